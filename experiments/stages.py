@@ -17,15 +17,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsl
-from jaxsl.bounds import dynamics, geometry, growth, stepping
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.survey import survey
-from jaxsl.solvers import feedback, paper_games
-from jaxsl.solvers.budgets import budgets
-from jaxsl.solvers.patterns import patterns
-from jaxsl.solvers.values import values
-from jaxsl.tables import balls, boxes, cells, windows
-from jaxsl.tables.placement import placement_on
+from jaxsl.flow import growth, stepping
+from jaxsl.grid import balls, boxes, cells, windows
+from jaxsl.grid.placement import placement_on
+from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
+from jaxsl.paper import paper_games
+from jaxsl.paper.values import values
+from jaxsl.recursions import feedback
+from jaxsl.recursions.budgets import budgets
+from jaxsl.recursions.patterns import patterns
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.survey import survey
 
 Stage: TypeAlias = tuple[float, str, dict[str, Callable[[], Any]]]
 STEPS = 20

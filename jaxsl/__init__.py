@@ -10,10 +10,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsl.analysis import bound, constants
-    from jaxsl.bounds.estimates import estimate
-    from jaxsl.controller import Controller, load_controller
+    from jaxsl.controller.lookup import Controller, load_controller
     from jaxsl.errors import InputError, PrecisionWarning
-    from jaxsl.io.problem_file import load_problem
+    from jaxsl.language.problem_file import load_problem
     from jaxsl.model.game import Game, Player
     from jaxsl.model.goal import Goal
     from jaxsl.model.problem import Problem
@@ -24,11 +23,12 @@ if TYPE_CHECKING:
     from jaxsl.sampling import sample_moments, sample_paths
     from jaxsl.simulation.entry import simulate
     from jaxsl.synthesis import synthesize
+    from jaxsl.tuning.estimates import estimate
 
 _HOMES = {
     "Ball": "model.sets",
     "Box": "model.sets",
-    "Controller": "controller",
+    "Controller": "controller.lookup",
     "Game": "model.game",
     "Goal": "model.goal",
     "InputError": "errors",
@@ -39,9 +39,9 @@ _HOMES = {
     "System": "model.system",
     "bound": "analysis",
     "constants": "analysis",
-    "estimate": "bounds.estimates",
-    "load_controller": "controller",
-    "load_problem": "io.problem_file",
+    "estimate": "tuning.estimates",
+    "load_controller": "controller.lookup",
+    "load_problem": "language.problem_file",
     "plot": "plots.entry",
     "sample_moments": "sampling",
     "sample_paths": "sampling",

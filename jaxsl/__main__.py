@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 
-from jaxsl.io.atomic import abandon_drafts
+from jaxsl.files.atomic import abandon_drafts
 
 
 def _stop_on(signals: set[signal.Signals]) -> None:

@@ -5,21 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsl.bounds import constants as bounds
-from jaxsl.bounds import dynamics as fields
-from jaxsl.bounds.estimates import estimate
-from jaxsl.bounds.learning import learn_norm
-from jaxsl.bounds.noise import degree
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.search import Bound
-from jaxsl.bounds.survey import survey
 from jaxsl.intervals.arithmetic import up
+from jaxsl.intervals.norm import Norm
+from jaxsl.lipschitz import bounds
+from jaxsl.lipschitz.search import Bound
 from jaxsl.model import checks
 from jaxsl.model.game import ROLES, Game
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Region
 from jaxsl.model.system import Field, System
+from jaxsl.noise.margin import degree
 from jaxsl.precision import float64
+from jaxsl.tracing import dynamics as fields
+from jaxsl.tuning.estimates import estimate
+from jaxsl.tuning.learning import learn_norm
+from jaxsl.tuning.survey import survey
 
 _NAMES = ("osl", "lipschitz", "speed")
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
 
 _MEANINGS = {

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.bounds import dynamics, tamed
-from jaxsl.bounds.moments import Moments, equation_of, moments
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.system import System
+from jaxsl.paper import tamed
+from jaxsl.paper.moments import Moments, equation_of, moments
 from jaxsl.precision import float64
+from jaxsl.tracing import dynamics
 
 _MOST_NUMBERS = 5 * 10**8
 

@@ -8,6 +8,7 @@ import jax
 
 from jaxsl import limits
 from jaxsl.errors import InputError
+from jaxsl.grid.placement import placement_on
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import cell_counts
@@ -17,7 +18,6 @@ from jaxsl.routes import verdict
 from jaxsl.routes.base import CHOICES, Monitor, Outcome, Progress, Settings
 from jaxsl.routes.choice import route_for
 from jaxsl.routes.refinement import Refinement
-from jaxsl.tables.placement import placement_on
 
 
 @float64

@@ -4,8 +4,8 @@ import ast
 from pathlib import Path
 
 ORDER = (
-    "errors limits arrays precision model intervals bounds tables solvers io controller routes result synthesis "
-    "analysis sampling simulation plots sweep cli __main__ __init__"
+    "errors limits arrays precision files model intervals tracing language lipschitz tuning flow grid recursions "
+    "paper noise controller routes result synthesis analysis sampling simulation plots sweep cli __main__ __init__"
 )
 
 

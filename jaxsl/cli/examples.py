@@ -6,7 +6,7 @@ import typer
 
 from jaxsl.cli.terminal import say
 from jaxsl.errors import InputError, suggestion
-from jaxsl.io.examples import examples as shipped
+from jaxsl.language.examples import examples as shipped
 
 
 def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")] = None) -> None:

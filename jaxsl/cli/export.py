@@ -8,7 +8,7 @@ import typer
 from jaxsl.cli import options
 from jaxsl.cli.terminal import say
 from jaxsl.errors import InputError
-from jaxsl.io.atomic import require_writable
+from jaxsl.files.atomic import require_writable
 
 
 def export(

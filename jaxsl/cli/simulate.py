@@ -8,7 +8,7 @@ import typer
 import jaxsl
 from jaxsl.cli import options, runtime
 from jaxsl.cli.terminal import as_json, progress_bar, say
-from jaxsl.io.atomic import require_writable
+from jaxsl.files.atomic import require_writable
 
 
 def simulate(

@@ -9,7 +9,7 @@ import typer
 import jaxsl
 from jaxsl.cli import options, runtime
 from jaxsl.cli.terminal import as_json, progress_bar, say
-from jaxsl.io.atomic import require_writable, write_files
+from jaxsl.files.atomic import require_writable, write_files
 
 _FILES = ("controller.npz", "summary.json", "plot.png")
 

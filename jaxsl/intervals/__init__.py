@@ -1,1 +1,1 @@
-"""Outward-rounded arithmetic, and the interpreter that runs jaxprs on it."""
+"""Outward-rounded arithmetic on numbers, matrices and boxes."""

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsl.controller import Controller
-from jaxsl.io.atomic import PathLike, write_files
+from jaxsl.controller.lookup import Controller
+from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model.game import ROLES, Game
 from jaxsl.plots import figures
 from jaxsl.plots.figures import OBSTACLE, UNDECIDED, label

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxsl.errors import InputError
-from jaxsl.io.atomic import PathLike
+from jaxsl.files.atomic import PathLike
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.plots import chase, figures, histories, regions

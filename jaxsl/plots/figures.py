@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import numpy as np
 
 from jaxsl.errors import InputError
-from jaxsl.io.atomic import PathLike, write_files
+from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model.domain import Domain
 from jaxsl.model.sets import Ball, Region
 from jaxsl.simulation.record import SAMPLES, Simulation

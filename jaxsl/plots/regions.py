@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.model.problem import Problem
 from jaxsl.plots import figures
 from jaxsl.plots.figures import FAILED, IMPOSSIBLE, OBSTACLE, PROVED, RUN, START, TARGET, UNDECIDED, label

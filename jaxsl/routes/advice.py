@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.bounds.growth import Growth, radius_after
-from jaxsl.bounds.norm import Norm
+from jaxsl.flow.growth import Growth, radius_after
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from jaxsl.bounds.dynamics import Dynamics
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
+from jaxsl.grid.placement import Placement
 from jaxsl.intervals.selfcheck import faulty_operations
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
-from jaxsl.tables.placement import Placement
+from jaxsl.tracing.dynamics import Dynamics
 
 CHOICES = {"method": ("budget", "paper"), "norm": ("learned", "euclidean")}
 

@@ -5,15 +5,16 @@ import functools
 import numpy as np
 
 from jaxsl.arrays import narrowest_int
-from jaxsl.bounds import atlas, dynamics, growth, stepping
-from jaxsl.bounds.survey import Survey, survey
+from jaxsl.flow import atlas, growth, stepping
+from jaxsl.grid import boxes, cells, windows
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.model.problem import Problem
+from jaxsl.recursions import feedback
 from jaxsl.routes import advice, base
 from jaxsl.routes.base import Outcome, Settings
-from jaxsl.solvers import feedback
-from jaxsl.tables import boxes, cells, windows
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.survey import Survey, survey
 
 
 class FeedbackRoute:

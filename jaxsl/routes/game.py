@@ -3,15 +3,16 @@
 import numpy as np
 
 from jaxsl.arrays import narrowest_int
-from jaxsl.bounds import atlas, dynamics, growth, stepping
-from jaxsl.bounds.survey import survey
+from jaxsl.flow import atlas, growth, stepping
+from jaxsl.grid import boxes, cells, windows
 from jaxsl.model.game import ROLES, Game
 from jaxsl.model.grid import Grid
+from jaxsl.recursions.feedback import mode_of
+from jaxsl.recursions.games import Side, capture
 from jaxsl.routes import advice, base, feedback
 from jaxsl.routes.base import Outcome, Settings
-from jaxsl.solvers.feedback import mode_of
-from jaxsl.solvers.games import Side, capture
-from jaxsl.tables import boxes, cells, windows
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.survey import survey
 
 
 class GameRoute:

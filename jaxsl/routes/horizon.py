@@ -9,21 +9,23 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.arrays import Array, narrowest_int
-from jaxsl.bounds import atlas, dynamics, geometry, growth, stepping
-from jaxsl.bounds.geometry import Axes, BoxShape, Shape
-from jaxsl.bounds.learning import Horizon, learn_norm
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.survey import survey
+from jaxsl.flow import atlas, growth, stepping
+from jaxsl.grid import balls, cells
+from jaxsl.grid.balls import Balls, narrow_down, narrow_up
+from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
+from jaxsl.intervals import geometry
+from jaxsl.intervals.geometry import Axes, BoxShape, Shape
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.paper.values import values
+from jaxsl.recursions.budgets import budgets
+from jaxsl.recursions.patterns import patterns
 from jaxsl.routes import advice, base
 from jaxsl.routes.base import Outcome, Settings
-from jaxsl.solvers.budgets import budgets
-from jaxsl.solvers.patterns import patterns
-from jaxsl.solvers.values import values
-from jaxsl.tables import balls, cells
-from jaxsl.tables.balls import Balls, narrow_down, narrow_up
-from jaxsl.tables.chunks import CHUNK_CELLS, over_cells
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.learning import Horizon, learn_norm
+from jaxsl.tuning.survey import survey
 
 
 class HorizonRoute:

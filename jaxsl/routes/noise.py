@@ -4,14 +4,17 @@ import functools
 
 import numpy as np
 
-from jaxsl.bounds import dynamics, geometry, growth, noise
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.survey import require_defined
 from jaxsl.errors import InputError
+from jaxsl.flow import growth
+from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.noise import margin as noise
 from jaxsl.routes.base import Outcome, Settings
 from jaxsl.routes.horizon import HorizonRoute
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.survey import require_defined
 
 
 class NoiseRoute(HorizonRoute):

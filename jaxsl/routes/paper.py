@@ -10,14 +10,15 @@ import functools
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.bounds import geometry, growth
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.paper import PaperConstants, delta_squared, paper_constants
-from jaxsl.bounds.stepping import Stepping
+from jaxsl.flow import growth
+from jaxsl.flow.stepping import Stepping
+from jaxsl.grid.balls import Balls, narrow_down
+from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
+from jaxsl.paper.delta import PaperConstants, delta_squared, paper_constants
+from jaxsl.paper.theorem import theorem_holds
 from jaxsl.routes.horizon import HorizonRoute
-from jaxsl.solvers.theorem import theorem_holds
-from jaxsl.tables.balls import Balls, narrow_down
 
 
 class PaperRoute(HorizonRoute):

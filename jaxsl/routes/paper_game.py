@@ -2,17 +2,18 @@
 
 import numpy as np
 
-from jaxsl.bounds import geometry, growth, stepping
-from jaxsl.bounds.norm import Norm
-from jaxsl.bounds.paper import delta_squared, paper_constants
-from jaxsl.bounds.survey import Survey
+from jaxsl.flow import growth, stepping
+from jaxsl.grid import balls
+from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
+from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
+from jaxsl.paper.delta import delta_squared, paper_constants
+from jaxsl.paper.paper_games import Track, play, policies
 from jaxsl.routes import base
 from jaxsl.routes.base import Outcome
 from jaxsl.routes.game import GameRoute
-from jaxsl.solvers.paper_games import Track, play, policies
-from jaxsl.tables import balls
-from jaxsl.tables.chunks import CHUNK_CELLS, over_cells
+from jaxsl.tuning.survey import Survey
 
 _LIMIT = (
     "The paper's Theorem 2 covers one pattern of the evader only, so it does not prove the claim of capture "

@@ -4,19 +4,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.bounds import dynamics, mean_square
-from jaxsl.bounds.moments import equation_of, moments
-from jaxsl.bounds.noise import noise_constants
-from jaxsl.bounds.survey import require_defined
 from jaxsl.errors import InputError
+from jaxsl.grid import cells
+from jaxsl.grid.balls import Balls
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.noise.margin import noise_constants
+from jaxsl.paper import mean_square
+from jaxsl.paper.moments import equation_of, moments
+from jaxsl.paper.values import values
 from jaxsl.routes import base
 from jaxsl.routes.base import Outcome, Settings
 from jaxsl.routes.paper import PaperRoute
-from jaxsl.solvers.values import values
-from jaxsl.tables import cells
-from jaxsl.tables.balls import Balls
+from jaxsl.tracing import dynamics
+from jaxsl.tuning.survey import require_defined
 
 _SUBSTEPS = 2048
 _ASSUMPTIONS = (

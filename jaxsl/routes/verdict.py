@@ -4,12 +4,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxsl.bounds import geometry
+from jaxsl.grid import cells
+from jaxsl.intervals import geometry
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.sets import Ball, Box, Region
-from jaxsl.tables import cells
 
 _CANDIDATES = 1 << 16
 

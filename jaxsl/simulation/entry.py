@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
-from jaxsl.io.problem_file import parse_problem
+from jaxsl.language.problem_file import parse_problem
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game

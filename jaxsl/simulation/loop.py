@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.model.problem import Problem
 from jaxsl.simulation.flow import Flow
 from jaxsl.simulation.noisy_flow import NoisyFlow, failure_rate

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 
 SAMPLES = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsl.controller import Controller
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model.claim import Claim
 from jaxsl.model.domain import Domain

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
-from jaxsl.io.spreadsheet import text_cell
+from jaxsl.files.spreadsheet import text_cell
 
 
 class Ledger:

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
-from jaxsl.io import documents
-from jaxsl.io.atomic import PathLike
-from jaxsl.io.problem_file import parse_problem, problem_text
-from jaxsl.io.sections import Section
+from jaxsl.files.atomic import PathLike
+from jaxsl.language import documents
+from jaxsl.language.problem_file import parse_problem, problem_text
+from jaxsl.language.sections import Section
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim, Source
 from jaxsl.routes.base import CHOICES

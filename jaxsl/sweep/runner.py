@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
-from jaxsl.io.atomic import require_writable
+from jaxsl.files.atomic import require_writable
 from jaxsl.plots import figures
 from jaxsl.routes.base import Progress
 from jaxsl.sweep.ledger import Ledger

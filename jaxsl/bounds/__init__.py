@@ -1,1 +1,0 @@
-"""Constants of a system: estimates, bounds, norms and error growth."""

@@ -1,0 +1,1 @@
+"""The controller: its lookups, its file and its exports."""

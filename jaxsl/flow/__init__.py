@@ -1,0 +1,1 @@
+"""Where a set of states can be after a move."""

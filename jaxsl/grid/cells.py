@@ -1,0 +1,82 @@
+"""Which cells lie in a set, and which meet it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.grid.chunks import over_cells
+from jaxsl.intervals import arithmetic as ia
+from jaxsl.intervals import geometry
+from jaxsl.intervals.arithmetic import Interval
+from jaxsl.intervals.geometry import Axes
+from jaxsl.model.domain import Domain
+from jaxsl.model.game import Game
+from jaxsl.model.grid import Grid
+from jaxsl.model.sets import Region
+from jaxsl.tracing.dynamics import Quantity
+
+CERTAINLY, POSSIBLY = 1, 2
+"""Bits of a cell's code: all the states that it serves have the property; some state in it may have."""
+
+
+def safe(domain: Domain, grid: Grid) -> np.ndarray:
+    arena = geometry.arena_of(domain)
+
+    def code(lo: Axes, hi: Axes) -> Array:
+        certain = geometry.is_safe(arena, *_served(domain, grid, lo, hi))
+        return _code(certain, True if certain.all() else ~(geometry.danger(arena, lo, hi) > 0))
+
+    return over_cells(grid, code, np.uint8)
+
+
+def inside(domain: Domain, grid: Grid, region: Region, conditions: Sequence[Quantity] = ()) -> np.ndarray:
+    """Codes for `region`, cut down to where every condition is ≥ 0."""
+    shape, space = geometry.shape_of(region), geometry.arena_of(domain).space
+
+    def code(lo: Axes, hi: Axes) -> Array:
+        served = _served(domain, grid, lo, hi)
+        certain = geometry.depth(shape, space, *served) >= 0
+        possible = ~(geometry.gap(shape, space, lo, hi) > 0)
+        for condition in conditions:
+            values = condition.enclose(list(map(Interval, *served)))
+            certain, possible = certain & (values.lo[0] >= 0), possible & ~(values.hi[0] < 0)
+        return _code(certain, possible)
+
+    return over_cells(grid, code, np.uint8)
+
+
+def serving(domain: Domain, grid: Grid, region: Region) -> np.ndarray:
+    """Whether a state of `region` may be measured in the cell."""
+    shape, space = geometry.shape_of(region), geometry.arena_of(domain).space
+
+    def meets(lo: Axes, hi: Axes) -> Array:
+        # A state on an inner face is located in the cell above it.
+        hi = [np.where(end < top, np.nextafter(end, -np.inf), end) for end, top in zip(hi, grid.box.high, strict=True)]
+        return ~(geometry.gap(shape, space, *_served(domain, grid, lo, hi)) > 0)
+
+    return over_cells(grid, meets, np.bool_)
+
+
+def captured(game: Game, grid: Grid) -> np.ndarray:
+    """Codes for the players' being within the capture radius, on the joint grid."""
+    size, radius = len(game.positions), np.float64(game.goal.radius or 0)
+    ball, space = geometry.BallShape(np.zeros(size), radius), geometry.Space(np.ones(size), 1.0, 1.0, (None,) * size)
+
+    def code(lo: Axes, hi: Axes) -> Array:
+        apart = [ia.sub(Interval(lo[a], hi[a]), Interval(lo[b], hi[b])) for a, b in game.positions]
+        box = [interval.lo for interval in apart], [interval.hi for interval in apart]
+        return _code(geometry.depth(ball, space, *box) >= 0, ~(geometry.gap(ball, space, *box) > 0))
+
+    return over_cells(grid, code, np.uint8)
+
+
+def _code(certain: Array, possible: Array) -> Array:
+    return certain * np.uint8(CERTAINLY) | possible * np.uint8(POSSIBLY)
+
+
+def _served(domain: Domain, grid: Grid, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+    """The true states that may be measured in the cell."""
+    errors = domain.measurement + grid.wrap_error
+    errors = np.where(errors > 0, errors * (1 + 2.0**-48) + grid.rounding, 0.0)
+    return [a - e for a, e in zip(lo, errors, strict=True)], [b + e for b, e in zip(hi, errors, strict=True)]

@@ -1,0 +1,101 @@
+"""Goes through a grid in chunks of consecutive cells, so that working memory does not grow with it.
+
+A chunk is some rows of the leading axes times the whole of the trailing ones. Its indices come as one small array
+per axis, which broadcast: work that depends on few axes is then done once, not once per cell.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsl.arrays import Array, namespace
+from jaxsl.grid.placement import Placement, aligned
+from jaxsl.model.grid import Grid
+
+CHUNK_CELLS = 1 << 17
+
+
+class Chunking(NamedTuple):
+    cells: tuple[int, ...]
+    leading: int
+    rows: int
+
+    @staticmethod
+    def of(grid: Grid) -> "Chunking":
+        leading = next(i for i in range(1, grid.dimension + 1) if math.prod(grid.cells[i:]) <= CHUNK_CELLS // 4)
+        all_rows = math.prod(grid.cells[:leading])
+        chunks = math.ceil(grid.size / CHUNK_CELLS)
+        return Chunking(grid.cells, leading, math.ceil(all_rows / chunks))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows, *self.cells[self.leading :])
+
+    def indices(self, first_row: Array) -> list[Array]:
+        """Per axis, the index of each cell. Rows past the grid's end repeat its last one."""
+        xp = namespace(first_row)
+        row, *trailing = (
+            xp.arange(count, dtype=np.int32).reshape([-1 if i == axis else 1 for i in range(len(self.shape))])
+            for axis, count in enumerate(self.shape)
+        )
+        row = first_row + xp.minimum(row, math.prod(self.cells[: self.leading]) - 1 - first_row)
+        return [
+            row // math.prod(self.cells[i + 1 : self.leading]) % self.cells[i] for i in range(self.leading)
+        ] + trailing
+
+    def centers(self, first_row: Array, low: Array, spacing: Array) -> list[Array]:
+        return [low[i] + (index + 0.5) * spacing[i] for i, index in enumerate(self.indices(first_row))]
+
+    def cover(self, span: range) -> Iterator[tuple[np.int32, slice, slice]]:
+        """For each chunk that meets `span`: its first row, the part of it to keep, and where in `span` that goes."""
+        row_size, stop = math.prod(self.shape[1:]), min(span.stop, math.prod(self.cells))
+        for first_row in range(span.start // row_size, -(-stop // row_size), self.rows):
+            offset = first_row * row_size
+            begin, end = max(offset, span.start), min(offset + self.rows * row_size, stop)
+            yield np.int32(first_row), slice(begin - offset, end - offset), slice(begin - span.start, end - span.start)
+
+
+def over_cells(grid: Grid, function: Callable[[list[Array], list[Array]], Array], dtype: type) -> np.ndarray:
+    """`function(lo, hi)` for every cell, on the host, with the cell's exact edges."""
+    chunking, result = Chunking.of(grid), aligned((grid.size,), dtype)
+    for first_row, kept, place in chunking.cover(range(grid.size)):
+        indices = chunking.indices(first_row)
+        lo, hi = ([edges[i + side] for edges, i in zip(grid.edges, indices, strict=True)] for side in (0, 1))
+        result[place] = np.broadcast_to(function(lo, hi), chunking.shape).ravel()[kept]
+    return result
+
+
+def _on_device(kernels: Sequence[tuple[Any, Any]], device: jax.Device) -> list[tuple[Any, Any]]:
+    """The kernels with their arguments moved. Most arguments are shared by the modes, and are moved once."""
+    leaves = {id(leaf): leaf for _, arguments in kernels for leaf in jax.tree.leaves(arguments)}
+    moved = jax.device_put(leaves, device)
+    return [(kernel, jax.tree.map(lambda leaf: moved[id(leaf)], arguments)) for kernel, arguments in kernels]
+
+
+def tabulate(
+    grid: Grid,
+    placement: Placement,
+    kernels: Sequence[tuple[Callable[..., Sequence[jax.Array]], Any]],
+    fills: Sequence[np.generic],
+    progress: Callable[[float], None],
+) -> list[jax.Array]:
+    """Tables of shape (modes, padded cells), from one kernel and its arguments per mode.
+
+    A kernel is called as `kernel(chunking, first_row, arguments)`. `fills` gives each table's type and padding.
+    """
+    chunking, share = Chunking.of(grid), placement.share(grid.size)
+    shards = [[aligned((len(kernels), share), fill.dtype) for _ in placement.local] for fill in fills]
+    for position, device in enumerate(placement.local):
+        span = placement.span(grid.size, device)
+        for mode, (kernel, arguments) in enumerate(_on_device(kernels, device)):
+            rows = [shard[position][mode] for shard in shards]
+            for row, fill in zip(rows, fills, strict=True):
+                row[max(grid.size - span.start, 0) :] = fill
+            for first_row, kept, place in chunking.cover(span):
+                for row, values in zip(rows, kernel(chunking, first_row, arguments), strict=True):
+                    row[place] = np.asarray(values).reshape(-1)[kept]
+                progress((position + (mode + place.stop / share) / len(kernels)) / len(placement.local))
+    return [placement.join(shards.pop(0)) for _ in fills]

@@ -1,0 +1,132 @@
+"""Lower bounds on the distance from boxes of states to a set, and to its outside.
+
+A box is a pair of lists, `lo` and `hi`, with one array per axis; a point is a box with lo = hi. The arrays need only
+broadcast. Everything here runs on NumPy and inside kernels.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxsl.arrays import Array, namespace
+from jaxsl.intervals.arithmetic import FUNCTION_PAD
+from jaxsl.intervals.norm import Norm
+from jaxsl.model.domain import Domain
+from jaxsl.model.sets import Ball, Region
+
+Axes: TypeAlias = Sequence[Array]
+_SHRINK = 1 - FUNCTION_PAD
+
+
+class Space(NamedTuple):
+    """How distances are measured: see `Norm`. `turns` holds each periodic axis's length, and None for the others."""
+
+    extents: Array
+    stretch: Array
+    skew: Array
+    turns: tuple[Array | None, ...]
+
+
+class BoxShape(NamedTuple):
+    low: Array
+    high: Array
+
+
+class BallShape(NamedTuple):
+    center: Array
+    radius: Array
+
+
+Shape: TypeAlias = BoxShape | BallShape
+
+
+class Arena(NamedTuple):
+    """The safe set and the obstacles, as arguments for a kernel."""
+
+    space: Space
+    safe: Shape
+    obstacles: tuple[Shape, ...]
+
+
+def shape_of(region: Region) -> Shape:
+    if isinstance(region, Ball):
+        return BallShape(region.center, np.float64(region.radius))
+    return BoxShape(region.low, region.high)
+
+
+def arena_of(domain: Domain, norm: Norm | None = None) -> Arena:
+    """Without a norm, only the signs of distances mean anything."""
+    widths = domain.safe.bounds.widths
+    turns = tuple(width if wraps else None for width, wraps in zip(widths, domain.wraps, strict=True))
+    if norm is None:
+        space = Space(widths, np.float64(1), np.float64(1), turns)
+    else:
+        space = Space(norm.extents, np.float64(norm.stretch), np.float64(norm.skew), turns)
+    return Arena(space, shape_of(domain.checked(domain.safe, "The safe set")), tuple(map(shape_of, domain.avoid)))
+
+
+def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
+    """How far the box is from the outside of the set, at least. Negative or NaN unless the box is in the set."""
+    xp = namespace(*lo, *hi, *shape[0])
+    lo, hi = _unwrapped(shape, space, lo, hi)
+    if isinstance(shape, BallShape):
+        farthest = _length([xp.maximum(c - a, b - c) for a, b, c in zip(lo, hi, shape.center, strict=True)])
+        return (shape.radius * _SHRINK - farthest * (1 + FUNCTION_PAD)) / space.stretch * _SHRINK
+    sides = zip(lo, hi, shape.low, shape.high, space.extents, strict=True)
+    return functools.reduce(xp.minimum, [xp.minimum(a - low, high - b) * (_SHRINK / e) for a, b, low, high, e in sides])
+
+
+def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
+    """How far the box is from the set, at least. Positive only if the two do not meet."""
+    xp = namespace(*lo, *hi, *shape[0])
+    lo, hi = _unwrapped(shape, space, lo, hi)
+    low, high = (shape.center, shape.center) if isinstance(shape, BallShape) else shape
+    apart = [xp.maximum(xp.maximum(c - b, a - d), 0.0) for a, b, c, d in zip(lo, hi, low, high, strict=True)]
+    if isinstance(shape, BallShape):
+        return (_length(apart) * _SHRINK - shape.radius * (1 + FUNCTION_PAD)) / space.stretch * _SHRINK
+    apart = [distance / extent for distance, extent in zip(apart, space.extents, strict=True)]
+    return functools.reduce(xp.maximum, apart, _length(apart) / space.skew) * _SHRINK
+
+
+def obstacle_gap(arena: Arena, lo: Axes, hi: Axes) -> Array:
+    """How far the box is from every obstacle, at least."""
+    gaps = [gap(obstacle, arena.space, lo, hi) for obstacle in arena.obstacles]
+    return functools.reduce(namespace(*gaps).minimum, gaps, np.inf)
+
+
+def clearance(arena: Arena, lo: Axes, hi: Axes) -> Array:
+    """How far the box is from every unsafe state, at least."""
+    distances = depth(arena.safe, arena.space, lo, hi), obstacle_gap(arena, lo, hi)
+    return namespace(*distances).minimum(*distances)
+
+
+def is_safe(arena: Arena, lo: Axes, hi: Axes) -> Array:
+    """Whether every state of the box is certainly safe."""
+    return (depth(arena.safe, arena.space, lo, hi) >= 0) & (obstacle_gap(arena, lo, hi) > 0)
+
+
+def danger(arena: Arena, lo: Axes, hi: Axes) -> Array:
+    """How far the box is from every safe state, at least. Positive only if all of it is unsafe."""
+    distances = [gap(arena.safe, arena.space, lo, hi), *(depth(o, arena.space, lo, hi) for o in arena.obstacles)]
+    return functools.reduce(namespace(*distances).maximum, distances)
+
+
+def _length(components: Axes) -> Array:
+    return namespace(*components).sqrt(sum(component * component for component in components))
+
+
+def _unwrapped(shape: Shape, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+    """The box, moved by whole turns along each periodic axis to lie nearest to the set."""
+    xp = namespace(*lo, *hi, *shape[0])
+    lo, hi = list(lo), list(hi)
+    for axis, turn in enumerate(space.turns):
+        if turn is not None:
+            middle = shape.center[axis] if isinstance(shape, BallShape) else (shape.low[axis] + shape.high[axis]) / 2
+            shift = turn * xp.round(((lo[axis] + hi[axis]) / 2 - middle) / turn)
+            shift = xp.where(xp.isfinite(middle), shift, 0.0)
+            # Also covers a tie between two copies of the set, where rounding may choose the farther one.
+            rounding = 2.0**-48 * (xp.abs(lo[axis]) + xp.abs(hi[axis]) + xp.abs(shift) + turn)
+            lo[axis], hi[axis] = lo[axis] - shift - rounding, hi[axis] - shift + rounding
+    return lo, hi

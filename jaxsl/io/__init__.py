@@ -1,1 +1,0 @@
-"""Problem files, controller files and exports."""

@@ -1,0 +1,1 @@
+"""Proved bounds on Lipschitz constants over a whole set."""

@@ -1,0 +1,1 @@
+"""The method as Le Coënt and Fribourg state it."""

@@ -1,0 +1,1 @@
+"""The recursions on a grid's tables, as pure functions of arrays."""

@@ -1,0 +1,44 @@
+"""Asks whether all the cells of a box are won, and whether any may be, as `jaxsl.grid.windows` plans it."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxsl.arrays import Array, gather
+from jaxsl.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.grid.windows import LANES, Layout, Windows
+from jaxsl.recursions.sweeps import stored
+
+_EVERY_LANE = sum(1 << 2 * lane for lane in range(LANES))
+
+
+def pool(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
+    """The words for `read`, from codes whose first axis is the cells. Further axes are carried along.
+
+    POSSIBLY is flipped here and back in `read`, so that one AND pools both bits.
+    """
+    return stored(lambda: _pooled(layout, windows, codes), codes[(0,) * codes.ndim] <= CERTAINLY | POSSIBLY)
+
+
+def _pooled(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
+    rest, words = codes.shape[1:], windows.idle.shape[1]
+    strides = [shift * math.prod(layout.tiled[axis + 1 :]) for axis, shift in layout.shifts]
+    grid = codes[: math.prod(layout.cells)].reshape(*layout.cells, *rest)
+    tiled = jnp.tile(grid, [1 + wraps for wraps in layout.periodic] + [1] * len(rest)).reshape(layout.size, *rest)
+    # A box that fits the grid reads neither this padding nor past the end of its row.
+    padded = jnp.pad(tiled, [(0, sum(strides))] + [(0, 0)] * len(rest))
+    pooled = jnp.broadcast_to((padded ^ POSSIBLY).astype(jnp.uint32) * jnp.uint32(_EVERY_LANE), (words, *padded.shape))
+    for stride, idle in zip(strides, windows.idle, strict=True):
+        pooled = pooled[:, :-stride] & (pooled[:, stride:] | idle.reshape(-1, *[1] * padded.ndim))
+    return (pooled | jnp.uint32(POSSIBLY << 2 * LANES)).reshape(-1, *rest)
+
+
+def read(pooled: Array, entries: Array) -> jax.Array:
+    """Each move's code: CERTAINLY if it is safe and all its cells have that bit, POSSIBLY if any cell has that one."""
+    # A word's top bit is never set. Hiding that from XLA stops it from unpacking the entries ahead of the sweeps,
+    # into tables three times the size.
+    entries = entries | pooled[(0,) * pooled.ndim] >> 31
+    words = gather(pooled, entries >> 5)
+    entries = entries.reshape(*entries.shape, *[1] * (pooled.ndim - 1))
+    return ((words >> (entries & 30) ^ POSSIBLY) & (entries & 1 | POSSIBLY)).astype(jnp.uint8)

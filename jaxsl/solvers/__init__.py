@@ -1,1 +1,0 @@
-"""The recursions, one per file. Pure functions of arrays."""

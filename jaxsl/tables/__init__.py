@@ -1,1 +1,0 @@
-"""Euler images of cells, as balls or as boxes."""

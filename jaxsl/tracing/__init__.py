@@ -1,0 +1,1 @@
+"""The user's functions as graphs of scalar operations, with their derivatives and rounding errors."""

@@ -1,0 +1,83 @@
+"""Runs part of a graph, on numbers or on intervals."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.intervals.arithmetic import TINY, Interval, point
+from jaxsl.intervals.operations import OPERATIONS
+from jaxsl.tracing.graph import Graph, Node
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Straight-line code with its numbers taken out, so that systems which differ only in numbers compare equal.
+
+    The leaves are `state` and `number`. Arrays for them need only broadcast against each other.
+    """
+
+    steps: tuple[Node, ...]
+    outputs: tuple[int, ...]
+
+    @functools.cached_property
+    def axes(self) -> tuple[int, ...]:
+        """The states that the outputs depend on."""
+        return tuple(sorted(int(step.detail or 0) for step in self.steps if step.op == "state"))
+
+    @functools.cached_property
+    def _last_use(self) -> dict[int, int]:
+        uses = {arg: position for position, step in enumerate(self.steps) for arg in step.args}
+        return uses | dict.fromkeys(self.outputs, -1)
+
+    def __call__(self, states: Sequence[Array], numbers: Sequence[Array]) -> list[Array]:
+        """The outputs in floating point."""
+        return self._run(states, numbers, lambda op: OPERATIONS[op].value)
+
+    def enclose(self, states: Sequence[Interval], numbers: Sequence[Array]) -> list[Interval]:
+        """Intervals that hold the outputs for all states in a box."""
+        return self._run(states, [_exactly(number) for number in numbers], lambda op: OPERATIONS[op].enclosure)
+
+    def _run(self, states: Sequence[Any], numbers: Sequence[Any], rule: Callable[[str], Callable]) -> list[Any]:
+        values: dict[int, Any] = {}
+        for position, (op, args, detail) in enumerate(self.steps):
+            if args:
+                extra = () if detail is None else (int(detail),)
+                values[position] = rule(op)(*(values[arg] for arg in args), *extra)
+            else:
+                values[position] = (states if op == "state" else numbers)[int(detail or 0)]
+            for arg in set(args):
+                if self._last_use[arg] == position:
+                    del values[arg]
+        return [values[output] for output in self.outputs]
+
+
+def _exactly(number: Array) -> Interval:
+    """A number as an interval. XLA would read a subnormal one as zero, so that case is widened."""
+    subnormal = (np.abs(number) < 3e-308) & (number != 0)
+    if not np.any(subnormal):
+        return point(number)
+    return Interval(np.where(subnormal, -TINY, number), np.where(subnormal, TINY, number))
+
+
+def extract(graph: Graph, outputs: list[int], inputs: np.ndarray) -> tuple[Program, np.ndarray]:
+    """The program for `outputs`, and its numbers, with one column per row of the input values `inputs`."""
+    positions: dict[int, int] = {}
+    steps: list[Node] = []
+    numbers: list[np.ndarray] = []
+    for index in graph.ancestors(outputs, values_only=True):
+        op, args, detail = graph.nodes[index]
+        if op == "kink":
+            positions[index] = positions[args[3]]
+            continue
+        positions[index] = len(steps)
+        if op in ("constant", "input"):
+            steps.append(Node("number", detail=len(numbers)))
+            numbers.append(np.full(len(inputs), detail) if op == "constant" else inputs[:, int(detail or 0)])
+        else:
+            steps.append(Node(op, tuple(positions[arg] for arg in args), detail))
+    table = np.array(numbers, dtype=np.float64).reshape(len(numbers), len(inputs))
+    return Program(tuple(steps), tuple(positions[output] for output in outputs)), table

@@ -1,0 +1,1 @@
+"""Guesses and advice. They decide how much is proved, and never whether it is true."""

@@ -1,0 +1,95 @@
+"""A first look at the dynamics on samples of the safe set, to refuse bad fields and guide choices. It is no proof."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsl.errors import InputError
+from jaxsl.intervals import arithmetic as ia
+from jaxsl.lipschitz.search import maximise
+from jaxsl.model.plant import Plant
+from jaxsl.model.sets import spread
+from jaxsl.tracing.dynamics import Dynamics, Quantity
+
+_SAMPLES = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Survey:
+    plant: Plant
+    dynamics: Dynamics
+    rates: np.ndarray
+    """f, of shape (modes, samples, n)."""
+    jacobians: np.ndarray
+    """J, of shape (modes, samples, n, n), and like f, zero where it is not finite or is absurdly large."""
+
+    @functools.cached_property
+    def speeds(self) -> np.ndarray:
+        """The fastest that each state moves."""
+        return np.abs(self.rates).max((0, 1)) + self.plant.disturbance
+
+    @functools.cached_property
+    def accelerations(self) -> np.ndarray:
+        """The largest |J·f| per state, which sets the Euler error."""
+        return np.abs(self.jacobians @ self.rates[..., None]).max((0, 1, 3))
+
+    def euler_rate(self, substep: float) -> np.ndarray:
+        """About how fast, per state, Euler steps of this length gather error."""
+        return self.accelerations * substep / 2
+
+    @functools.cached_property
+    def slopes(self) -> np.ndarray:
+        """The largest |J|, entry by entry."""
+        return np.abs(self.jacobians).max((0, 1))
+
+    @functools.cached_property
+    def stiffness(self) -> float:
+        """τ times the spectral radius of |J|: a Lipschitz constant per period that is the same in all units."""
+        return self.plant.period * float(np.abs(np.linalg.eigvals(self.slopes)).max())
+
+
+def survey(plant: Plant, dynamics: Dynamics) -> Survey:
+    require_defined(plant, dynamics.value, "rate", search=dynamics.rigorous)
+    points = spread(plant.safe, _SAMPLES)
+    clear = _outside_obstacles(plant, points)
+    samples = (
+        quantity.at(points[clear] if clear.any() else points) for quantity in (dynamics.value, dynamics.jacobian)
+    )
+    return Survey(plant, dynamics, *(np.where(np.abs(values) < 1e100, values, 0.0) for values in samples))
+
+
+def _outside_obstacles(plant: Plant, points: np.ndarray) -> np.ndarray:
+    outside = [obstacle.margin(plant.near(points, obstacle)) < 0 for obstacle in plant.avoid]
+    return np.all([np.ones(len(points), bool), *outside], axis=0)
+
+
+def require_defined(plant: Plant, quantity: Quantity, what: str, *, search: bool = True) -> None:
+    """Refuse a function that is NaN or unbounded at a safe state. What this misses can only cost proved cells."""
+
+    def check(points: np.ndarray, ceiling: float = np.inf) -> float:
+        values = np.abs(quantity.at(points))
+        bad = ~(values < ceiling)
+        bad[:, ~_outside_obstacles(plant, points)] = False
+        for mode, sample, axis, *_ in np.argwhere(bad)[:1]:
+            place = ", ".join(f"{name} = {x:.6g}" for name, x in zip(plant.states, points[sample], strict=True))
+            raise InputError(
+                f"The {what} of {plant.states[axis]!r} is undefined or unbounded near {place}, in mode "
+                f"{plant.system.mode_names[mode]!r}. Shrink the safe set to where it is defined, or change the model."
+            )
+        return float(np.max(values, where=np.isfinite(values), initial=0.0))
+
+    def unbounded(boxes: Sequence[ia.Interval]) -> np.ndarray:
+        values = quantity.enclose(boxes)
+        finite = np.isfinite(values.lo) & np.isfinite(values.hi)
+        return np.where(np.moveaxis(finite, 1, 0).reshape(finite.shape[1], -1).all(1), 0.0, np.nan)
+
+    usual = check(spread(plant.safe, _SAMPLES))
+    box = plant.safe.bounds
+    if search and np.isnan(unbounded(list(map(ia.Interval, box.low[:, None], box.high[:, None])))).any():
+        found = maximise(unbounded, plant.safe, quantity.axes, max_boxes=200_000 // len(quantity.per_mode), batch=64)
+        if not np.isfinite(found.bound):
+            # That is a pole, or the edge of an undefined patch, or only an enclosure that is too loose.
+            offsets = np.concatenate([sign * 0.1**j * np.diag(box.widths) for j in range(3, 17) for sign in (-1, 1)])
+            check(plant.safe.nearest(found.loosest + offsets), 1e6 * usual + ia.TINY)

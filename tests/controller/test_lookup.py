@@ -1,0 +1,157 @@
+"""Lookups, and the controller file."""
+
+import dataclasses
+import io
+import json
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxsl
+from jaxsl.controller import archive
+from jaxsl.model.grid import Grid
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def test_nothing_is_guaranteed_outside_the_grid(two_tank):
+    above = np.nextafter(3.0, 4)
+    states = [[np.nan, 0], [0, np.inf], [-np.inf, 0], [above, 0], [-2.0001, 0], [1e300, 0], [-1.99, -0.99]]
+    assert np.all(two_tank.controller.plan(states) == -1) and two_tank.controller.plan([3, 0]).min() >= 0
+    assert two_tank.controller.plan(np.zeros((3, 0, 4, 2))).shape == (3, 0, 4, 5)
+    assert two_tank.controller.patterns.dtype == np.int8 and two_tank.controller.successors.dtype == np.int32
+    with pytest.raises(jaxsl.InputError, match=r"shape \(\.\.\., 2\)"):
+        two_tank.controller.plan([1, 2, 3])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_plan_under_jit_and_vmap_is_exact_on_faces(dtype):
+    grid = Grid(jaxsl.Box([-0.7, 0.1], [1.3, 0.4]), (11, 7), (False, False))
+    base = jaxsl.load_controller(FIXTURES / "format-1-recur.npz")
+    controller = dataclasses.replace(base, grid=grid, patterns=np.arange(77, dtype=np.int8)[None])
+    near = [
+        np.concatenate([np.nextafter(e.astype(dtype), dtype(s)) for s in (-9, 9)] + [e.astype(dtype)])
+        for e in grid.edges
+    ]
+    states = np.vstack([np.stack(np.meshgrid(*near), -1).reshape(-1, 2), np.full((1, 2), np.nan, dtype)])
+    exact = states.astype(float)
+    rows, columns = ((exact[:, [axis]] >= edges[1:-1]).sum(1) for axis, edges in enumerate(grid.edges))
+    expected = np.where(grid.box.margin(exact) >= 0, rows * 7 + columns, -1)[:, None]
+    with jax.enable_x64(dtype == np.float64):
+        for plan in (
+            controller.plan,
+            jax.jit(controller.plan),
+            jax.vmap(controller.plan),
+            jax.vmap(jax.jit(controller.plan)),
+        ):
+            np.testing.assert_array_equal(plan(states.copy()), expected)
+
+
+def test_jaxsl_leaves_jax_as_it_was(environment):
+    code = """
+import sys, jaxsl, jaxsl.cli.main
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+jaxsl.synthesize(jaxsl.load_problem("dcdc"), cells=8)
+assert {key: jax.config.values[key] for key in before} == before and jax.numpy.ones(1).dtype == "float32"
+assert "matplotlib" not in sys.modules
+"""
+    assert subprocess.run([sys.executable, "-c", code], env=environment).returncode == 0
+
+
+def test_a_saved_controller_comes_back_whole(two_tank, tmp_path):
+    two_tank.controller.save(tmp_path / "c.npz")
+    loaded = jaxsl.load_controller(tmp_path / "c.npz")
+    for field in dataclasses.fields(loaded):
+        if field.name != "grid":
+            np.testing.assert_equal(getattr(loaded, field.name), getattr(two_tank.controller, field.name))
+    np.testing.assert_equal(loaded.grid.edges, two_tank.controller.grid.edges)
+    assert "valve1" in loaded.source.text
+    with np.load(tmp_path / "c.npz", allow_pickle=False) as plain:
+        assert json.loads(plain["header"].tobytes())["version"] == 1
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*.npz")), ids=lambda path: path.stem)
+def test_files_of_every_released_format_open(path):
+    controller = jaxsl.load_controller(path)
+    centers = controller.grid.centers(np.arange(controller.grid.size))
+    with np.load(path) as stored:
+        for name in set(stored.files) - {"header"}:
+            np.testing.assert_array_equal(getattr(controller, name), stored[name])
+        np.testing.assert_array_equal(controller.plan(centers).T, stored["patterns"])
+    if controller.served.any():
+        assert jaxsl.simulate(controller, runs=5, periods=len(controller.patterns)).promises_kept
+
+
+def test_damaged_files_are_refused_or_unchanged(tmp_path):
+    data, path = (FIXTURES / "format-1-stay.npz").read_bytes(), tmp_path / "c.npz"
+    original, generator = jaxsl.load_controller(FIXTURES / "format-1-stay.npz"), np.random.default_rng(0)
+    for length in [0, 3, *generator.integers(len(data), size=40), len(data) - 1]:
+        path.write_bytes(data[:length])
+        with pytest.raises(jaxsl.InputError, match="truncated"):
+            jaxsl.load_controller(path)
+    for place in [*generator.integers(len(data), size=600), *range(len(data) - 400, len(data))]:
+        damaged = bytearray(data)
+        damaged[place] ^= 1 << int(generator.integers(8))
+        path.write_bytes(damaged)
+        try:
+            loaded = jaxsl.load_controller(path)
+        except jaxsl.InputError:
+            continue
+        for name in ("patterns", "allowed", "inputs", "source"):
+            np.testing.assert_equal(getattr(loaded, name), getattr(original, name))
+
+
+def rewritten(path, header=(), arrays=(), name="recur"):
+    old_header, old_arrays = archive.read(FIXTURES / f"format-1-{name}.npz")
+    with path.open("wb") as file:
+        archive.write(
+            file, old_header | dict(header), {k: v for k, v in (old_arrays | dict(arrays)).items() if v is not None}
+        )
+    return path
+
+
+def test_every_wrong_header_value_or_array_is_an_input_error(tmp_path):
+    header, arrays = archive.read(FIXTURES / "format-1-recur.npz")
+    wrong = [None, True, -1, 1e308, 10**400, "x", [], [[]], [None, None], [1e308, -1e308], [0, 0], {}, {"text": 1}]
+    changes = [{"header": {key: value}} for key in header for value in wrong]
+    for key, array in [*arrays.items(), ("extra", np.zeros(1))]:
+        changes += [
+            {"arrays": {key: value}}
+            for value in (None, array[:0], array.ravel()[0], array.T, array.astype(bool), array + 100)
+        ]
+    refused = 0
+    for change in changes:
+        try:
+            assert jaxsl.load_controller(rewritten(tmp_path / "c.npz", **change)).plan([0, 0]).max() < 4
+        except jaxsl.InputError:
+            refused += 1
+    assert refused > 0.85 * len(changes)
+    with pytest.raises(jaxsl.InputError, match="Upgrade jaxsl"):
+        jaxsl.load_controller(rewritten(tmp_path / "c.npz", {"version": 2}))
+
+
+def test_pickles_and_oversized_arrays_are_refused_unread(tmp_path, monkeypatch):
+    np.savez(tmp_path / "pickle.npz", header=np.array([{}], object))
+    claim = io.BytesIO()
+    np.lib.format.write_array_header_1_0(claim, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as huge:
+        huge.writestr("header.npy", claim.getvalue())
+    for name in ("pickle.npz", "huge.npz"):
+        with pytest.raises(jaxsl.InputError, match="does not hold what it declares"):
+            jaxsl.load_controller(tmp_path / name)
+    monkeypatch.setattr("jaxsl.limits.CONTROLLER_BYTES", 1000)
+    with pytest.raises(jaxsl.InputError, match="would unpack to"):
+        jaxsl.load_controller(FIXTURES / "format-1-recur.npz")
+
+
+def test_simulation_reports_a_controller_that_is_wrong(two_tank):
+    wrong = dataclasses.replace(two_tank.controller, patterns=np.minimum(two_tank.controller.patterns, 0) * 0)
+    summary = jaxsl.simulate(wrong).summary()
+    assert summary["violations"] == 100 and summary["smallest_margin"] < 0
