@@ -10,7 +10,7 @@ import numpy as np
 from jaxsl.arrays import narrowest_int
 from jaxsl.controller.controller_file import Stored
 from jaxsl.errors import InputError
-from jaxsl.model.grid import WRAP_REACH
+from jaxsl.model.partition import WRAP_REACH
 
 _TEMPLATE = string.Template("""\
 /* A switching controller, exported by jaxsl. C99, with no libraries and no allocation.

@@ -11,12 +11,8 @@ from jaxsl import limits
 from jaxsl.arrays import Array, namespace
 from jaxsl.errors import InputError
 from jaxsl.model import checks
+from jaxsl.model.partition import Partition, rounded_up
 from jaxsl.model.sets import Box
-
-WRAP_ERROR = 2.0**-18
-"""What wrapping a periodic state may round away, relative to the larger end of its range. Proofs allow for it."""
-WRAP_REACH = {"float32": 8.0, "float64": 2.0**30}
-"""How far from zero, in the same unit, a periodic state may be for that to hold."""
 
 
 def cell_counts(cells: Any, dimension: int) -> tuple[int, ...]:
@@ -28,7 +24,7 @@ def cell_counts(cells: Any, dimension: int) -> tuple[int, ...]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Grid:
+class Grid(Partition):
     """Cell i of an axis is [edges[i], edges[i + 1]), and the last one is closed."""
 
     box: Box
@@ -42,21 +38,12 @@ class Grid:
             raise InputError("The cells are too narrow for float64 here. Use fewer, or shift the states towards zero.")
 
     @property
-    def dimension(self) -> int:
-        return len(self.cells)
-
-    @property
     def size(self) -> int:
         return math.prod(self.cells)
 
     @property
     def spacing(self) -> np.ndarray:
         return self.box.widths / np.array(self.cells, dtype=np.float64)
-
-    @property
-    def scale(self) -> np.ndarray:
-        """The largest absolute value of each state."""
-        return np.maximum(-self.box.low, self.box.high)
 
     @property
     def rounding(self) -> np.ndarray:
@@ -67,10 +54,6 @@ class Grid:
     def half_widths(self) -> np.ndarray:
         """A bound on the distance, per axis, from a cell's computed centre to the states that it serves."""
         return self.spacing / 2 + 2 * self.rounding + self.wrap_error
-
-    @property
-    def wrap_error(self) -> np.ndarray:
-        return WRAP_ERROR * self.scale * np.array(self.periodic)
 
     @functools.cached_property
     def edges(self) -> tuple[np.ndarray, ...]:
@@ -86,21 +69,8 @@ class Grid:
     def locate(self, states: Array) -> Array:
         """The cell of each state, or −1 for NaN and states outside the grid. Exact in float32 as in float64."""
         xp = namespace(states)
-        number, found = xp.zeros(states.shape[:-1], np.int32), True
-        for axis, edges in enumerate(self.edges):
-            x, (lower, top) = states[..., axis], _rounded_inward(edges, states.dtype)
-            if self.periodic[axis]:
-                low, turn = float(edges[0]), float(edges[-1] - edges[0])
-                found &= xp.abs(x) <= WRAP_REACH[states.dtype.name] * float(self.scale[axis])
-                wrapped = xp.clip(x - turn * xp.floor((x - low) / turn), lower[0], top)
-                x = xp.where((x >= lower[0]) & (x <= top), x, wrapped)
-            found &= (x >= lower[0]) & (x <= top)
+        number, (axes, found) = xp.zeros(states.shape[:-1], np.int32), self.brought_in(states)
+        for x, edges in zip(axes, self.edges, strict=True):
+            lower = rounded_up(edges[:-1], states.dtype)
             number = number * len(lower) + (xp.searchsorted(lower, x, side="right") - 1).astype(np.int32)
         return xp.where(found, number, -1)
-
-
-def _rounded_inward(edges: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, np.generic]:
-    """The lower edges rounded up and the top one rounded down, so that comparing in `dtype` loses nothing."""
-    narrow = edges.astype(dtype)
-    lower = np.where(narrow < edges, np.nextafter(narrow, dtype.type(np.inf)), narrow)[:-1]
-    return lower, np.nextafter(narrow[-1], dtype.type(-np.inf)) if narrow[-1] > edges[-1] else narrow[-1]

@@ -129,7 +129,7 @@ def test_progress_is_reported():
 def test_ctrl_c_ends_the_process_at_once_and_cleanly(moment, tmp_path, environment):
     hook = {
         "importing": "sys.addaudithook(lambda event, args: event == 'import' and args[0] == 'jaxlib' and stop())",
-        "writing": "from jaxsl.controller import archive; archive.write = lambda file, *_: (file.write(b'half'), stop())",
+        "writing": "from jaxsl.controller import archive; archive.write = lambda f, *_: (f.write(b'half'), stop())",
     }
     code = f"""
 import os, signal, sys, time

@@ -1,0 +1,93 @@
+"""The partition of a box into tiles: boxes of any size, which are the leaves of a tree that cuts one axis at a time."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from jaxsl.arrays import Array, namespace
+from jaxsl.model.partition import Partition, rounded_up
+from jaxsl.model.sets import Box
+
+LEAF = -1
+"""The axis of a node that is not cut."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tiling(Partition):
+    """One tree over the whole box for each value of the controller's memory. The arrays have one entry per node.
+
+    Node r is the root for the memory r. Tiles are numbered through all the trees.
+    """
+
+    box: Box
+    periodic: tuple[bool, ...]
+    roots: int
+    axis: np.ndarray
+    cut: np.ndarray
+    ties_down: np.ndarray
+    """A state on a cut belongs to the upper side, unless this is set: at the upper face of a set, which holds it."""
+    child: np.ndarray
+    """For a leaf, its tile's number. Otherwise the node below the cut, which comes later; the next one is above it."""
+
+    @functools.cached_property
+    def size(self) -> int:
+        return int(np.count_nonzero(self.axis == LEAF))
+
+    @functools.cached_property
+    def thresholds(self) -> np.ndarray:
+        """A float64 is above a node's cut if it is at least this."""
+        return np.where(self.ties_down, np.nextafter(self.cut, np.inf), self.cut)
+
+    @functools.cached_property
+    def depth(self) -> int:
+        """The most cuts on the way to a tile."""
+        return len(self._levels)
+
+    @functools.cached_property
+    def _levels(self) -> list[np.ndarray]:
+        """The nodes that are cut, by their depth."""
+        levels, nodes = [], np.arange(self.roots)
+        while (nodes := nodes[self.axis[nodes] != LEAF]).size:
+            levels.append(nodes)
+            nodes = np.concatenate([self.child[nodes], self.child[nodes] + 1])
+        return levels
+
+    @functools.cached_property
+    def tiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Per tile: its low corner, its high corner, and the memory whose tree it is in."""
+        low, high = (np.tile(corner, (len(self.axis), 1)) for corner in (self.box.low, self.box.high))
+        memory = np.arange(len(self.axis))
+        for nodes in self._levels:
+            below, axis = self.child[nodes], self.axis[nodes]
+            for side in (below, below + 1):
+                low[side], high[side], memory[side] = low[nodes], high[nodes], memory[nodes]
+            high[below, axis] = low[below + 1, axis] = self.cut[nodes]
+        leaves = np.flatnonzero(self.axis == LEAF)
+        leaves = leaves[np.argsort(self.child[leaves])]
+        return low[leaves], high[leaves], memory[leaves]
+
+    @functools.cached_property
+    def shares(self) -> np.ndarray:
+        """Per tile, its part of the box's volume. The tiles of later memories count for nothing."""
+        low, high, memory = self.tiles
+        return np.prod((high - low) / self.box.widths, axis=1) * (memory == 0)
+
+    def locate(self, states: Array, memory: Array = 0) -> Array:
+        """The tile of each state, or −1 for NaN and states outside the box. Exact in float32 as in float64."""
+        xp = namespace(states, memory)
+        axes, found = self.brought_in(states)
+        axis, child, wrapped = xp.asarray(self.axis), xp.asarray(self.child), xp.stack(axes, axis=-1)
+        thresholds = xp.asarray(rounded_up(self.thresholds, states.dtype))
+
+        def descend(_: Array, node: Array) -> Array:
+            along = xp.take_along_axis(wrapped, xp.maximum(axis[node], 0)[..., None].astype(np.int32), axis=-1)[..., 0]
+            return xp.where(axis[node] == LEAF, node, child[node] + (along >= thresholds[node])).astype(np.int32)
+
+        node = xp.broadcast_to(xp.clip(memory, 0, self.roots - 1), states.shape[:-1]).astype(np.int32)
+        if xp is np:
+            node = functools.reduce(lambda node, level: descend(level, node), range(self.depth), node)
+        else:
+            node = jax.lax.fori_loop(0, self.depth, descend, node)
+        return xp.where(found & (memory >= 0) & (memory < self.roots), child[node], -1)
