@@ -20,6 +20,7 @@ ARITHMETIC_PAD = 2.0**-50  # 4 ulp, for + − × ÷.
 FUNCTION_PAD = 2.0**-40  # 4,096 ulp, for library functions. The worst error seen is 495 ulp.
 TINY = 1e-290
 _HUGE = 1e308
+_SMALLEST_NORMAL_BITS = int(np.float64(np.finfo(np.float64).smallest_normal).view(np.int64))
 
 
 class Interval(NamedTuple):
@@ -41,6 +42,13 @@ def up(x: Array, pad: float = ARITHMETIC_PAD) -> Array:
 
 def point(x: Array) -> Interval:
     return Interval(x, x)
+
+
+def is_subnormal(x: Array) -> Array:
+    """Read from the bits, since XLA compares a subnormal number as if it were zero."""
+    xp = namespace(x)
+    size = xp.asarray(x, np.float64).view(np.int64) & np.iinfo(np.int64).max
+    return (size > 0) & (size < _SMALLEST_NORMAL_BITS)
 
 
 def magnitude(a: Interval) -> Array:

@@ -60,6 +60,8 @@ OPERATIONS: dict[str, Operation] = {
     "sinh": _increasing(named("sinh")),
     "tanh": _increasing(named("tanh"), image=(-1, 1)),
     "asinh": _increasing(named("arcsinh")),
+    "acosh": _increasing(named("arccosh"), (1, _INF), (0, _INF)),
+    "atanh": _increasing(named("arctanh"), (-1, 1)),
     "asin": _increasing(named("arcsin"), (-1, 1)),
     "atan": _increasing(named("arctan")),
     "acos": Operation(named("arccos"), ia.acos, FUNCTION_PAD, total=False),

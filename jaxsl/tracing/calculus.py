@@ -118,6 +118,10 @@ def _partial(g: Graph, y: int, position: int) -> int:
             return g("sub", one, g.power(y, 2))
         case "asinh", _:
             return g("pow", g("add", one, g.power(x, 2)), number(-0.5))
+        case "acosh", _:
+            return g("pow", g("sub", g.power(x, 2), one), number(-0.5))
+        case "atanh", _:
+            return g("div", one, g("sub", one, g.power(x, 2)))
         case (("asin" | "acos"), _):
             slope = g("pow", g("sub", one, g.power(x, 2)), number(-0.5))
             return slope if op == "asin" else g("neg", slope)

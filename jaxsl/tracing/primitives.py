@@ -14,7 +14,7 @@ from jaxsl.tracing.kinks import where
 
 _SAME_NAME = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "sqrt", "exp", "expm1", "log", "log1p"}
 _SAME_NAME |= {"logistic", "sinh", "cosh", "tanh", "asinh", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"}
-_SAME_NAME |= {"sign", "floor", "ceil", "gt", "eq", "not", "and", "or"}
+_SAME_NAME |= {"acosh", "atanh", "sign", "floor", "ceil", "gt", "eq", "not", "and", "or"}
 _SCALAR: dict[str, Callable[..., int]] = {
     "add_any": lambda g, a, b: g("add", a, b),
     "square": lambda g, a: g.power(a, 2),

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.arrays import Array
-from jaxsl.intervals.arithmetic import TINY, Interval, point
+from jaxsl.arrays import Array, namespace
+from jaxsl.intervals.arithmetic import TINY, Interval, is_subnormal, point
 from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.tracing.graph import Graph, Node
 
@@ -37,8 +37,8 @@ class Program:
         """The outputs in floating point."""
         return self._run(states, numbers, lambda op: OPERATIONS[op].value)
 
-    def enclose(self, states: Sequence[Interval], numbers: Sequence[Array]) -> list[Interval]:
-        """Intervals that hold the outputs for all states in a box."""
+    def enclose(self, states: Sequence[Interval], numbers: Sequence[Array | Interval]) -> list[Interval]:
+        """Intervals that hold the outputs for all states in a box. Each number is exact, or is an interval too."""
         return self._run(states, [_exactly(number) for number in numbers], lambda op: OPERATIONS[op].enclosure)
 
     def _run(self, states: Sequence[Any], numbers: Sequence[Any], rule: Callable[[str], Callable]) -> list[Any]:
@@ -55,12 +55,14 @@ class Program:
         return [values[output] for output in self.outputs]
 
 
-def _exactly(number: Array) -> Interval:
-    """A number as an interval. XLA would read a subnormal one as zero, so that case is widened."""
-    subnormal = (np.abs(number) < 3e-308) & (number != 0)
-    if not np.any(subnormal):
-        return point(number)
-    return Interval(np.where(subnormal, -TINY, number), np.where(subnormal, TINY, number))
+def _exactly(number: Array | Interval) -> Interval:
+    """A number as an interval. XLA would read a subnormal end as zero, so that case is widened."""
+    lo, hi = number if isinstance(number, Interval) else point(number)
+    low, high = is_subnormal(lo), is_subnormal(hi)
+    xp = namespace(lo, hi)
+    if xp is np and not (np.any(low) or np.any(high)):
+        return Interval(lo, hi)
+    return Interval(xp.where(low, -TINY, lo), xp.where(high, TINY, hi))
 
 
 def extract(graph: Graph, outputs: list[int], inputs: np.ndarray) -> tuple[Program, np.ndarray]:

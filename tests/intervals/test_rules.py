@@ -19,6 +19,7 @@ def tame(function):
 
 
 EXACT = {name: getattr(mp, name) for name in "sqrt log log1p asinh asin atan acos sin cos tan sign floor ceil".split()}  # noqa: SIM905
+EXACT |= {"acosh": mp.acosh, "atanh": mp.atanh}
 EXACT |= {name: tame(getattr(mp, name)) for name in ("exp", "expm1", "sinh", "cosh", "tanh")}
 EXACT |= {
     "add": lambda a, b: mp.fadd(a, b, exact=True),

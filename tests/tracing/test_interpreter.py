@@ -28,6 +28,7 @@ FUNCTIONS = {
     "trigonometric": lambda x: jnp.sin(3 * x) + jnp.cos(x[::-1]) * jnp.tan(x / 2),
     "inverse": lambda x: jnp.arcsin(x / 2) * jnp.arccos(x / 3) + jnp.arctan(x) + jnp.arctan2(x[0], x[1] + 2),
     "hyperbolic": lambda x: jnp.sinh(x) * jnp.cosh(x) + jnp.tanh(x) + jnp.arcsinh(x),
+    "inverse hyperbolic": lambda x: jnp.arccosh(x + 2.5) * jnp.arctanh(x[::-1] / 2),
     "exponential": lambda x: jnp.exp(x) * jnp.log(x + 2) + jnp.expm1(x) + jnp.log1p(x / 2) + jnp.exp2(x),
     "powers": lambda x: jnp.sqrt(x + 2) + (x + 2) ** 1.5 + (x + 2) ** x + x**2.0 + (x + 2) ** -3 + jax.lax.rsqrt(x + 2),
     "kinks": lambda x: jnp.abs(x) * x + jnp.maximum(x[0], x[1]) - jnp.minimum(x, 0.2) + jnp.clip(2 * x, -0.5, 0.5),
@@ -158,3 +159,13 @@ def test_a_rule_that_disagrees_with_jax_is_caught(monkeypatch):
     monkeypatch.setitem(primitives._REDUCTIONS, "reduce_prod", "add")
     with pytest.raises(UnsupportedError, match="disagrees"):
         jaxsl.bound(lambda x: x * x.prod(), jaxsl.Box([0, 0], [1, 1]))
+
+
+@float64
+def test_a_program_takes_intervals_and_traced_values_as_numbers():
+    code, numbers = dynamics.of_functions([lambda x: 3 * x], 1).value.pieces[0]
+    states = [Interval(np.array(1.0), np.array(2.0))]
+    for enclose in (code.enclose, jax.jit(code.enclose)):
+        np.testing.assert_allclose(enclose(states, [numbers[0, 0]]), [(3, 6)])
+        np.testing.assert_allclose(enclose(states, [Interval(np.array(-1.0), np.array(4.0))]), [(-2, 8)])
+        assert enclose(states, [np.array(5e-324)])[0].hi > 1e-300
