@@ -10,7 +10,8 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from jaxsl.analysis import bound, constants
-    from jaxsl.controller.lookup import Controller, load_controller
+    from jaxsl.controller.controller_file import load_controller
+    from jaxsl.controller.lookup import Controller
     from jaxsl.errors import InputError, PrecisionWarning
     from jaxsl.language.problem_file import load_problem
     from jaxsl.model.game import Game, Player
@@ -40,7 +41,7 @@ _HOMES = {
     "bound": "analysis",
     "constants": "analysis",
     "estimate": "tuning.estimates",
-    "load_controller": "controller.lookup",
+    "load_controller": "controller.controller_file",
     "load_problem": "language.problem_file",
     "plot": "plots.entry",
     "sample_moments": "sampling",

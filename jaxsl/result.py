@@ -24,8 +24,8 @@ class Result:
 
     problem: Claim
     controller: Controller
-    impossible: np.ndarray
-    """Per cell, in the shape of the grid: whether no state in it can meet the goal."""
+    impossible_parts: np.ndarray
+    """Per part of `controller.partition`: whether no state in it can meet the goal."""
     witness: np.ndarray | None
     """A start state from which the goal is provably out of reach."""
     method: str
@@ -47,6 +47,11 @@ class Result:
     def proved(self) -> np.ndarray:
         """Per cell, in the shape of the grid: whether the controller serves it."""
         return self.controller.served.reshape(self.cells)
+
+    @property
+    def impossible(self) -> np.ndarray:
+        """Per cell, in the shape of the grid: whether no state in it can meet the goal."""
+        return self.impossible_parts.reshape(self.cells)
 
     @property
     def assumptions(self) -> tuple[str, ...]:

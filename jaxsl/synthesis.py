@@ -114,7 +114,7 @@ def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
     return Result(
         problem=problem,
         controller=dataclasses.replace(controller, verdict=word),
-        impossible=outcome.impossible.reshape(grid.cells),
+        impossible_parts=outcome.impossible.ravel(),
         witness=witness,
         method=settings.method,
         substeps=outcome.substeps,

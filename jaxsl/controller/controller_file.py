@@ -1,11 +1,11 @@
 """What a controller holds, and its file. docs/controller-file.md describes the format."""
 
-import dataclasses
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxsl.controller import archive
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
 from jaxsl.model import checks
@@ -16,44 +16,6 @@ from jaxsl.model.sets import Box
 
 FORMAT, VERSION = "jaxsl-controller", 1
 VERDICTS = ("proved", "refuted", "estimated", "unknown")
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Stored:
-    name: str
-    kind: str
-    period: float
-    states: tuple[str, ...]
-    mode_names: tuple[str, ...]
-    input_names: tuple[str, ...]
-    grid: Grid
-    source: Source | None
-    verdict: str = "unknown"
-    """On the whole claim. Whatever it is, the states that `plan` serves are guaranteed if `rigorous`."""
-    rigorous: bool = True
-    assumptions: tuple[str, ...] = ()
-    radius: float = 0.0
-    """The tubes' first radius."""
-    margin: float = 0.0
-    """What noise adds to each radius."""
-    inputs: np.ndarray | None = None
-    """The input values of each mode."""
-    patterns: np.ndarray
-    values: np.ndarray
-    paper_patterns: np.ndarray | None = None
-    evader_mode_names: tuple[str, ...] = ()
-    evader_patterns: np.ndarray | None = None
-    replies: np.ndarray | None = None
-    allowed: np.ndarray | None = None
-    successors: np.ndarray | None = None
-    gain: np.ndarray | None = None
-    slack: np.ndarray | None = None
-    weights: np.ndarray | None = None
-
-    @property
-    def served(self) -> np.ndarray:
-        """Per cell, in row-major order, whether the guarantee covers it."""
-        return (self.patterns if self.replies is None else self.replies)[0] >= 0
 
 
 _PLAIN = (
@@ -86,7 +48,7 @@ _ARRAYS = {
 }
 
 
-def write(file: BinaryIO, stored: Stored) -> None:
+def write(file: BinaryIO, stored: Controller) -> None:
     grid = stored.grid
     header = {"format": FORMAT, "version": VERSION} | {key: getattr(stored, key) for key in _PLAIN}
     header |= {"low": grid.box.low.tolist(), "high": grid.box.high.tolist(), "cells": grid.cells}
@@ -94,8 +56,8 @@ def write(file: BinaryIO, stored: Stored) -> None:
     archive.write(file, header, {key: getattr(stored, key) for key in _ARRAYS if getattr(stored, key) is not None})
 
 
-def read(path: PathLike) -> dict[str, Any]:
-    """The fields of `Stored`, all checked."""
+def load_controller(path: PathLike) -> Controller:
+    """Read a controller file. It holds no code, and a damaged one is refused."""
     header, arrays = archive.read(path)
     if header.get("format") != FORMAT:
         raise archive.damaged(path, "its header names another format")
@@ -107,7 +69,7 @@ def read(path: PathLike) -> dict[str, Any]:
         _check_arrays(arrays, fields)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from None
-    return fields | arrays
+    return Controller(**{**fields, **arrays})
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -132,7 +94,7 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
         "period": checks.positive(header["period"], "period"),
         "states": checks.names(header["states"], "states", box.dimension),
         **{key: _texts(header[key]) for key in ("mode_names", "evader_mode_names", "input_names", "assumptions")},
-        "grid": Grid(box, cell_counts(header["cells"], box.dimension), tuple(header["periodic"])),
+        "partition": Grid(box, cell_counts(header["cells"], box.dimension), tuple(header["periodic"])),
         "source": None if source is None else Source(_texts([source["text"]])[0], _texts(source["overrides"])),
         "rigorous": header["rigorous"],
         "radius": radius,
@@ -141,7 +103,7 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_arrays(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> None:
-    grid, modes, patterns = fields["grid"], len(fields["mode_names"]), arrays["patterns"]
+    grid, modes, patterns = fields["partition"], len(fields["mode_names"]), arrays["patterns"]
     sizes = {
         "k": max(len(patterns), 1),
         "m": modes,

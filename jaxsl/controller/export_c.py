@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from jaxsl.arrays import narrowest_int
-from jaxsl.controller.controller_file import Stored
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model.partition import WRAP_REACH
 
@@ -91,13 +91,13 @@ _EXTRAS = {
 }
 
 
-def source(stored: Stored, prefix: str) -> str:
+def source(controller: Controller, prefix: str) -> str:
     """Cells that agree share a row, and where it saves room, consecutive ones share an entry."""
     if not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,30}", prefix):
         raise InputError(f"The prefix {prefix!r} is no C name. Use up to 31 ASCII letters, digits and _.")
-    grid, names = stored.grid, {"p": prefix, "P": prefix.upper()}
-    extras = {key: getattr(stored, key) for key in _EXTRAS if getattr(stored, key) is not None}
-    columns = np.concatenate([stored.patterns, *extras.values()]).astype(narrowest_int(len(stored.mode_names)))
+    grid, names = controller.grid, {"p": prefix, "P": prefix.upper()}
+    extras = {key: getattr(controller, key) for key in _EXTRAS if getattr(controller, key) is not None}
+    columns = np.concatenate([controller.patterns, *extras.values()]).astype(narrowest_int(len(controller.mode_names)))
     starts = np.flatnonzero(np.append(True, (columns[:, 1:] != columns[:, :-1]).any(0)))
     rows, numbers = np.unique(columns[:, starts].T, axis=0, return_inverse=True)
     numbers = numbers.ravel().astype(np.min_scalar_type(len(rows)))
@@ -121,21 +121,21 @@ def source(stored: Stored, prefix: str) -> str:
         details = {"name": name, "argument": argument, "count": len(table), "otherwise": otherwise}
         definitions.append(_EXTRA.substitute(names | details, width=len(columns)))
         declarations.append(f"\n/* {meaning} */\n{definitions[-1].splitlines()[1]};")
-    public = _public(stored, prefix)
+    public = _public(controller, prefix)
     declarations += ["", *(f"extern {head};" for head in public)]
     private = {
         f"static const {_type(table)} {prefix}_{name}[{len(table)}]": _numbers(table) for name, table in tables.items()
     }
     return _TEMPLATE.substitute(
         names,
-        kind=stored.kind,
-        verdict=stored.verdict,
-        caveat="" if stored.rigorous else " It rests on estimates, so NOTHING IS GUARANTEED.",
+        kind=controller.kind,
+        verdict=controller.verdict,
+        caveat="" if controller.rigorous else " It rests on estimates, so NOTHING IS GUARANTEED.",
         size=sum(table.nbytes for table in tables.values()),
         states=grid.dimension,
-        modes=len(stored.mode_names),
-        steps=len(stored.patterns),
-        period=repr(stored.period),
+        modes=len(controller.mode_names),
+        steps=len(controller.patterns),
+        period=repr(controller.period),
         width=len(columns),
         declarations="\n".join(declarations),
         definitions="".join(definitions),
@@ -144,16 +144,18 @@ def source(stored: Stored, prefix: str) -> str:
     )
 
 
-def _public(stored: Stored, prefix: str) -> dict[str, str]:
+def _public(controller: Controller, prefix: str) -> dict[str, str]:
     """The names, in UTF-8, and each mode's input values: declarations and their contents."""
-    lists = {"name": [stored.name], "state_names": stored.states, "mode_names": stored.mode_names}
-    lists |= {"input_names": stored.input_names, "evader_mode_names": stored.evader_mode_names}
+    lists = {"name": [controller.name], "state_names": controller.states, "mode_names": controller.mode_names}
+    lists |= {"input_names": controller.input_names, "evader_mode_names": controller.evader_mode_names}
     public = {
         f"const char *const {prefix}_{key}[{len(texts)}]": _literals(texts) for key, texts in lists.items() if texts
     }
-    if stored.inputs is not None and stored.inputs.size:
-        rows = (f"    {{{', '.join(map(repr, row))}}}," for row in stored.inputs.tolist())
-        public[f"const double {prefix}_inputs[{len(stored.inputs)}][{len(stored.input_names)}]"] = "\n".join(rows)
+    if controller.inputs is not None and controller.inputs.size:
+        rows = (f"    {{{', '.join(map(repr, row))}}}," for row in controller.inputs.tolist())
+        public[f"const double {prefix}_inputs[{len(controller.inputs)}][{len(controller.input_names)}]"] = "\n".join(
+            rows
+        )
     return public
 
 

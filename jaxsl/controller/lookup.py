@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
-from jaxsl.controller import controller_file, export_c, export_csv
-from jaxsl.controller.controller_file import Stored
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model import checks
+from jaxsl.model.claim import Source
+from jaxsl.model.grid import Grid
+from jaxsl.model.tiling import Tiling
 
 
 class Tube(NamedTuple):
@@ -25,15 +26,65 @@ class Tube(NamedTuple):
     weights: np.ndarray
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Controller(Stored):
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Controller:
     """Made by `synthesize` or `load_controller`.
 
     Lookups take states of shape (..., n). They return NumPy arrays, or JAX arrays under jit and vmap.
     """
 
+    name: str
+    kind: str
+    period: float
+    states: tuple[str, ...]
+    mode_names: tuple[str, ...]
+    input_names: tuple[str, ...]
+    partition: Grid | Tiling
+    """Its N cells or tiles are the parts. The last axis of each table below runs over them."""
+    source: Source | None
+    verdict: str = "unknown"
+    """On the whole claim. Whatever it is, the states that it serves are guaranteed if `rigorous`."""
+    rigorous: bool = True
+    assumptions: tuple[str, ...] = ()
+    radius: float = 0.0
+    """The tubes' first radius."""
+    margin: float = 0.0
+    """What noise adds to each radius."""
+    inputs: np.ndarray | None = None
+    """The input values of each mode."""
+    patterns: np.ndarray
+    values: np.ndarray
+    holds: np.ndarray | None = None
+    """For how many periods the part's one mode is applied before the next lookup. None means 1."""
+    next_memory: np.ndarray | None = None
+    """The root of the tiling in which to look up after the part's move. None means 0, where the first lookup is."""
+    paper_patterns: np.ndarray | None = None
+    evader_mode_names: tuple[str, ...] = ()
+    evader_patterns: np.ndarray | None = None
+    replies: np.ndarray | None = None
+    allowed: np.ndarray | None = None
+    successors: np.ndarray | None = None
+    gain: np.ndarray | None = None
+    slack: np.ndarray | None = None
+    tube_centers: np.ndarray | None = None
+    """On tiles, of shape (k + 1, N, n). On a grid the tubes follow from `successors`, `gain` and `slack`."""
+    tube_radii: np.ndarray | None = None
+    weights: np.ndarray | None = None
+
+    @property
+    def grid(self) -> Grid:
+        if not isinstance(self.partition, Grid):
+            raise AttributeError("This controller has tiles and no grid. See its `partition`.")
+        return self.partition
+
+    @property
+    def served(self) -> np.ndarray:
+        """Per part, whether the guarantee covers it."""
+        return (self.patterns if self.replies is None else self.replies)[0] >= 0
+
     def __repr__(self) -> str:
-        return f"<Controller for {self.name!r}: {self.kind}, {self.verdict}, cells {list(self.grid.cells)}>"
+        parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else f"{self.partition.size} tiles"
+        return f"<Controller for {self.name!r}: {self.kind}, {self.verdict}, {parts}>"
 
     def plan(self, states: Any, evader_mode: Any = None) -> Array:
         """The modes to apply in turn, of shape (..., k). They are −1 wherever nothing is guaranteed.
@@ -94,6 +145,8 @@ class Controller(Stored):
 
     def export(self, path: PathLike, to: str | None = None, *, prefix: str = "jaxsl") -> None:
         """Write the table as one C99 file, whose names begin with `prefix`, or as CSV. `to` defaults to the suffix."""
+        from jaxsl.controller import export_c, export_csv
+
         to = to or Path(path).suffix[1:].lower()
         if checks.choice(to, "The export format", ("c", "csv")) == "c":
             source = export_c.source(self, prefix)
@@ -102,6 +155,8 @@ class Controller(Stored):
             write_files({Path(path): lambda file: export_csv.write(file, self)})
 
     def _write(self, file: BinaryIO) -> None:
+        from jaxsl.controller import controller_file
+
         controller_file.write(file, self)
 
     def _states(self, states: Any) -> Array:
@@ -113,13 +168,13 @@ class Controller(Stored):
                 states = np.asarray(states, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"States must be an array of numbers ({error}).") from None
-        if states.shape[-1:] != (self.grid.dimension,):
-            raise InputError(f"States must have shape (..., {self.grid.dimension}), not {states.shape}.")
+        if states.shape[-1:] != (self.partition.dimension,):
+            raise InputError(f"States must have shape (..., {self.partition.dimension}), not {states.shape}.")
         return states
 
     def _look_up(self, table: np.ndarray, states: Any, otherwise: Any) -> Array:
         with np.errstate(all="ignore"):
-            cell = self.grid.locate(self._states(states))
+            cell = self.partition.locate(self._states(states))
         xp = namespace(cell)
         found = xp.broadcast_to((cell >= 0)[..., None], (*cell.shape, len(table)))
         return xp.where(found, xp.moveaxis(xp.asarray(table)[:, xp.maximum(cell, 0)], 0, -1), otherwise)
@@ -136,8 +191,3 @@ def _picked(rows: Array, index: Any, otherwise: Any) -> Array:
 
 def _leaves(states: Any) -> list[Any]:
     return jax.tree.leaves(states) if isinstance(states, (list, tuple)) else [states]
-
-
-def load_controller(path: PathLike) -> Controller:
-    """Read a controller file. It holds no code, and a damaged one is refused."""
-    return Controller(**controller_file.read(path))

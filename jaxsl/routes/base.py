@@ -15,6 +15,7 @@ from jaxsl.intervals.selfcheck import faulty_operations
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
+from jaxsl.model.tiling import Tiling
 from jaxsl.tracing.dynamics import Dynamics
 
 CHOICES = {"method": ("budget", "paper"), "norm": ("learned", "euclidean")}
@@ -99,7 +100,7 @@ class Route(Protocol):
     def run(self, grid: Grid) -> Outcome: ...
 
 
-def controller_of(claim: Claim, plant: Plant, grid: Grid, **tables: Any) -> Controller:
+def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables: Any) -> Controller:
     """`plant` is the one that is controlled: the problem itself, or a game's pursuer."""
     system = plant.system
     return Controller(
@@ -110,7 +111,7 @@ def controller_of(claim: Claim, plant: Plant, grid: Grid, **tables: Any) -> Cont
         mode_names=system.mode_names,
         input_names=system.input_names,
         inputs=None if system.inputs is None else system.inputs.reshape(system.modes, -1).astype(np.float64),
-        grid=grid,
+        partition=partition,
         source=claim.source,
         **tables,
     )

@@ -33,7 +33,7 @@ def test_nothing_is_guaranteed_outside_the_grid(two_tank):
 def test_plan_under_jit_and_vmap_is_exact_on_faces(dtype):
     grid = Grid(jaxsl.Box([-0.7, 0.1], [1.3, 0.4]), (11, 7), (False, False))
     base = jaxsl.load_controller(FIXTURES / "format-1-recur.npz")
-    controller = dataclasses.replace(base, grid=grid, patterns=np.arange(77, dtype=np.int8)[None])
+    controller = dataclasses.replace(base, partition=grid, patterns=np.arange(77, dtype=np.int8)[None])
     near = [
         np.concatenate([np.nextafter(e.astype(dtype), dtype(s)) for s in (-9, 9)] + [e.astype(dtype)])
         for e in grid.edges
@@ -69,7 +69,7 @@ def test_a_saved_controller_comes_back_whole(two_tank, tmp_path):
     two_tank.controller.save(tmp_path / "c.npz")
     loaded = jaxsl.load_controller(tmp_path / "c.npz")
     for field in dataclasses.fields(loaded):
-        if field.name != "grid":
+        if field.name != "partition":
             np.testing.assert_equal(getattr(loaded, field.name), getattr(two_tank.controller, field.name))
     np.testing.assert_equal(loaded.grid.edges, two_tank.controller.grid.edges)
     assert "valve1" in loaded.source.text
