@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from jaxsl.model.goal import Goal
     from jaxsl.model.problem import Problem
     from jaxsl.model.sets import Ball, Box
+    from jaxsl.model.switching import Switching
     from jaxsl.model.system import System
     from jaxsl.plots.entry import plot
     from jaxsl.result import Result
@@ -37,6 +38,7 @@ _HOMES = {
     "PrecisionWarning": "errors",
     "Problem": "model.problem",
     "Result": "result",
+    "Switching": "model.switching",
     "System": "model.system",
     "bound": "analysis",
     "constants": "analysis",

@@ -7,7 +7,7 @@ from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 
-KINDS = ("reach", "recur", "stay", "eventually", "capture")
+KINDS = ("reach", "recur", "stay", "eventually", "settle", "capture")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -16,6 +16,7 @@ class Goal:
 
     `reach`: in the target after exactly `steps` periods. `recur`: the same from the target itself, hence forever.
     `stay`: safe forever. `eventually`: in the target at a sampling instant, within `steps` periods if given.
+    `settle`: from some time on, in the target forever.
     `capture`: the players of a game come within `radius`, within `steps` periods if given.
 
     `reference` is the paper's z_ref, which patterns end as near as they can. `safety` is "continuous" or "sampled".
@@ -45,7 +46,7 @@ class Goal:
         if self.kind == "capture":
             vars(self)["radius"] = checks.positive(self.radius, "goal.radius")
         unused = {
-            "steps": self.steps is not None and self.kind == "stay",
+            "steps": self.steps is not None and self.kind in ("stay", "settle"),
             "reference": self.reference is not None and not self.has_horizon,
             "radius": self.radius is not None and self.kind != "capture",
             "pursuer_sees_move": self.pursuer_sees_move and self.kind != "capture",

@@ -10,7 +10,8 @@ from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.domain import Domain
 from jaxsl.model.plant import Plant
-from jaxsl.model.sets import Region
+from jaxsl.model.sets import Box, Region
+from jaxsl.model.switching import Switching
 from jaxsl.model.system import Field, result_shape
 from jaxsl.precision import float64
 
@@ -21,7 +22,8 @@ class Problem(Plant, Claim):
 
     target: Region | None = None
     where: Sequence[Field] = ()
-    """For `eventually`: functions of one state, each ≥ 0 in the target."""
+    """For `eventually` and `settle`: functions of one state, each ≥ 0 in the target. They may be all of it."""
+    switching: Switching | None = None
 
     @float64
     def __post_init__(self) -> None:
@@ -30,6 +32,8 @@ class Problem(Plant, Claim):
         kind, settle = self.goal.kind, vars(self).update
         if kind == "capture":
             raise InputError("The goal 'capture' is for games. Give a [pursuer] and an [evader], or use jaxsl.Game.")
+        if self.target is None and self.where and kind != "stay":
+            settle(target=Box(np.full(self.dimension, -np.inf), np.inf))
         if (self.target is None) != (kind == "stay"):
             raise InputError(f"The goal {kind!r} {'takes no' if kind == 'stay' else 'needs a'} target set.")
         if self.target is not None:
@@ -38,6 +42,7 @@ class Problem(Plant, Claim):
             raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
         self._check_conditions()
         self._check_noise()
+        self._check_switching()
         if self.goal.reference is not None:
             checks.vector(np.atleast_1d(self.goal.reference), "goal.reference", size=self.dimension)
 
@@ -64,12 +69,22 @@ class Problem(Plant, Claim):
     def _check_conditions(self) -> None:
         if not isinstance(self.where, (list, tuple)) or not all(map(callable, self.where)):
             raise InputError("where must be a list of functions of one state, each ≥ 0 in the target.")
-        if self.where and self.goal.kind != "eventually":
-            raise InputError("`where` conditions are for the target of 'eventually' only. Remove them.")
+        if self.where and self.goal.kind not in ("eventually", "settle"):
+            raise InputError("`where` conditions are for the target of 'eventually' or 'settle' only. Remove them.")
         for condition in self.where:
             if result_shape(condition, self.dimension, "A `where` condition") != ():
                 raise InputError("Each `where` condition must return one number, which is ≥ 0 in the target.")
         vars(self)["where"] = tuple(self.where)
+
+    def _check_switching(self) -> None:
+        if self.switching is None:
+            return
+        if not isinstance(self.switching, Switching):
+            raise InputError("switching must be a jaxsl.Switching, such as Switching(dwell=3).")
+        if self.switching.rules:
+            self.switching.check(self.system, self.goal)
+        elif self.switching.dwell == 1:
+            vars(self)["switching"] = None
 
     def _check_noise(self) -> None:
         if self.system.noise is None:

@@ -18,6 +18,8 @@ def route_for(problem: Claim, settings: Settings) -> Route:
     if isinstance(problem, Game):
         return (PaperGameRoute if settings.method == "paper" else GameRoute)(problem, settings)
     assert isinstance(problem, Problem)
+    if problem.goal.kind == "settle" or problem.switching is not None:
+        raise InputError("The goal 'settle' and [switching] cannot be proved on a grid. Remove them.")
     if problem.system.noise is not None:
         return (PaperNoiseRoute if settings.method == "paper" else NoiseRoute)(problem, settings)
     if problem.goal.has_horizon:
