@@ -1,9 +1,5 @@
 """Sizes past which input is refused at once. docs/problem-file.md lists them."""
 
-import contextlib
-import os
-from pathlib import Path
-
 FILE_BYTES = 1 << 20
 EXPRESSION_DEPTH = 100
 EXPRESSION_TOKENS = 20_000
@@ -16,17 +12,6 @@ RUNS = 100_000
 OPERATIONS = 200_000
 CELLS = 2**31 - 2**16  # Indices are int32, and the tables keep a few past the last cell.
 CONTROLLER_BYTES = 32 << 30
-
-
-def machine_memory() -> int:
-    """The bytes of memory that this machine, or its container, has."""
-    try:
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        total = 8 << 30
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
 
 
 def in_units(size: float) -> str:

@@ -9,6 +9,7 @@ import jax
 from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.grid.placement import placement_on
+from jaxsl.memory import Limit, default_limit
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import cell_counts
@@ -47,7 +48,7 @@ def synthesize(
         allow_estimates: go on from sampled constants if the dynamics cannot be enclosed. The verdict is then at best
             "estimated".
         time_limit: refinement begins no grid that it expects to finish later than this many seconds.
-        memory_limit: in GiB; by default 85% of the machine's memory.
+        memory_limit: in GiB; by default 85% of what the machine, a cgroup, ulimit or the GPU allows.
         devices: a platform such as "cpu" or "gpu", or a list of JAX devices; by default all of JAX's default platform.
         samples, seed: for the Monte Carlo moments of the paper's method under noise.
         progress: called with the stage at work, and the share of it that is done or None.
@@ -58,10 +59,11 @@ def synthesize(
         raise InputError("progress must be a function of the stage and the share done, such as print.")
     substeps = problem.substeps if substeps is None else checks.count(substeps, "substeps", limits.SUBSTEPS)
     counts = problem.cells if cells is None else cell_counts(cells, problem.domain.dimension)
+    placement = placement_on(devices)
     memory = (
-        0.85 * limits.machine_memory()
+        default_limit(placement.local)
         if memory_limit is None
-        else checks.positive(memory_limit, "The memory limit") * 2**30
+        else Limit(checks.positive(memory_limit, "The memory limit") * 2**30, "as given")
     )
     settings = Settings(
         method=checks.choice(method, "method", CHOICES["method"]),
@@ -72,7 +74,7 @@ def synthesize(
         allow_estimates=allow_estimates,
         samples=checks.count(samples, "samples", 10**9),
         seed=checks.seed(seed),
-        placement=placement_on(devices),
+        placement=placement,
         monitor=Monitor(progress),
     )
     with jax.default_device(settings.placement.local[0]):

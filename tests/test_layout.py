@@ -4,8 +4,9 @@ import ast
 from pathlib import Path
 
 ORDER = (
-    "errors limits arrays precision files model intervals tracing language lipschitz tuning flow grid recursions "
-    "paper noise controller routes result synthesis analysis sampling simulation plots sweep cli __main__ __init__"
+    "errors limits memory arrays precision files model intervals tracing language lipschitz tuning flow grid "
+    "recursions paper noise controller routes result synthesis analysis sampling simulation plots sweep cli __main__ "
+    "__init__"
 )
 
 

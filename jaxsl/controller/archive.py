@@ -8,7 +8,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxsl import limits
+from jaxsl import limits, memory
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
 
@@ -29,6 +29,7 @@ def write(file: BinaryIO, header: Mapping[str, Any], arrays: Mapping[str, np.nda
                 np.lib.format.write_array(member, np.ascontiguousarray(array), (1, 0), allow_pickle=False)
 
 
+@memory.explained()
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays. Sizes are checked before anything is unpacked, and checksums after."""
     try:
@@ -37,7 +38,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}. Check the path.") from None
     try:
         with file, zipfile.ZipFile(file) as archive:
-            most = min(limits.CONTROLLER_BYTES, limits.machine_memory())
+            most = min(limits.CONTROLLER_BYTES, memory.available().size)
             if (size := sum(member.file_size for member in archive.infolist())) > most:
                 raise InputError(
                     f"{path} would unpack to {limits.in_units(size)}, past the limit of {limits.in_units(most)}. "

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
+from jaxsl.memory import Limit
 from jaxsl.model.grid import Grid
 from jaxsl.routes.base import Route, Settings
 
@@ -23,12 +24,14 @@ class Refinement:
         route: Route,
         make_grid: Callable[[tuple[int, ...]], Grid],
         settings: Settings,
-        memory_limit: float,
+        memory_limit: Limit,
         time_limit: float,
     ) -> None:
         self.route, self.make_grid, self.cells = route, make_grid, settings.cells
         self.agree = settings.placement.largest
-        self.memory_limit, self.time_limit = -self.agree(-memory_limit), time_limit
+        least = -self.agree(-memory_limit.size)
+        self.memory_limit = memory_limit if least == memory_limit.size else Limit(least, "that of another process")
+        self.time_limit = time_limit
         self.stopped_by: list[str] = []
         if self.cells is not None:
             self._require_fit(self.cells)
@@ -54,7 +57,7 @@ class Refinement:
             # Finer cells take more substeps too, so the time grows faster than their number.
             expected = (now - before) * (math.prod(cells) / grid.size) ** 1.1
             if not self._fits(math.prod(cells)):
-                limit = f"the memory limit of {limits.in_units(self.memory_limit)}. Raise it with --memory-limit."
+                limit = f"the memory limit of {self.memory_limit}. Raise it with --memory-limit."
             elif self.agree(now - started + expected) > self.time_limit:
                 limit = f"the time limit of {self.time_limit:g} s. Raise it with --time-limit."
             else:
@@ -67,7 +70,7 @@ class Refinement:
             return
 
     def _fits(self, size: float) -> bool:
-        return size <= self.route.most_cells and self.route.memory(size) + _OVERHEAD <= self.memory_limit
+        return size <= self.route.most_cells and self.route.memory(size) + _OVERHEAD <= self.memory_limit.size
 
     def _require_fit(self, cells: tuple[int, ...]) -> None:
         size = math.prod(cells)
@@ -77,7 +80,7 @@ class Refinement:
             cause = f"{size:,} cells are past the {self.route.most_cells:,} that int32 can index, at any memory limit"
         else:
             need = limits.in_units(self.route.memory(size) + _OVERHEAD)
-            cause = f"{size:,} cells need about {need}, past the memory limit of {limits.in_units(self.memory_limit)}"
+            cause = f"{size:,} cells need about {need}, past the memory limit of {self.memory_limit}"
         while math.prod(cells) > 1 and not self._fits(math.prod(cells)):
             cells = tuple(max(int(count * 0.97), 1) for count in cells)
         if not self._fits(1):
