@@ -1,6 +1,6 @@
 """The errors and warnings that users are meant to see."""
 
-import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -17,6 +17,15 @@ class PrecisionWarning(UserWarning):
     """The dynamics hold constants narrower than float64."""
 
 
+class AmbiguityWarning(UserWarning):
+    """A file was read in one way, and may have been meant in another."""
+
+
+def warn_of_doubts(doubts: Iterable[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, AmbiguityWarning, stacklevel=3)
+
+
 def warn_of_narrow_constants(dtype: object) -> None:
     warnings.warn(
         f"The dynamics use {dtype} constants, so the proof is for their rounded values (0.1 is 0.10000000149 in "
@@ -27,11 +36,38 @@ def warn_of_narrow_constants(dtype: object) -> None:
     )
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the closest of the known names, or else lists them."""
-    names = list(known)
-    folded = {name.casefold(): name for name in names}
-    close = difflib.get_close_matches(str(word).casefold(), folded, n=1)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"Use one of: {', '.join(names[:40])}." if names else "None is defined."
+def suggestion(word: str, known: Iterable[str], *, plurals: bool = True) -> str:
+    """A sentence that offers the one known name of which `word` is a slip of the fingers, or else lists them.
+
+    Looking alike is not enough: x3 is not x2, nor sign sin, and a user who takes such a hint proves another model.
+    Pass `plurals=False` for names that users choose, where a final s may be a subscript.
+    """
+    names, word = list(known), str(word)
+    close = [name for name in names if _is_slip(word, name) or plurals and _is_plural(word.lower(), name.lower())]
+    if len(close) == 1:
+        return f"Did you mean {close[0]!r}?"
+    return f"Use one of: {', '.join(names[:40])}{', ...' * (len(names) > 40)}." if names else "None is defined."
+
+
+def _is_plural(first: str, second: str) -> bool:
+    return min(len(first), len(second)) >= 4 and (first == f"{second}s" or second == f"{first}s")
+
+
+def _is_slip(typed: str, name: str) -> bool:
+    """Whether they differ only in case, or by one slip within a word. Digits, subscripts and short names must agree."""
+    if typed.casefold() == name.casefold():
+        return len(re.findall(r"[^\W\d_]", max(re.split(r"[\d_]", name), key=len))) >= 3
+    parts = [re.findall(r"[A-Z]?[^\W\dA-Z_]+|.", text) for text in (typed, name)]
+    differing = [(a, b) for a, b in zip(*parts, strict=False) if a != b]
+    if len(parts[0]) != len(parts[1]) or len(differing) != 1:
+        return False
+    ((a, b),) = differing
+    if min(len(a), len(b)) < 4 or a[0] != b[0]:
+        return False
+    at = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
+    swapped = a == b[:at] + b[at : at + 2][::-1] + b[at + 2 :]
+    doubled = a == b[:at] + b[at - 1 :]
+    # A last letter is often a subscript, as in thetad.
+    dropped = a == b[:at] + b[at + 1 :] and typed[-1] == name[-1]
+    inside_long_word = len(b) >= 6 and a[at + 1 :] in (b[at + 1 :], b[at:]) and at < len(a) - 2
+    return swapped or doubled or dropped or inside_long_word

@@ -9,6 +9,10 @@ import numpy as np
 
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
+from jaxsl.model.game import ROLES, Game
+from jaxsl.model.listing import modes_in_words
+from jaxsl.model.problem import Problem
+from jaxsl.model.system import System
 
 _MEANINGS = {
     "proved": "the controller meets the goal",
@@ -57,6 +61,14 @@ class Result:
     def assumptions(self) -> tuple[str, ...]:
         return self.controller.assumptions
 
+    @property
+    def _systems(self) -> dict[str, System]:
+        """By the label that the report gives their modes."""
+        if isinstance(self.problem, Game):
+            return {f"{role} ": plant.system for role, plant in zip(ROLES, self.problem.plants, strict=True)}
+        assert isinstance(self.problem, Problem)
+        return {"": self.problem.system}
+
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
         proved, impossible = int(np.count_nonzero(self.proved)), int(np.count_nonzero(self.impossible))
@@ -65,6 +77,7 @@ class Result:
             "goal": self.controller.kind,
             "method": self.method,
             "verdict": self.verdict,
+            "modes": len(self.controller.mode_names),
             "total_cells": self.impossible.size,
             "proved_cells": proved,
             "impossible_cells": impossible,
@@ -75,6 +88,7 @@ class Result:
             "seconds": {stage: round(seconds, 4) for stage, seconds in self.seconds.items()},
             "assumptions": list(self.assumptions),
             "advice": list(self.advice),
+            "warnings": list(self.problem.warnings),
             "details": self.details,
         }
 
@@ -90,6 +104,7 @@ class Result:
         elif self.verdict == "proved":
             meaning += " from every state of the start set"
         rows = [("grid", f"{' x '.join(map(str, self.cells))} cells, {self.substeps:,} substeps, method {self.method}")]
+        rows += [("modes", label + modes_in_words(system)) for label, system in self._systems.items()]
         for key, count in counts.items():
             label = "passing" if key == "proved" and not self.controller.rigorous else key
             rows.append((label, f"{count:,} cells ({count / total:.2%})"))
@@ -100,7 +115,8 @@ class Result:
             rows.append(("steps", f"at most {self.details['most_steps']:,}"))
         stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.seconds.items())
         rows.append(("time", f"{sum(self.seconds.values()):.2f} s ({stages})"))
-        for label, sentences in (("assumes", self.assumptions), ("advice", self.advice)):
+        notes = {"assumes": self.assumptions, "advice": self.advice, "warning": self.problem.warnings}
+        for label, sentences in notes.items():
             rows += [("" if position else label, sentence) for position, sentence in enumerate(sentences)]
         width = min(max(shutil.get_terminal_size((110, 0)).columns, 50), 110)
         body = (

@@ -1,6 +1,7 @@
 """Reads TOML as people save it, and applies KEY=VALUE overrides."""
 
 import codecs
+import json
 import re
 import tomllib
 from typing import Any
@@ -8,7 +9,8 @@ from typing import Any
 from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
-from jaxsl.language.expressions import canonical
+from jaxsl.language import commas, hints
+from jaxsl.language.tokens import canonical
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,13 +19,24 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_WINDOWS_1252 = rb"[\x81\x8d\x8f\x90\x9d]|[\xa1-\xff]{4}"
+_STRING = r"""(?:"{3}(?:\\.|[^\\])*?"{3,5}|'{3}.*?'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*')"""
+_KEPT = rf"(?P<kept>{_STRING}|\#[^\n]*)"
 _PIECE = re.compile(
-    r'''(?P<kept>"""(?:\\.|[^\\])*?"{3,5}|\'\'\'.*?\'{3,5}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'|\#[^\n]*)'''
+    rf"{_KEPT}"
     r"|[“„”](?P<curly>[^“„”\"\n]*)[“”\"]|[‘’](?P<single>[^‘’\n]*)[‘’]"
     r"|(?P<word>[\w\u0300-\u036f][-\w\u0300-\u036f]*)"
     r"|(?P<minus>[−–—‐‑])|(?P<space>[^\S\n\t ])|(?P<nothing>[\u200b\ufeff\x1a])",
     re.DOTALL,
 )
+_LOOSE = re.compile(
+    rf"{_KEPT}|(?P<semicolon>;(?=[ \t]*(?:\#|\n|\Z)))"
+    r"|(?<=[=\[,\s])(?:(?P<number>[-+]?(?:\.\d+|\d+\.)(?:[eE][-+]?\d+)?)"
+    r"|(?P<infinity>[-+]?(?:Inf|INF|Infinity|∞|(?:np|jnp|numpy|math)\.(?:inf|pi)))|(?P<truth>True|False|TRUE|FALSE))"
+    r"(?=[ \t]*(?:[],};\#\n]|\Z))",
+    re.DOTALL,
+)
+_FLAT_LIST = re.compile(rf"""{_KEPT}|\[(?:{_STRING}|\#[^\n]*|[^][{{}}"'\#])*+\]""", re.DOTALL)
+_TYPED = "\0typed "
 
 
 def read_text(path: PathLike) -> str:
@@ -56,21 +69,27 @@ def read_text(path: PathLike) -> str:
 
 
 def parse(text: str, what: str) -> dict[str, Any]:
-    """TOML, but outside strings it allows any letters in keys, curly quotes, and pasted minus signs and spaces."""
+    """TOML, and outside strings whatever else has one meaning.
+
+    That is any letters in keys, curly quotes, pasted minus signs and spaces, `.5`, `5.`, `Inf`, `True` and a final `;`.
+    """
+    plain = _PIECE.sub(_plain, text)
     try:
-        return _canonical_keys(tomllib.loads(_PIECE.sub(_plain, text)))
+        try:
+            tomllib.loads(plain)
+        except tomllib.TOMLDecodeError:
+            plain = _LOOSE.sub(_strict, plain)
+            tomllib.loads(plain)
+        return _cleaned(tomllib.loads(_FLAT_LIST.sub(_with_own_text, plain)))
     except RecursionError:
         raise InputError(f"{what} is nested too deeply. Flatten it.") from None
     except InputError:
         raise
     except ValueError as error:
         number = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(number[1]) - 1 if number else -1].strip()[:120]
-        if re.search(r"\d,\d", line) and "[" not in line:
-            hint = "Write decimals with a point, not a comma."
-        else:
-            hint = 'Write key = value, once per key, with text and expressions in quotes, as in "pi/3".'
-        raise InputError(f"{what} is not valid TOML: {error}: {line!r}. {hint}") from None
+        line = text.rstrip().split("\n")[: int(number[1]) if number else None][-1].strip()
+        hint = hints.invalid_line(line[:400], str(error))
+        raise InputError(f"{what} is not valid TOML: {error}: {line[:120]!r}. {hint}") from None
 
 
 def _plain(match: re.Match[str]) -> str:
@@ -82,12 +101,35 @@ def _plain(match: re.Match[str]) -> str:
     return {"minus": "-", "space": " ", "nothing": ""}.get(kind, match[0])
 
 
-def _canonical_keys(value: Any) -> Any:
+def _strict(match: re.Match[str]) -> str:
+    if match.lastgroup == "number":
+        return re.sub(r"\.(?!\d)", ".0", re.sub(r"(?<!\d)\.", "0.", match[0]))
+    return {"semicolon": "", "infinity": f'"{match[0]}"', "truth": match[0].lower()}.get(
+        match.lastgroup or "", match[0]
+    )
+
+
+def _with_own_text(match: re.Match[str]) -> str:
+    """Carry a list's text through the TOML parser, as its first entry."""
+    if match["kept"]:
+        return match[0]
+    bare = re.sub(_KEPT, lambda kept: "" if kept[0][0] == "#" else kept[0].replace(",", ";"), match[0], flags=re.DOTALL)
+    if not commas.may_hold_decimal_comma(bare):
+        return match[0]
+    return f"[{json.dumps(_TYPED + bare, ensure_ascii=False)}, {match[0][1:]}"
+
+
+def _cleaned(value: Any) -> Any:
+    """With one spelling for each key, and the lists that carry their text made `TypedList`s."""
+    if isinstance(value, list) and value and isinstance(value[0], str) and value[0].startswith(_TYPED):
+        typed = commas.TypedList(value[1:])
+        typed.text = value[0].removeprefix(_TYPED)
+        return typed
     if isinstance(value, list):
-        return [_canonical_keys(item) for item in value]
+        return [_cleaned(item) for item in value]
     if not isinstance(value, dict):
         return value
-    table = {canonical(key): _canonical_keys(item) for key, item in value.items()}
+    table = {canonical(key): _cleaned(item) for key, item in value.items()}
     if len(table) < len(value):
         raise InputError(f"Two of the keys {list(value)} are the same name, spelt differently. Keep one.")
     return table

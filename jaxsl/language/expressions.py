@@ -1,245 +1,238 @@
-"""Arithmetic expressions in problem files. They are parsed into postfix steps, and never executed as Python."""
+"""The grammar of expressions. They are parsed into terms, and never executed as Python."""
 
-import dataclasses
 import functools
 import math
-import operator
-import re
-import unicodedata
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple, NoReturn
-
-import jax.numpy as jnp
-import numpy as np
+from collections.abc import Collection
+from typing import Any, NoReturn
 
 from jaxsl import limits
-from jaxsl.errors import InputError, suggestion
+from jaxsl.errors import InputError
+from jaxsl.language import functions, rewrites, terms
+from jaxsl.language.scope import Row, Scope
+from jaxsl.language.terms import Term
+from jaxsl.language.tokens import Token, is_decimal_comma, tokenize
 
-FUNCTIONS = {name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs")}
-FUNCTIONS |= {
-    "asin": "arcsin",
-    "acos": "arccos",
-    "atan": "arctan",
-    "atan2": "arctan2",
-    "min": "minimum",
-    "max": "maximum",
-}
+_OR, _AND, _COMPARISON, _SUM, _PRODUCT = range(5)
 _OPERATORS = {
-    "+": "add",
-    "-": "subtract",
-    "*": "multiply",
-    "/": "divide",
-    "^": "power",
-    "neg": "negative",
-    "==": "equal",
+    "or": (_OR, "logical_or"),
+    "|": (_OR, "logical_or"),
+    "and": (_AND, "logical_and"),
+    "&": (_AND, "logical_and"),
+    "<": (_COMPARISON, "less"),
+    "<=": (_COMPARISON, "less_equal"),
+    ">": (_COMPARISON, "greater"),
+    ">=": (_COMPARISON, "greater_equal"),
+    "==": (_COMPARISON, "equal"),
+    "!=": (_COMPARISON, "not_equal"),
+    "+": (_SUM, "add"),
+    "-": (_SUM, "subtract"),
+    "*": (_PRODUCT, "multiply"),
+    "/": (_PRODUCT, "divide"),
 }
-_BINARY = {"+", "-", "*", "/", "^", "==", "atan2", "min", "max"}
-CONSTANTS = {"pi": math.pi, "π": math.pi}
-
-_SPELLINGS = dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("×·⋅∗∙", "*") | dict.fromkeys("÷∕⁄", "/")
-_SPELLINGS |= {"**": "^", "≥": ">=", "≤": "<="}
-_SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
-_TOKEN = re.compile(
-    r"(?P<space>[\s\u200b\ufeff]+)"
-    r"|(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+−–]?[0-9]+)?)"
-    rf"|(?P<superscript>⁻?[{_SUPERSCRIPTS[:-1]}]+)"
-    rf"|(?P<name>[^\W\d{_SUPERSCRIPTS}](?:[^\W{_SUPERSCRIPTS}]|[\u0300-\u036f'′])*)"
-    r"|(?P<symbol>\*\*|[<>=]=|.)",
-    re.DOTALL,
-)
+_LIBRARY_CONSTANTS = {"pi": math.pi, "e": math.e}
+_TOO_DEEP = f"it is nested more than {limits.EXPRESSION_DEPTH} deep. Name its parts under [definitions]."
 
 
-def canonical(name: str) -> str:
-    """One spelling for names that look the same: composed accents, and the Greek letter for µ and Ω."""
-    return unicodedata.normalize("NFC", name.strip()).replace("\u00b5", "\u03bc")
+def parse(text: str, scope: Scope, place: str, reads: Collection[str] = (), *, condition: bool = False) -> Term:
+    """`place` says where the text stands, for messages, and `reads` which kinds of variable it may depend on.
 
-
-def is_name(text: str) -> bool:
-    match = _TOKEN.fullmatch(text)
-    return match is not None and match.lastgroup == "name"
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    column: int
-
-
-@dataclasses.dataclass(frozen=True)
-class Expression:
-    steps: tuple[tuple[str, Any], ...]
-
-    def __call__(self, constants: Mapping[str, float], variables: Mapping[str, Any] | None = None) -> Any:
-        """The value. Parts that read no variable are worked out in float64; the rest is JAX code."""
-        stack: list[Any] = []
-        for kind, item in self.steps:
-            if kind == "number":
-                stack.append(item)
-            elif kind == "name":
-                stack.append(
-                    variables[item] if variables and item in variables else (CONSTANTS | dict(constants))[item]
-                )
-            else:
-                arity = 2 if item in _BINARY else 1
-                stack[-arity:] = [_apply(item, stack[-arity:])]
-        return stack[0]
-
-
-def _apply(item: str, args: list[Any]) -> Any:
-    name = _OPERATORS.get(item) or FUNCTIONS[item]
-    if all(isinstance(arg, float) for arg in args):
-        with np.errstate(all="ignore"):
-            return float(getattr(np, name)(*args))
-    if item == "^" and isinstance(args[1], float) and args[1].is_integer() and abs(args[1]) <= 512:
-        return operator.pow(args[0], int(args[1]))
-    return getattr(jnp, name)(*args) * 1.0 if item == "==" else getattr(jnp, name)(*args)
-
-
-def parse(text: str, names: Collection[str], place: str) -> Expression:
-    """`place` says where the text stands, for messages."""
-    parser = _Parser(text, names, place)
-    parser.sum()
-    parser.finish()
-    return Expression(tuple(parser.steps))
-
-
-def parse_condition(text: str, names: Collection[str], place: str) -> Expression:
-    """`a >= b` or `b <= a`, as the expression a − b."""
-    parser = _Parser(text, names, place)
-    parser.sum()
-    comparison = parser.take(">=", "<=") or parser.fail("expected >= or <=, since sets are closed.")
-    parser.sum()
-    parser.finish()
-    return Expression((*parser.steps, ("apply", "-"), *([("apply", "neg")] if comparison == "<=" else [])))
+    Unless a `condition` may stand there, `a + b > c` is refused: as a rate it is more likely a + (b > c).
+    """
+    parser = _Parser(text, scope, place, reads)
+    if len(parser.tokens) > limits.EXPRESSION_TOKENS:
+        parser.fail(f"it has more than {limits.EXPRESSION_TOKENS:,} parts. Shorten it.")
+    if not condition and "=" in [token.text for token in parser.tokens[:6]] and "(" not in text.partition("=")[0]:
+        parser.fail("give only what stands to the right of the '='. A test for equality is written (heater == 1).")
+    try:
+        term = parser.operation(_OR)
+    except RecursionError:
+        parser.fail(_TOO_DEEP)
+    parser.close("")
+    if not condition and _COMPARISON in parser.outermost and max(parser.outermost) > _COMPARISON:
+        parser.fail("put the comparison in parentheses, to show how far it reaches, as in q*(heater == 1).")
+    return term
 
 
 class _Parser:
-    """Recursive descent. `^` binds tightest and to the right, so -x^2 is -(x^2)."""
+    """Precedence climbing. `^` binds tightest and to the right, so -x^2 is -(x^2)."""
 
-    def __init__(self, text: str, names: Collection[str], place: str) -> None:
-        self.text, self.names, self.place = text, [*names, *CONSTANTS], place
-        self.tokens = [
-            _Token(match.lastgroup or "", _SPELLINGS.get(match[0], match[0]), match.start())
-            for match in _TOKEN.finditer(text)
-            if match.lastgroup != "space"
-        ]
-        self.tokens.append(_Token("end", "", len(text)))
+    def __init__(self, text: str, scope: Scope, place: str, reads: Collection[str]) -> None:
+        self.text, self.scope, self.place, self.reads = text, scope, place, frozenset(reads)
+        self.tokens = tokenize(text)
         self.position = self.depth = 0
-        self.steps: list[tuple[str, Any]] = []
-        if len(self.tokens) > limits.EXPRESSION_TOKENS:
-            self.fail(f"it has more than {limits.EXPRESSION_TOKENS:,} parts. Shorten it.")
+        self.outermost: set[int] = set()
+        """The levels of the operators that stand outside all parentheses."""
 
     @property
-    def token(self) -> _Token:
+    def token(self) -> Token:
         return self.tokens[self.position]
 
-    def fail(self, problem: str) -> NoReturn:
-        column = self.token.column
+    def fail(self, problem: str, token: Token | None = None) -> NoReturn:
+        column = (token or self.token).start
         excerpt = self.text[max(column - 40, 0) : column + 40]
-        raise InputError(f"{self.place}, at character {column + 1} of {excerpt!r}: {problem}")
+        raise InputError(f"{self.place}, at character {column + 1} of {excerpt!r}: {problem}") from None
 
     def take(self, *symbols: str) -> str | None:
-        if self.token.kind != "symbol" or self.token.text not in symbols:
+        if self.token.text not in symbols:
             return None
         self.position += 1
         return self.tokens[self.position - 1].text
 
-    def finish(self, closing: str = "") -> None:
-        token, previous = self.token, self.tokens[self.position - 1]
-        if token.text == closing:
+    def close(self, closing: str) -> None:
+        if self.token.text == closing:
             self.position += bool(closing)
-        elif self._at_decimal_comma():
-            self.fail(f"write decimals with a point, as in {previous.text}.{self.tokens[self.position + 1].text}.")
-        elif (
-            token.kind == "name"
-            and previous.kind == "number"
-            and canonical(token.text) not in self.names
-            and self.tokens[self.position + 1].text != "("
-        ):
-            self.fail(f"{token.text!r} is no name here, and numbers carry no units. Write the number alone.")
-        elif token.text in ("=", "=="):
-            self.fail("a test for equality is written in parentheses, as in (heater == 1).")
-        elif token.kind in ("name", "number") or token.text == "(":
-            self.fail(f"an operator is missing. Did you mean {previous.text}*{token.text}?")
+        elif self.token.kind == "end":
+            self.fail(f"a {closing!r} is missing.")
         else:
-            self.fail("a ')' is missing." if token.kind == "end" else f"{token.text!r} does not belong here.")
+            self.fail(rewrites.misplaced(self.tokens, self.position, self.scope))
 
-    def _at_decimal_comma(self) -> bool:
-        if self.token.text != ",":
-            return False
-        before, comma, after = self.tokens[self.position - 1 : self.position + 2]
-        touching = before.column + len(before.text) == comma.column == after.column - 1
-        return touching and before.kind == after.kind == "number" and before.text.isdigit()
+    def operation(self, lowest: int) -> Term:
+        """Operands joined by operators of that level or above."""
+        left = self._negation() if lowest <= _COMPARISON and self._at_not() else self._signed()
+        while (level := self._level()) >= lowest:
+            if not self.depth:
+                self.outermost.add(level)
+            if level == _COMPARISON:
+                left = self._comparisons(left)
+                continue
+            operator = self.token
+            self.position += 1
+            operands = left, self.operation(level + 1)
+            if level < _COMPARISON and not all(map(terms.is_truth, operands)):
+                self.fail(f"{operator.text!r} joins two comparisons, as in a > 0 {operator.text} b == 1.", operator)
+            left = terms.apply(_OPERATORS[operator.text][1], *operands)
+        return left
 
-    def _chain(self, operand: Callable[[], None], *symbols: str) -> None:
-        operand()
-        while symbol := self.take(*symbols):
-            operand()
-            self.steps.append(("apply", symbol))
+    def _level(self) -> int:
+        return _OPERATORS[self.token.text][0] if self.token.text in _OPERATORS else -1
 
-    def sum(self) -> None:
-        self._chain(functools.partial(self._chain, self._signed, "*", "/"), "+", "-")
+    def _at_not(self) -> bool:
+        return self.token.text == "not" and "not" not in self.scope
 
-    def _signed(self) -> None:
+    def _negation(self) -> Term:
+        operator = self.token
+        self.position += 1
+        if not terms.is_truth(operand := self.operation(_COMPARISON)):
+            self.fail("'not' takes a comparison, as in not (a < b).", operator)
+        return terms.apply("logical_not", operand)
+
+    def _comparisons(self, left: Term) -> Term:
+        """`a < x < b` holds when both comparisons do, as in mathematics."""
+        links: list[Term] = []
+        directions = set()
+        while self._level() == _COMPARISON:
+            symbol = self.token.text
+            directions.add(symbol[0])
+            if links and directions not in ({"<"}, {">"}):
+                self.fail("a chain of comparisons must run one way, as in a < x <= b. Join others with `and`.")
+            self.position += 1
+            right = self.operation(_SUM)
+            links.append(terms.apply(_OPERATORS[symbol][1], left, right))
+            left = right
+        return functools.reduce(functools.partial(terms.apply, "logical_and"), links)
+
+    def _signed(self) -> Term:
         self.depth += 1
         if self.depth > limits.EXPRESSION_DEPTH:
-            self.fail(f"it is nested more than {limits.EXPRESSION_DEPTH} deep. Flatten it.")
+            self.fail(_TOO_DEEP)
         if sign := self.take("+", "-"):
-            self._signed()
-            self.steps += [("apply", "neg")] if sign == "-" else []
+            term = terms.apply("negative", self._signed()) if sign == "-" else self._signed()
         else:
-            self._atom()
+            term = self._atom()
             if self.token.kind == "superscript":
-                exponent = self.token.text.translate(str.maketrans(_SUPERSCRIPTS, "0123456789-"))
-                self.steps += [("number", float(exponent)), ("apply", "^")]
+                term = terms.apply("power", term, self.token.value)
                 self.position += 1
             elif self.take("^"):
-                self._signed()
-                self.steps.append(("apply", "^"))
+                term = terms.apply("power", term, self._signed())
         self.depth -= 1
+        return term
 
-    def _atom(self) -> None:
-        kind, text, _ = self.token
+    def _atom(self) -> Term:
+        token = self.token
         if self.take("("):
-            self.sum()
-            if self.take("=="):
-                self.sum()
-                self.steps.append(("apply", "=="))
-            self.finish(")")
-            return
-        if kind == "number":
-            value = float(re.sub("[−–]", "-", text))
-            self.steps.append(("number", value if math.isfinite(value) else self.fail("this number is too large.")))
-        elif kind != "name":
-            self.fail("expected a number, a name or '('." if text else "it ends too early.")
-        elif self.tokens[self.position + 1].text == "(" and (text in FUNCTIONS or canonical(text) not in self.names):
-            self._call(text)
-            return
-        elif canonical(text) in self.names:
-            self.steps.append(("name", canonical(text)))
-        elif text in FUNCTIONS:
-            self.fail(f"a function needs parentheses, as in {text}(x).")
+            term = self.operation(_OR)
+            self.close(")")
+            return term
+        if token.kind == "number":
+            if not math.isfinite(term := token.value):
+                self.fail("this number is too large.")
+        elif token.kind == "end":
+            self.fail("it ends too early.")
+        elif token.kind not in ("name", "library"):
+            found = rewrites.misplaced(self.tokens, self.position, self.scope) if token.kind == "symbol" else ""
+            self.fail(f"expected a number, a name or '('{': ' + found if found else '.'}")
+        elif self.tokens[self.position + 1].text == "(" and (functions.signature(token.text) or not self._is_own()):
+            return self._call()
         else:
-            self.fail(f"the name {text!r} is unknown. {suggestion(text, self.names)}")
+            term = self._name()
         self.position += 1
+        return term
 
-    def _call(self, function: str) -> None:
-        if function not in FUNCTIONS:
-            hint = "Did you mean 'log'?" if function == "ln" else suggestion(function, FUNCTIONS)
-            self.fail(f"the function {function!r} is unknown. {hint}")
-        self.position += 2
-        self.sum()
-        arguments, decimal_comma = 1, False
-        while function in _BINARY and self.token.text == ",":
-            decimal_comma |= self._at_decimal_comma()
+    def _is_own(self) -> bool:
+        """Whether the token is a name that the file defines."""
+        return self.token.kind == "name" and self.token.text in self.scope
+
+    def _name(self) -> Term:
+        name = self.token.text
+        if self.token.kind == "library":
+            return _LIBRARY_CONSTANTS.get(name) or self.fail("only pi, e and functions can be taken from a library.")
+        if name not in self.scope:
+            self.fail(rewrites.unknown_name(self.tokens, self.position, self.scope))
+        meaning = self.scope.meanings[name]
+        if meaning is None:
+            self.fail(f"{name!r} has a meaning of its own in a rule, and the file defines it too. Rename the file's.")
+        if isinstance(meaning, tuple):
+            self.fail(f"{name!r} is a list, which only interp can read. Give each number a parameter of its own.")
+        for kind in sorted(terms.reads(meaning) - self.reads):
+            self.fail(f"{name!r} depends on the {kind}s, which cannot be read here.")
+        return meaning
+
+    def _call(self) -> Term:
+        function, start = self.token, self.position
+        if function.text == "last" and "last" in self.reads:
             self.position += 1
-            self.sum()
-            self.steps.append(("apply", function))
-            arguments += 1
-        if arguments > 2 and decimal_comma:
-            self.fail("a comma between digits is ambiguous. Write decimals with a point, and a space after a comma.")
-        if function not in _BINARY:
-            self.steps.append(("apply", function))
-        elif arguments < 2 or function == "atan2" and arguments > 2:
-            self.fail(f"{function} takes two arguments.")
-        self.finish(")")
+            if terms.reads(term := self._atom()) != {"input"}:
+                self.fail("last takes an input, as in last(u).", function)
+            return self.scope.a_period_earlier(term)
+        if (signature := functions.signature(function.text)) is None:
+            self.fail(rewrites.unknown_function(self.tokens, start, self.scope))
+        self.position += 2
+        arguments: list[Any] = []
+        commas = []
+        while not arguments or self.take(","):
+            commas += [self.position - 1] if arguments else []
+            arguments.append(self._row() if signature.operation == "interp" and self._at_row() else self.operation(_OR))
+        if not signature.takes(len(arguments)) or len(arguments) > 2 and signature.arguments.endswith("..."):
+            self._refuse_decimal_commas(commas)
+        self.close(")")
+        try:
+            return functions.call(function.text, arguments)
+        except InputError as error:
+            self.fail(str(error), function)
+
+    def _at_row(self) -> bool:
+        return self.token.text == "[" or self._is_own() and isinstance(self.scope.meanings[self.token.text], tuple)
+
+    def _row(self) -> Row:
+        if not self.take("["):
+            self.position += 1
+            return self.scope.meanings[self.tokens[self.position - 1].text]  # type: ignore[return-value]
+        entries: list[float] = []
+        commas = []
+        while not entries or self.take(",") and self.token.text != "]":
+            commas += [self.position - 1] if entries else []
+            first, entry = self.token, self.operation(_SUM)
+            if not isinstance(entry, float) or not math.isfinite(entry):
+                self.fail("a table holds finite numbers, which may use parameters but no states or inputs.", first)
+            entries.append(entry)
+        if any(self.tokens[comma].end < self.tokens[comma + 1].start for comma in commas):
+            self._refuse_decimal_commas(commas)
+        if self.token.kind == "number":
+            self.fail("put commas between the numbers of a list.")
+        self.close("]")
+        return tuple(entries)
+
+    def _refuse_decimal_commas(self, commas: list[int]) -> None:
+        for comma in (comma for comma in commas if is_decimal_comma(self.tokens, comma)):
+            advice = rewrites.misplaced(self.tokens, comma, self.scope)
+            self.fail(f"{advice} Between two numbers, put a space after the comma.", self.tokens[comma])

@@ -28,6 +28,8 @@ class Claim:
     substeps: int | None = None
     source: Source | None = dataclasses.field(default=None, init=False, repr=False)
     """Set by `load_problem`. It is not copied by `dataclasses.replace`, whose result the text no longer describes."""
+    warnings: tuple[str, ...] = dataclasses.field(default=(), repr=False)
+    """What the problem file may have meant otherwise."""
 
     @property
     def domain(self) -> Domain:

@@ -4,10 +4,15 @@ import dataclasses
 from typing import Any
 
 from jaxsl import limits
-from jaxsl.errors import InputError
+from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
 
 KINDS = ("reach", "recur", "stay", "eventually", "settle", "capture")
+_MEANINGS = (
+    "To get to the target while avoiding obstacles, use 'eventually'; to be there after exactly `steps` periods, "
+    "'reach'; to return there every `steps` periods, 'recur'; to get there and remain, 'settle'; to be safe forever, "
+    "'stay'."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -33,7 +38,8 @@ class Goal:
     pursuer_sees_move: bool = False
 
     def __post_init__(self) -> None:
-        checks.choice(self.kind, "goal.kind", KINDS)
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            raise InputError(f"goal.kind cannot be {self.kind!r}. {suggestion(self.kind, KINDS)} {_MEANINGS}")
         checks.choice(self.safety, "goal.safety", ("continuous", "sampled"))
         if not isinstance(self.pursuer_sees_move, bool):
             raise InputError(f"goal.pursuer_sees_move must be true or false, not {self.pursuer_sees_move!r}.")

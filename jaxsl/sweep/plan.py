@@ -8,12 +8,10 @@ import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxsl import limits
-from jaxsl.errors import InputError
+from jaxsl.errors import InputError, warn_of_doubts
 from jaxsl.files.atomic import PathLike
-from jaxsl.language import documents
+from jaxsl.language import commas, documents
 from jaxsl.language.problem_file import parse_problem, problem_text
 from jaxsl.language.sections import Section
 from jaxsl.model import checks
@@ -47,6 +45,7 @@ class Run:
 def read(path: PathLike) -> list[Run]:
     """All combinations of the values, the last key changing fastest."""
     root = Section(documents.parse(documents.read_text(path), "The sweep file")).allow(("problem", "values"))
+    warn_of_doubts(commas.doubts(root.entries))
     beside = Path(path).parent / root.text("problem").strip()
     text = problem_text(beside if beside.is_file() else root.text("problem").strip())
     values = _lists(root.table("values", required=True), "")
@@ -69,17 +68,19 @@ def read(path: PathLike) -> list[Run]:
 def _lists(section: Section, prefix: str) -> dict[str, list[Any]]:
     lists: dict[str, list[Any]] = {}
     for key, value in section.entries.items():
-        if isinstance(value, dict) and {"from", "to", "count"} & value.keys():
-            span = section.table(key).allow(("from", "to", "count"))
-            count = checks.count(span.number("count"), span.place("count"), limits.RUNS)
-            lists[prefix + key] = [
-                float(f"{x:.14g}") for x in np.linspace(span.number("from"), span.number("to"), count)
-            ]
+        if isinstance(value, dict) and any(_is_single(value.get(part)) for part in ("from", "to", "count")):
+            # A run's name is a hash of its values, so these 14 digits are part of the format of sweep folders.
+            lists[prefix + key] = [float(f"{x:.14g}") for x in section.spaced(key, limits.RUNS)]
         elif isinstance(value, dict):
             lists |= _lists(section.table(key), f"{prefix}{key}.")
         else:
             lists[prefix + key] = [_unquoted(item) for item in (value if isinstance(value, list) else [value])]
     return lists
+
+
+def _is_single(value: Any) -> bool:
+    """False for `inputs.u.count = [5, 11]`, which varies a range of the problem file."""
+    return value is not None and not isinstance(value, (list, dict))
 
 
 def _unquoted(value: Any) -> Any:

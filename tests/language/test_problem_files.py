@@ -9,6 +9,7 @@ import pytest
 import jaxsl
 from jaxsl.language import expressions
 from jaxsl.language.examples import examples
+from jaxsl.language.scope import Scope
 from jaxsl.precision import float64
 
 CLEAN = examples()["two-tank"]
@@ -138,7 +139,7 @@ def test_shipped_examples_load(name):
 
 
 def value(text):
-    return expressions.parse(text, ["x"], "here")({"x": 3.0})
+    return expressions.parse(text, Scope({"x": 3.0, "pi": math.pi}), "here")
 
 
 def test_precedence_agrees_with_python():

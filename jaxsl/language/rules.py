@@ -1,0 +1,106 @@
+"""The [switching] table. Its rules are about the decimals that the user wrote, not about their binary neighbours.
+
+In float64, 0.3 − 0.2 is below 0.1 and 0.4 − 0.3 is above it. So each value carries a slack that covers its rounding,
+and two values within their slacks of each other are equal.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl.errors import InputError
+from jaxsl.language import terms
+from jaxsl.language.scope import Scope
+from jaxsl.language.sections import Section
+from jaxsl.language.terms import Term
+from jaxsl.model.switching import ArrayRule, Switching
+from jaxsl.model.system import System
+
+_RELATIVE_SLACK = 2.0**-44
+"""Room for 512 roundings. Numbers that differ within their first 12 digits stay distinct."""
+
+
+def read(root: Section, system: System) -> Switching | None:
+    if "switching" not in root:
+        return None
+    section = root.table("switching").allow(("dwell", "rules"))
+    scoped = section.within(_scope_of_rules(root.scope, system))
+    rules = []
+    for text in section.texts("rules") if "rules" in section else ():
+        term = scoped.term(text, section.place("rules"), ("input", "last", "step"), condition=True)
+        if not terms.is_truth(term):
+            raise InputError(f"{section.place('rules')} has {text!r}, which is no comparison. Write one, as a <= b.")
+        rules.append(_Rule(term))
+    dwell: Any = section.number("dwell") if "dwell" in section else 1
+    if dwell % 1:
+        raise InputError(f"switching.dwell counts periods, so it cannot be {dwell:g}. Divide a time by the period.")
+    return Switching(dwell, rules)
+
+
+def _scope_of_rules(scope: Scope, system: System) -> Scope:
+    """Rules read `step` too. With no inputs they read `mode`, and compare it with the names of the modes."""
+    scope = scope.copy()
+    scope.offer("step", terms.variable("step"))
+    if system.inputs is None:
+        scope.offer("mode", terms.variable("input"))
+        for number, name in enumerate(system.mode_names):
+            scope.offer(name, float(number))
+    return scope
+
+
+class _Rounded(NamedTuple):
+    value: Any
+    slack: Any
+
+
+class _Rule(ArrayRule):
+    def __init__(self, term: Term) -> None:
+        self.recipe = terms.Recipe([term], "A switching rule")
+        self.arguments = ("u", *sorted(terms.reads(term) - {"input"}))
+
+    def __call__(self, u: Any = None, last: Any = None, step: int = 0) -> Any:
+        def compute(operation: str, arguments: list[Any], detail: Any) -> _Rounded:
+            if operation == "step":
+                return _rounded(np.float64(step))
+            if operation in terms.VARIABLES:
+                return _rounded(np.atleast_1d(np.asarray(u if operation == "input" else last, float))[..., detail])
+            return _apply(operation, list(map(_rounded, arguments)), detail)
+
+        with np.errstate(all="ignore"):
+            return np.asarray(_rounded(self.recipe.run(compute)[0]).value, bool)
+
+
+def _rounded(value: Any) -> _Rounded:
+    return value if isinstance(value, _Rounded) else _Rounded(value, _RELATIVE_SLACK * np.abs(value))
+
+
+def _apply(operation: str, arguments: list[_Rounded], detail: Any) -> _Rounded:
+    first, last = arguments[0], arguments[-1]
+    if operation in terms.COMPARISONS:
+        return _Rounded(getattr(np, operation)(_snapped(_apply("subtract", arguments, None), 0.0), 0.0), 0.0)
+    if operation in ("sign", "floor", "ceil"):
+        return _rounded(getattr(np, operation)(_snapped(first, np.rint(first.value))))
+    if operation == "mod":
+        turns = _apply("floor", [_apply("divide", arguments, None)], None)
+        return _apply("subtract", [first, _apply("multiply", [turns, last], None)], None)
+    values = [argument.value for argument in arguments]
+    value = terms.evaluate(np, operation, values, detail)
+    if operation in ("add", "subtract", "minimum", "maximum"):
+        return _Rounded(value, first.slack + last.slack)
+    if operation in ("abs", "negative", "indicator") or operation.startswith("logical"):
+        return _Rounded(value, first.slack)
+    if operation == "where":
+        return _Rounded(value, np.where(first.value, arguments[1].slack, last.slack))
+    slack = _rounded(value).slack
+    for position, argument in enumerate(arguments):
+        moved = [*values[:position], argument.value + argument.slack, *values[position + 1 :]]
+        slack = slack + _finite(np.abs(terms.evaluate(np, operation, moved, detail) - value))
+    return _Rounded(value, _finite(slack))
+
+
+def _snapped(number: _Rounded, nearest: Any) -> Any:
+    return np.where(np.abs(number.value - nearest) <= _finite(number.slack), nearest, number.value)
+
+
+def _finite(slack: Any) -> Any:
+    return np.where(np.isfinite(slack), slack, 0.0)

@@ -1,0 +1,53 @@
+"""A system's modes in a line or two, so that users can see whether it is the one they meant."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsl.model.system import System
+
+_MOST_SHOWN = 24
+_MOST_EVEN_SHOWN = 9
+
+
+def modes_in_words(system: System) -> str:
+    """Such as "4: pump, heater each [0, 1]"."""
+    if system.inputs is None:
+        return f"{system.modes:,}: {_shortened(system.mode_names, ', ')}"
+    factors = _factors(system.inputs.reshape(system.modes, -1))
+    if factors is None:
+        return f"{system.modes:,}: {_shortened(system.mode_names, '; ')}"
+    groups = []
+    for values, pairs in itertools.groupby(zip(system.input_names, factors, strict=True), lambda pair: pair[1]):
+        names = [name for name, _ in pairs]
+        groups.append(f"{', '.join(names)} {'=' if len(names) == 1 else 'each'} {_values(values)}")
+    return f"{system.modes:,}: {'; '.join(groups)}"
+
+
+def _factors(table: np.ndarray) -> list[list[float]] | None:
+    """The values of each column, if the rows are all their combinations with the last column changing fastest."""
+    factors = []
+    while table.shape[1] > 1:
+        for count in (count for count in range(1, len(table) + 1) if len(table) % count == 0):
+            blocks = table.reshape(count, -1, table.shape[1])
+            if (blocks[..., 0] == blocks[:, :1, 0]).all() and (blocks[..., 1:] == blocks[0, :, 1:]).all():
+                break
+        else:
+            return None
+        factors.append(blocks[:, 0, 0].tolist())
+        table = blocks[0, :, 1:]
+    return [*factors, table[:, 0].tolist()]
+
+
+def _values(values: list[float]) -> str:
+    gaps = np.diff(np.array(values, float))
+    if len(values) > _MOST_EVEN_SHOWN and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
+        return f"{len(values):,} values from {values[0]:.10g} to {values[-1]:.10g}, {abs(gaps[0]):g} apart"
+    return f"[{_shortened([f'{value:.10g}' for value in values], ', ')}]"
+
+
+def _shortened(words: Sequence[str], separator: str) -> str:
+    if len(words) > _MOST_SHOWN:
+        words = [*words[:8], f"... {len(words) - 10:,} more ...", *words[-2:]]
+    return separator.join(words)
