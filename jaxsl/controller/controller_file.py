@@ -1,20 +1,19 @@
-"""What a controller holds, and its file. docs/controller-file.md describes the format."""
+"""Reads and writes a controller's file. docs/controller-file.md describes the format."""
 
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxsl.controller import archive
+from jaxsl.controller import archive, partition_file
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
 from jaxsl.model import checks
-from jaxsl.model.claim import Source
 from jaxsl.model.goal import KINDS
-from jaxsl.model.grid import Grid, cell_counts
-from jaxsl.model.sets import Box
+from jaxsl.model.source import Source
+from jaxsl.model.tiling import Tiling
 
-FORMAT, VERSION = "jaxsl-controller", 1
+FORMAT, VERSION = "jaxsl-controller", 2
 VERDICTS = ("proved", "refuted", "estimated", "unknown")
 
 
@@ -32,11 +31,14 @@ _PLAIN = (
     "radius",
     "margin",
 )
-# Each array's kind of number, and its shape in k or p steps, m modes, e evader's modes, N cells, n states, u inputs.
+# Each array's kind of number, and its shape in k or p steps, K = k + 1 instants, m modes, e evader's modes, N parts,
+# n states and u inputs.
 _ARRAYS = {
     "inputs": ("f", "mu"),
     "patterns": ("i", "kN"),
     "values": ("f", "N"),
+    "holds": ("i", "N"),
+    "next_memory": ("i", "N"),
     "paper_patterns": ("i", "pN"),
     "evader_patterns": ("i", "pN"),
     "replies": ("i", "eN"),
@@ -44,16 +46,18 @@ _ARRAYS = {
     "successors": ("i", "mN"),
     "gain": ("f", "mN"),
     "slack": ("f", "mN"),
+    "tube_centers": ("f", "KNn"),
+    "tube_radii": ("f", "KN"),
     "weights": ("f", "nn"),
 }
 
 
-def write(file: BinaryIO, stored: Controller) -> None:
-    grid = stored.grid
-    header = {"format": FORMAT, "version": VERSION} | {key: getattr(stored, key) for key in _PLAIN}
-    header |= {"low": grid.box.low.tolist(), "high": grid.box.high.tolist(), "cells": grid.cells}
-    header |= {"periodic": grid.periodic, "source": stored.source and stored.source._asdict()}
-    archive.write(file, header, {key: getattr(stored, key) for key in _ARRAYS if getattr(stored, key) is not None})
+def write(file: BinaryIO, controller: Controller) -> None:
+    layout, tree = partition_file.packed(controller.partition)
+    header = {"format": FORMAT, "version": VERSION} | {key: getattr(controller, key) for key in _PLAIN}
+    header |= layout | {"source": controller.source and controller.source._asdict()}
+    tables = {key: table for key in _ARRAYS if (table := getattr(controller, key)) is not None}
+    archive.write(file, header, tables | tree)
 
 
 def load_controller(path: PathLike) -> Controller:
@@ -61,15 +65,16 @@ def load_controller(path: PathLike) -> Controller:
     header, arrays = archive.read(path)
     if header.get("format") != FORMAT:
         raise archive.damaged(path, "its header names another format")
-    if header.get("version") != VERSION:
-        version = header.get("version")
-        raise InputError(f"{path} has format version {version!r}, and this jaxsl reads {VERSION}. Upgrade jaxsl.")
+    if (version := header.get("version")) not in range(1, VERSION + 1):
+        raise InputError(f"{path} has format version {version!r}, and this jaxsl reads 1 to {VERSION}. Upgrade jaxsl.")
     try:
-        fields = _fields(header)
-        _check_arrays(arrays, fields)
+        partition = partition_file.unpacked(header | {"partition": "grid"} if version == 1 else header, arrays)
+        fields = _fields(header, partition.dimension)
+        controller = Controller(partition=partition, **{**fields, **_checked_shapes(arrays, fields, partition.size)})
+        _check_entries(controller)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from None
-    return Controller(**{**fields, **arrays})
+    return controller
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -78,13 +83,9 @@ def _texts(value: Any) -> tuple[str, ...]:
     return tuple(value)
 
 
-def _fields(header: dict[str, Any]) -> dict[str, Any]:
-    box = Box(checks.vector(header["low"], "low"), checks.vector(header["high"], "high"))
-    flags = [header["rigorous"], *header["periodic"]]
-    if [type(flag) for flag in flags] != [bool] * (1 + box.dimension):
-        raise ValueError("its grid is malformed")
-    for width in box.widths:
-        checks.positive(width, "A state's range")
+def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
+    if not isinstance(header["rigorous"], bool):
+        raise ValueError("rigorous must be true or false")
     radius, margin = checks.vector([header["radius"], header["margin"]], "The radii").tolist()
     source = header["source"]
     return {
@@ -92,9 +93,8 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
         "kind": checks.choice(header["kind"], "kind", KINDS),
         "verdict": checks.choice(header["verdict"], "verdict", VERDICTS),
         "period": checks.positive(header["period"], "period"),
-        "states": checks.names(header["states"], "states", box.dimension),
+        "states": checks.names(header["states"], "states", dimension),
         **{key: _texts(header[key]) for key in ("mode_names", "evader_mode_names", "input_names", "assumptions")},
-        "partition": Grid(box, cell_counts(header["cells"], box.dimension), tuple(header["periodic"])),
         "source": None if source is None else Source(_texts([source["text"]])[0], _texts(source["overrides"])),
         "rigorous": header["rigorous"],
         "radius": radius,
@@ -102,27 +102,47 @@ def _fields(header: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _check_arrays(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> None:
-    grid, modes, patterns = fields["partition"], len(fields["mode_names"]), arrays["patterns"]
+def _checked_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: int) -> dict[str, np.ndarray]:
+    steps = max(len(arrays["patterns"]), 1)
     sizes = {
-        "k": max(len(patterns), 1),
-        "m": modes,
+        "k": steps,
+        "K": steps + 1,
+        "m": len(fields["mode_names"]),
         "e": len(fields["evader_mode_names"]),
-        "p": len(arrays.get("paper_patterns", patterns)),
-        "N": grid.size,
-        "n": grid.dimension,
+        "p": len(arrays.get("paper_patterns", arrays["patterns"])),
+        "N": parts,
+        "n": len(fields["states"]),
         "u": len(fields["input_names"]),
     }
     for key in {*arrays, "values"}:
         kind, axes = _ARRAYS[key]
         if arrays[key].dtype.kind != kind or arrays[key].shape != tuple(sizes[axis] for axis in axes):
             raise ValueError(f"{key} has the wrong shape or type")
-    for key in arrays.keys() & {"patterns", "paper_patterns", "evader_patterns", "replies"}:
-        table, count = arrays[key], sizes["e" if key == "evader_patterns" else "m"]
-        if table.min() < -1 or table.max() >= count or np.any((table < 0) != (table[0] < 0)):
+    return arrays
+
+
+def _check_entries(controller: Controller) -> None:
+    """Whatever a lookup uses as an index is in range, and the tables that it uses together are all there."""
+    partition, modes = controller.partition, len(controller.mode_names)
+    evader_modes, roots = len(controller.evader_mode_names), partition.roots if isinstance(partition, Tiling) else 1
+    counts = {"patterns": modes, "paper_patterns": modes, "replies": modes, "evader_patterns": evader_modes}
+    for key, count in counts.items():
+        table = getattr(controller, key)
+        if table is not None and (not _within(table, -1, count) or np.any((table < 0) != (table[0] < 0))):
             raise ValueError(f"{key} names a mode that does not exist")
-    if (
-        "successors" in arrays
-        and not -grid.size <= arrays["successors"].min() <= arrays["successors"].max() < grid.size
-    ):
+    if controller.holds is not None and not _within(controller.holds[controller.served], 1, 2**31):
+        raise ValueError("a hold is not a positive number of periods")
+    if controller.next_memory is not None and not _within(controller.next_memory[controller.served], 0, roots):
+        raise ValueError("next_memory names a root that does not exist")
+    if controller.successors is not None and not _within(controller.successors, -partition.size, partition.size):
         raise ValueError("a successor lies outside the grid")
+    one_mode = (controller.holds, controller.allowed, controller.replies)
+    if len(controller.patterns) > 1 and any(table is not None for table in one_mode):
+        raise ValueError("it has patterns of several modes, and a table for single ones")
+    tubes = ("tube_centers", "tube_radii") if isinstance(partition, Tiling) else ("successors", "gain", "slack")
+    if controller.weights is not None and any(getattr(controller, key) is None for key in tubes):
+        raise ValueError("a part of its tubes is missing")
+
+
+def _within(table: np.ndarray, least: int, limit: int) -> bool:
+    return not table.size or least <= int(table.min()) <= int(table.max()) < limit

@@ -1,147 +1,127 @@
 """A controller as one C99 file. Users' text appears only inside escaped string literals, never in comments or names."""
 
 import re
-import string
 import textwrap
 from collections.abc import Iterable
+from string import Template
 
 import numpy as np
 
 from jaxsl.arrays import narrowest_int
+from jaxsl.controller import c_template
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
+from jaxsl.model.grid import Grid
 from jaxsl.model.partition import WRAP_REACH
+from jaxsl.model.tiling import LEAF, Tiling
 
-_TEMPLATE = string.Template("""\
-/* A switching controller, exported by jaxsl. C99, with no libraries and no allocation.
- * Goal: $kind. Verdict: $verdict.$caveat
- * Its tables take $size bytes.
- *
- * Compile this file. For the declarations alone, define ${P}_DECLARATIONS_ONLY and include it. */
-#ifndef ${P}_DECLARED
-#define ${P}_DECLARED
-
-#define ${P}_STATES $states
-#define ${P}_MODES $modes
-#define ${P}_STEPS $steps
-#define ${P}_PERIOD $period
-
-/* Fills `modes` with those to apply in turn, one per period, and returns 1.
- * Where nothing is guaranteed (an unproved cell, outside the grid, NaN) it fills them with -1 and returns 0. */
-int ${p}_plan(const double state[${P}_STATES], int modes[${P}_STEPS]);
-$declarations
-#endif
-#ifndef ${P}_DECLARATIONS_ONLY
-#include <stdint.h>
-
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "Compile this file without fast math: the lookup must see NaN."
-#endif
-typedef char ${p}_needs_64_bit_doubles[sizeof(double) == 8 ? 1 : -1];
-
-$tables
-
-/* The row of ${p}_rows for a state, or -1 if the state is not on the grid. */
-static int32_t ${p}_row(const double *state)
-{
-    const double *edges = ${p}_edges;
-    uint32_t cell = 0, low, high, middle;
-    for (int axis = 0; axis < ${P}_STATES; edges += ${p}_cells[axis++] + 1) {
-        const double bottom = edges[0], top = edges[${p}_cells[axis]], reach = ${p}_wrap_reach[axis];
-        double x = state[axis];
-        if (!(x >= bottom && x <= top)) {
-            if (!(reach > 0 && x >= -reach && x <= reach)) return -1;
-            const double turns = (x - bottom) / (top - bottom), whole = (double)(int64_t)turns;
-            x -= (top - bottom) * (whole > turns ? whole - 1 : whole);
-        }
-        for (low = 0, high = ${p}_cells[axis]; high - low > 1;) {
-            middle = low + (high - low) / 2;
-            if (edges[middle] <= x) low = middle; else high = middle;
-        }
-        cell = cell * ${p}_cells[axis] + low;
-    }
-$lookup
-}
-
-int ${p}_plan(const double state[${P}_STATES], int modes[${P}_STEPS])
-{
-    const int32_t row = ${p}_row(state);
-    for (int32_t step = 0; step < ${P}_STEPS; step++) modes[step] = row < 0 ? -1 : ${p}_rows[row * $width + step];
-    return modes[0] >= 0;
-}
-$definitions#endif
-""")
-_RUNS = string.Template("""\
-    for (low = 0, high = $runs; high - low > 1;) {
-        middle = low + (high - low) / 2;
-        if (${p}_run_starts[middle] <= cell) low = middle; else high = middle;
-    }
-    return (int32_t)${p}_row_numbers[low];""")
-_EXTRA = string.Template("""
-int ${p}_$name(const double state[${P}_STATES], int $argument)
-{
-    const int32_t row = ${p}_row(state);
-    if (row < 0 || $argument < 0 || $argument >= $count) return $otherwise;
-    return ${p}_rows[row * $width + ${P}_STEPS + $argument];
-}
-""")
-_EXTRAS = {
-    "allowed": ("is_safe", "mode", 0, "Whether the mode keeps the guarantee."),
-    "replies": ("reply", "evader_mode", -1, "The mode with which to answer the evader's, or -1."),
-}
+Tables = dict[str, np.ndarray]
 
 
 def source(controller: Controller, prefix: str) -> str:
-    """Cells that agree share a row, and where it saves room, consecutive ones share an entry."""
-    if not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,30}", prefix):
+    if not isinstance(prefix, str) or not re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,30}", prefix):
         raise InputError(f"The prefix {prefix!r} is no C name. Use up to 31 ASCII letters, digits and _.")
-    grid, names = controller.grid, {"p": prefix, "P": prefix.upper()}
-    extras = {key: getattr(controller, key) for key in _EXTRAS if getattr(controller, key) is not None}
-    columns = np.concatenate([controller.patterns, *extras.values()]).astype(narrowest_int(len(controller.mode_names)))
-    starts = np.flatnonzero(np.append(True, (columns[:, 1:] != columns[:, :-1]).any(0)))
-    rows, numbers = np.unique(columns[:, starts].T, axis=0, return_inverse=True)
-    numbers = numbers.ravel().astype(np.min_scalar_type(len(rows)))
-    tables = {
-        "cells": np.array(grid.cells, np.uint32),
-        "wrap_reach": WRAP_REACH["float64"] * grid.scale * np.array(grid.periodic),
-        "edges": np.concatenate(grid.edges),
-        "rows": rows.ravel(),
+    partition, machine = controller.partition, controller._machine
+    by_row, *runs = _rows(controller)
+    search, tables = _grid(partition, *runs) if isinstance(partition, Grid) else _tiles(partition, *runs)
+    tables |= {name: table.ravel() for name, table in by_row.items()}
+    tables |= {
+        "low": partition.box.low,
+        "high": partition.box.high,
+        "wrap_reach": WRAP_REACH["float64"] * partition.scale * np.array(partition.periodic),
+        "seal_factors": machine.factors.view(np.uint32),
     }
-    if rows.size >= 2**31:
+    if by_row["rows"].size >= 2**31:
         raise InputError("This table is too large for C with 32-bit indices. Use fewer cells or steps.")
-    if len(starts) * (4 + numbers.itemsize) < grid.size * numbers.itemsize:
-        tables |= {"run_starts": starts.astype(np.uint32), "row_numbers": numbers}
-        lookup = _RUNS.substitute(names, runs=len(starts))
-    else:
-        tables["row_numbers"] = np.repeat(numbers, np.diff(starts, append=grid.size))
-        lookup = f"    return (int32_t){prefix}_row_numbers[cell];"
-    declarations, definitions = [], []
-    for key, table in extras.items():
-        name, argument, otherwise, meaning = _EXTRAS[key]
-        details = {"name": name, "argument": argument, "count": len(table), "otherwise": otherwise}
-        definitions.append(_EXTRA.substitute(names | details, width=len(columns)))
-        declarations.append(f"\n/* {meaning} */\n{definitions[-1].splitlines()[1]};")
+    names = {"p": prefix, "P": prefix.upper(), "width": by_row["rows"].shape[1]}
+    functions = [
+        Template(text).substitute(names, evader_modes=len(controller.evader_mode_names))
+        for text in _functions(controller)
+    ]
     public = _public(controller, prefix)
+    declarations = [function.partition("\n{")[0] + ";" for function in functions]
     declarations += ["", *(f"extern {head};" for head in public)]
     private = {
         f"static const {_type(table)} {prefix}_{name}[{len(table)}]": _numbers(table) for name, table in tables.items()
     }
-    return _TEMPLATE.substitute(
+
+    def of_row(name: str, default: int) -> str:
+        return f"(uint32_t){prefix}_{name}[row]" if name in by_row else str(default)
+
+    return c_template.FILE.substitute(
         names,
         kind=controller.kind,
         verdict=controller.verdict,
         caveat="" if controller.rigorous else " It rests on estimates, so NOTHING IS GUARANTEED.",
         size=sum(table.nbytes for table in tables.values()),
-        states=grid.dimension,
+        states=partition.dimension,
         modes=len(controller.mode_names),
-        steps=len(controller.patterns),
-        period=repr(controller.period),
-        width=len(columns),
+        steps=machine.steps,
+        period=repr(float(controller.period)),
+        wraps=int(any(partition.periodic)),
+        rows=len(by_row["rows"]),
+        roots=machine.roots,
+        length=of_row("holds", machine.steps),
+        next_root=of_row("next_roots", 0),
+        arrived=of_row("arrived", 0),
+        single_move=int(machine.single_move),
         declarations="\n".join(declarations),
-        definitions="".join(definitions),
-        lookup=lookup,
+        definitions="\n".join(functions),
+        search=Template(search).substitute(names),
         tables="\n".join(f"{head} = {{\n{body}\n}};" for head, body in (public | private).items()),
     )
+
+
+def _functions(controller: Controller) -> list[str]:
+    plans, sees = not controller.needs_step, controller.replies is not None
+    offered = {
+        c_template.INIT: True,
+        c_template.STEP: True,
+        c_template.STEP_SEEING: sees,
+        c_template.PLAN: plans,
+        c_template.IS_SAFE: plans and controller.allowed is not None and not sees,
+        c_template.REPLY: plans and sees,
+    }
+    return [text for text, present in offered.items() if present]
+
+
+def _rows(controller: Controller) -> tuple[Tables, np.ndarray, np.ndarray]:
+    """Parts that agree share a row. Gives the tables by row, where each run of such parts starts, and each run's row.
+
+    `rows` holds the pattern, and after it the replies or the safe modes.
+    """
+    machine, served = controller._machine, controller.served
+    extra = controller.allowed if controller.replies is None else controller.replies
+    modes = controller.patterns if extra is None else np.concatenate([controller.patterns, extra])
+    by_part = {"rows": modes.astype(narrowest_int(len(controller.mode_names)))}
+    for name, unserved in (("holds", 1), ("next_roots", 0), ("arrived", 0)):
+        if (table := getattr(machine, name)) is not None:
+            table = np.where(served, table, np.int8(unserved))
+            by_part[name] = table.astype(np.min_scalar_type(int(table.max())))[None]
+    changes = np.any([(table[:, 1:] != table[:, :-1]).any(0) for table in by_part.values()], axis=0)
+    starts = np.flatnonzero(np.append(True, changes))
+    as_bytes = np.hstack([np.ascontiguousarray(table[:, starts].T).view(np.uint8) for table in by_part.values()])
+    _, firsts, numbers = np.unique(as_bytes.view(f"V{as_bytes.shape[1]}"), return_index=True, return_inverse=True)
+    by_row = {name: table[:, starts[firsts]].T for name, table in by_part.items()}
+    return by_row, starts, numbers.ravel().astype(np.min_scalar_type(len(firsts)))
+
+
+def _grid(grid: Grid, starts: np.ndarray, numbers: np.ndarray) -> tuple[str, Tables]:
+    """The search and its tables. Where it saves room, a run of cells has one entry."""
+    tables = {"cells": np.array(grid.cells, np.uint32), "edges": np.concatenate(grid.edges)}
+    if len(starts) * (4 + numbers.itemsize) < grid.size * numbers.itemsize:
+        tables |= {"run_starts": starts.astype(np.uint32), "row_numbers": numbers}
+        return c_template.GRID + c_template.ROW_OF_RUN, tables
+    tables["row_numbers"] = np.repeat(numbers, np.diff(starts, append=grid.size))
+    return c_template.GRID + c_template.ROW_OF_CELL, tables
+
+
+def _tiles(tiling: Tiling, starts: np.ndarray, numbers: np.ndarray) -> tuple[str, Tables]:
+    """The search and its tables. In place of a child, a leaf has its tile's row."""
+    leaf, children = tiling.axis == LEAF, tiling.child.astype(np.min_scalar_type(len(tiling.child)))
+    children[leaf] = np.repeat(numbers, np.diff(starts, append=tiling.size))[children[leaf]]
+    thresholds = np.where(leaf, 0.0, tiling.thresholds)
+    return c_template.TILES, {"axes": tiling.axis.astype(np.int8), "thresholds": thresholds, "children": children}
 
 
 def _public(controller: Controller, prefix: str) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""A controller as CSV: one row per cell that it serves."""
+"""A controller as CSV: one row per cell or tile that it serves."""
 
 from typing import Any, BinaryIO
 
@@ -6,31 +6,36 @@ import numpy as np
 
 from jaxsl.controller.lookup import Controller
 from jaxsl.files.spreadsheet import text_cell
+from jaxsl.model.tiling import Tiling
 
-_ROWS = 1 << 16
+_ENTRIES = 1 << 20
 
 
 def write(file: BinaryIO, controller: Controller) -> None:
-    grid = controller.grid
     tables = {f"mode_{step + 1}": row for step, row in enumerate(controller.patterns)}
     for prefix, table in (("is_safe", controller.allowed), ("reply_to", controller.replies)):
         tables |= {} if table is None else {f"{prefix}_{mode}": row for mode, row in enumerate(table)}
-    header = [f"{name}_{end}" for name in controller.states for end in ("low", "high")] + [
-        "value",
-        *tables,
-        "mode_1_name",
-    ]
-    first_line = ",".join(map(text_cell, header)) + "\r\n"
+    if controller.holds is not None:
+        tables["hold"] = controller.holds
+    if controller.next_memory is not None and isinstance(controller.partition, Tiling):
+        tables |= {"memory": controller.partition.tiles[2], "next_memory": controller.next_memory}
+    faces = [f"{name}_{end}" for name in controller.states for end in ("low", "high")]
+    first_line = ",".join(map(text_cell, [*faces, "value", *tables, "mode_1_name"])) + "\r\n"
     names = np.array([*map(text_cell, controller.mode_names), ""], object)
     # Excel takes a file without a byte-order mark for the local code page.
     file.write(first_line.encode("utf-8" if (first_line + "".join(names)).isascii() else "utf-8-sig"))
-    edges = [np.array(list(map(repr, axis.tolist())), object) for axis in grid.edges]
-    served = np.flatnonzero(controller.served)
-    for first in range(0, len(served), _ROWS):
-        cells = served[first : first + _ROWS]
-        indices = np.unravel_index(cells, grid.cells)
-        columns: list[Any] = [axis[index + side] for axis, index in zip(edges, indices, strict=True) for side in (0, 1)]
-        columns.append([f"{value:.8g}".replace("inf", "Inf") for value in controller.values[cells].tolist()])
-        columns += [list(map(str, row[cells].astype(int).tolist())) for row in tables.values()]
-        columns.append(names[controller.patterns[0, cells]])
+    served, rows = np.flatnonzero(controller.served), max(_ENTRIES // (len(faces) + len(tables)), 1)
+    for first in range(0, len(served), rows):
+        parts = served[first : first + rows]
+        ends = np.stack(controller.partition.corners(parts), axis=-1).reshape(len(parts), -1)
+        columns: list[Any] = list(map(_exact, ends.T))
+        columns.append([f"{value:.8g}".replace("inf", "Inf") for value in controller.values[parts].tolist()])
+        columns += [list(map(str, row[parts].astype(int).tolist())) for row in tables.values()]
+        columns.append(names[controller.patterns[0, parts]])
         file.write("".join(",".join(row) + "\r\n" for row in zip(*columns, strict=True)).encode())
+
+
+def _exact(numbers: np.ndarray) -> np.ndarray:
+    """The numbers as text that reads back exactly. Each is spelled once, since most parts share their faces."""
+    distinct, places = np.unique(numbers, return_inverse=True)
+    return np.array(list(map(repr, distinct.tolist())), object)[places]

@@ -1,19 +1,21 @@
 """The controller: what to do from each state, and what is guaranteed there."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import Array, namespace
+from jaxsl.arrays import Array, constant, namespace
+from jaxsl.controller import arguments
+from jaxsl.controller import memory as memories
+from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model import checks
-from jaxsl.model.claim import Source
 from jaxsl.model.grid import Grid
+from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
 
 
@@ -86,16 +88,46 @@ class Controller:
         parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else f"{self.partition.size} tiles"
         return f"<Controller for {self.name!r}: {self.kind}, {self.verdict}, {parts}>"
 
+    @property
+    def needs_step(self) -> bool:
+        """Whether it holds modes or remembers the past, so that only `step` can run it."""
+        return self.holds is not None or self.next_memory is not None
+
+    def step(self, state: Any, memory: Any = None, *, evader_mode: Any = None) -> tuple[Array, Memory, Array]:
+        """Call once per period. Gives the mode to apply, the memory for the next call, and whether the goal is met.
+
+        The mode is −1 wherever nothing is guaranteed, and once the goal is met. `memory` is None at first.
+        """
+        states = arguments.states(state, len(self.states))
+        memory = memories.checked(memory, states.shape[:-1])
+        table, row = self._strategy(evader_mode, states.shape[:-1])
+        if row is not None and row.shape != states.shape[:-1]:
+            raise InputError(f"evader_mode has shape {row.shape}. Give one mode, or one per state.")
+        xp = namespace(states, *memory, row)
+        states, memory = xp.asarray(states), Memory(*map(xp.asarray, memory))
+        with np.errstate(all="ignore"):
+            valid, looks = self._machine.is_valid(memory), memory.elapsed == 0
+            if xp is np and not valid.all():
+                raise InputError(f"This memory is damaged, or another controller's. {memories.NOT_OURS}")
+            part = memory.part
+            if xp is not np or looks.any():
+                part = xp.where(looks, self._locate(states, memory.root), part)
+            row = xp.minimum(memory.elapsed, len(table) - 1) if row is None else row
+            return self._machine.advance(memory, valid, part, _picked(table, row, part, -1).astype(np.int32))
+
+    def initial_memory(self, shape: Any = ()) -> Memory:
+        """The memory before the first `step`, for states of shape (*shape, n). It can be the carry of `lax.scan`."""
+        return memories.initial(shape)
+
     def plan(self, states: Any, evader_mode: Any = None) -> Array:
         """The modes to apply in turn, of shape (..., k). They are −1 wherever nothing is guaranteed.
 
         A pursuer that sees the evader's move passes it. Without it, it gets the strategy that does not need to see.
         """
-        if evader_mode is None or self.replies is None and self.kind == "capture":
-            return self._look_up(self.patterns, states, -1)
-        if self.replies is None:
-            raise InputError("evader_mode is for games, and this controller is not a pursuer's.")
-        return _picked(self._look_up(self.replies, states, -1), evader_mode, -1)[..., None]
+        self._require_no_memory("plan")
+        part = self._parts(states)
+        table, row = self._strategy(evader_mode, part.shape)
+        return _columns(table, part, -1) if row is None else _picked(table, row, part, -1)[..., None]
 
     def paper_plan(self, states: Any, *, evader: bool = False) -> Array:
         """For method="paper": the pattern of PROC_k, whether or not it passed the check. It guarantees nothing.
@@ -105,39 +137,47 @@ class Controller:
         table = self.evader_patterns if evader else self.paper_patterns
         if table is None:
             raise InputError('This controller has no patterns of PROC_k. Synthesise it with method="paper".')
-        return self._look_up(table, states, -1)
+        return _columns(table, self._parts(states), -1)
 
     def value(self, states: Any) -> Array:
         """For `reach` and `recur`, the paper's optimal value v_k. Otherwise the periods promised: 0 means arrived.
 
-        It is infinite where there is none.
+        For `settle` that is until the state is in the target for ever. It is infinite where there is none.
         """
-        return self._look_up(self.values[None], states, np.inf)[..., 0]
+        return _columns(self.values[None], self._parts(states), np.inf)[..., 0]
 
     def safe_modes(self, states: Any) -> Array:
         """For `stay`: which modes keep the guarantee, of shape (..., modes)."""
-        if self.allowed is None:
-            raise InputError(f"Safe modes exist for the goal 'stay' only, and this controller's is {self.kind!r}.")
-        return self._look_up(self.allowed, states, False)
+        return _columns(self._safe_table("safe_modes"), self._parts(states), False)
 
     def shield(self, states: Any, wanted: Any) -> Array:
         """For `stay`: the `wanted` mode where it is safe, else a safe one, else −1."""
-        safe = _picked(self.safe_modes(states), wanted, False)
-        return namespace(safe).where(safe, wanted, self.plan(states)[..., 0])
+        allowed, part = self._safe_table("shield"), self._parts(states)
+        wanted = arguments.modes(wanted, "The wanted mode", len(allowed), part.shape)
+        fallback = _picked(self.patterns, 0, part, -1).astype(np.int32)
+        return namespace(part, wanted).where(_picked(allowed, wanted, part, False), wanted, fallback)
 
     def tube(self, state: Any) -> Tube:
         """For `reach` and `recur`: the certified tube of one start state under its pattern."""
-        if self.successors is None or self.gain is None or self.slack is None or self.weights is None:
-            raise InputError(f"Tubes exist for the goals 'reach' and 'recur', and this controller's is {self.kind!r}.")
-        modes = self.plan(state)
-        if modes.ndim != 1 or modes[0] < 0:
-            raise InputError(f"A tube needs one proved state, and {np.asarray(state).tolist()} is not that.")
-        cells, radii = [int(self.grid.locate(self._states(state)))], [self.radius]
-        for mode in modes:
-            entry = (mode, cells[-1])
-            radii.append(float(self.gain[entry]) * radii[-1] + float(self.slack[entry]))
-            cells.append(max(int(self.successors[entry]), ~int(self.successors[entry])))
-        return Tube(modes, self.grid.centers(cells), np.array(radii) + self.margin, self.weights)
+        if self.weights is None:
+            raise InputError(f"This controller for {self.kind!r} has no tubes. They are for 'reach' and 'recur'.")
+        part = self._parts(state)
+        if namespace(part) is not np:
+            raise InputError("tube does not run under jit or vmap. Call it with one plain state.")
+        if part.ndim or part < 0 or self.patterns[0, part] < 0:
+            raise InputError(f"A tube needs one proved state, and {np.asarray(state).tolist()!s:.200} is not that.")
+        modes = self.patterns[:, part].copy()
+        if self.tube_centers is not None and self.tube_radii is not None:
+            centers, radii = self.tube_centers[:, part].copy(), self.tube_radii[:, part].tolist()
+        else:
+            assert self.successors is not None and self.gain is not None and self.slack is not None
+            cells, radii = [int(part)], [self.radius]
+            for mode in modes:
+                entry = (mode, cells[-1])
+                radii.append(float(self.gain[entry]) * radii[-1] + float(self.slack[entry]))
+                cells.append(max(int(self.successors[entry]), ~int(self.successors[entry])))
+            centers = self.grid.centers(cells)
+        return Tube(modes, centers, np.array(radii) + self.margin, self.weights)
 
     def save(self, path: PathLike) -> None:
         """Write the controller file. An earlier file at `path` is replaced only by a complete one."""
@@ -159,35 +199,59 @@ class Controller:
 
         controller_file.write(file, self)
 
-    def _states(self, states: Any) -> Array:
-        try:
-            if any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(states)):
-                states = jnp.asarray(states)
-                states = states if states.dtype == np.float64 else states.astype(np.float32)
-            else:
-                states = np.asarray(states, dtype=np.float64)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"States must be an array of numbers ({error}).") from None
-        if states.shape[-1:] != (self.partition.dimension,):
-            raise InputError(f"States must have shape (..., {self.partition.dimension}), not {states.shape}.")
-        return states
+    @functools.cached_property
+    def _machine(self) -> Machine:
+        holds, roots = (None if t is None else np.asarray(t, np.int32) for t in (self.holds, self.next_memory))
+        return Machine(
+            parts=self.partition.size,
+            roots=self.partition.roots if isinstance(self.partition, Tiling) else 1,
+            steps=len(self.patterns),
+            holds=holds,
+            next_roots=roots,
+            arrived=(self.values == 0) & self.served if self.kind in ("eventually", "capture") else None,
+            single_move=self.kind == "reach",
+            factors=memories.seal_factors([table for table in (self.patterns, holds, roots) if table is not None]),
+        )
 
-    def _look_up(self, table: np.ndarray, states: Any, otherwise: Any) -> Array:
+    def _require_no_memory(self, lookup: str) -> None:
+        if self.needs_step:
+            raise InputError(
+                f"`{lookup}` cannot serve this controller, which holds modes or remembers the past. "
+                "Call `step` once per period: mode, memory, done = controller.step(state, memory)."
+            )
+
+    def _safe_table(self, lookup: str) -> np.ndarray:
+        self._require_no_memory(lookup)
+        if self.allowed is None:
+            raise InputError(f"This controller for {self.kind!r} lists no safe modes. They are for the goal 'stay'.")
+        return self.allowed
+
+    def _strategy(self, evader_mode: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, Array | None]:
+        """The table of modes, and its row if the evader's mode decides that."""
+        if evader_mode is None:
+            return self.patterns, None
+        if self.kind != "capture":
+            raise InputError("evader_mode is for games, and this controller is not a pursuer's.")
+        row = arguments.modes(evader_mode, "evader_mode", len(self.evader_mode_names), shape)
+        return (self.patterns, None) if self.replies is None else (self.replies, row)
+
+    def _parts(self, states: Any) -> Array:
         with np.errstate(all="ignore"):
-            cell = self.partition.locate(self._states(states))
-        xp = namespace(cell)
-        found = xp.broadcast_to((cell >= 0)[..., None], (*cell.shape, len(table)))
-        return xp.where(found, xp.moveaxis(xp.asarray(table)[:, xp.maximum(cell, 0)], 0, -1), otherwise)
+            return self._locate(arguments.states(states, len(self.states)), 0)
+
+    def _locate(self, states: Array, root: Array) -> Array:
+        return self.partition.locate(states, root) if isinstance(self.partition, Tiling) else self.grid.locate(states)
 
 
-def _picked(rows: Array, index: Any, otherwise: Any) -> Array:
-    """Entry `index` of each row, or `otherwise` where there is no such entry."""
-    xp, count = namespace(rows, index), rows.shape[-1]
-    rows, index = xp.broadcast_arrays(rows, xp.asarray(index)[..., None])
-    index = index[..., :1]
-    picked = xp.take_along_axis(xp.asarray(rows), xp.clip(index, 0, count - 1), axis=-1)
-    return xp.where((index >= 0) & (index < count), picked, otherwise)[..., 0]
+def _columns(table: np.ndarray, part: Array, otherwise: Any) -> Array:
+    """Each part's column of the table, along the last axis, or `otherwise` for the part −1."""
+    xp = namespace(part)
+    columns = xp.moveaxis(constant(xp, table)[:, xp.maximum(part, 0)], 0, -1)
+    return xp.where((part >= 0)[..., None], columns, otherwise)
 
 
-def _leaves(states: Any) -> list[Any]:
-    return jax.tree.leaves(states) if isinstance(states, (list, tuple)) else [states]
+def _picked(table: np.ndarray, row: Array, part: Array, otherwise: Any) -> Array:
+    """`table[row, part]`, or `otherwise` where either is negative."""
+    xp = namespace(row, part)
+    row, part = xp.broadcast_arrays(row, part)
+    return xp.where((row >= 0) & (part >= 0), constant(xp, table)[xp.maximum(row, 0), xp.maximum(part, 0)], otherwise)

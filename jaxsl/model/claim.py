@@ -1,7 +1,7 @@
 """What problems and games share: a goal, a start set, and the grid asked for."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxsl import limits
 from jaxsl.errors import InputError
@@ -10,13 +10,7 @@ from jaxsl.model.domain import Domain
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import cell_counts
 from jaxsl.model.sets import Region
-
-
-class Source(NamedTuple):
-    """The problem file that a problem came from, and the KEY=VALUE overrides applied to it."""
-
-    text: str
-    overrides: tuple[str, ...] = ()
+from jaxsl.model.source import Source
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)

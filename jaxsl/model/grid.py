@@ -66,6 +66,12 @@ class Grid(Partition):
         """The centres of the numbered cells, of shape (..., n)."""
         return self.box.low + (np.stack(np.unravel_index(cells, self.cells), axis=-1) + 0.5) * self.spacing
 
+    def corners(self, cells: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high corners of the numbered cells, each of shape (..., n)."""
+        along = list(zip(self.edges, np.unravel_index(cells, self.cells), strict=True))
+        low, high = (np.stack([edges[index + side] for edges, index in along], axis=-1) for side in (0, 1))
+        return low, high
+
     def locate(self, states: Array) -> Array:
         """The cell of each state, or −1 for NaN and states outside the grid. Exact in float32 as in float64."""
         xp = namespace(states)

@@ -48,5 +48,7 @@ class Partition:
 
 def rounded_up(edges: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """The least numbers of `dtype` that are no smaller, so that the test x ≥ edge loses nothing in that type."""
+    if edges.dtype == dtype:
+        return edges
     narrow = edges.astype(dtype)
     return np.where(narrow < edges, np.nextafter(narrow, dtype.type(np.inf)), narrow)

@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
-from jaxsl.arrays import Array, namespace
+from jaxsl.arrays import Array, constant, namespace
 from jaxsl.model.partition import Partition, rounded_up
 from jaxsl.model.sets import Box
 
@@ -74,20 +73,43 @@ class Tiling(Partition):
         low, high, memory = self.tiles
         return np.prod((high - low) / self.box.widths, axis=1) * (memory == 0)
 
+    def corners(self, tiles: Array) -> tuple[np.ndarray, np.ndarray]:
+        """The low and the high corners of the numbered tiles, each of shape (..., n)."""
+        return self.tiles[0][tiles], self.tiles[1][tiles]
+
     def locate(self, states: Array, memory: Array = 0) -> Array:
         """The tile of each state, or −1 for NaN and states outside the box. Exact in float32 as in float64."""
         xp = namespace(states, memory)
         axes, found = self.brought_in(states)
-        axis, child, wrapped = xp.asarray(self.axis), xp.asarray(self.child), xp.stack(axes, axis=-1)
-        thresholds = xp.asarray(rounded_up(self.thresholds, states.dtype))
+        root = xp.minimum(xp.maximum(memory, 0), self.roots - 1)
+        leaf = self._leaves(axes, root) if xp is np else self._traced_leaves(axes, root)
+        return xp.where(found & (root == memory), constant(xp, self.child)[leaf].astype(np.int32), -1)
+
+    def _leaves(self, axes: list[np.ndarray], root: Array) -> Array:
+        if not axes[0].ndim:  # For one state, a plain loop is many times quicker.
+            node, state = int(root), list(map(np.float64, axes))
+            while (axis := self.axis[node]) != LEAF:
+                node = int(self.child[node]) + bool(state[axis] >= self.thresholds[node])
+            return node
+        states, nodes = np.reshape(axes, (len(axes), -1)), np.full(axes[0].shape, root).ravel()
+        going = np.arange(nodes.size)
+        while (going := going[self.axis[nodes[going]] != LEAF]).size:
+            at = nodes[going]
+            nodes[going] = self.child[at] + (states[self.axis[at], going] >= self.thresholds[at])
+        return nodes.reshape(axes[0].shape)
+
+    def _traced_leaves(self, axes: list[Array], root: Array) -> Array:
+        import jax
+        import jax.numpy as jnp
+
+        states = jnp.stack(axes, axis=-1)
+        # XLA reads subnormal numbers as zero, which would put the state 0 above a cut at 0 whose ties go down.
+        least, rounded = np.finfo(states.dtype).smallest_normal, rounded_up(self.thresholds, states.dtype)
+        thresholds = jnp.asarray(np.where((rounded > 0) & (rounded < least), least, rounded))
+        axis, child = (jnp.asarray(table.astype(np.int32)) for table in (self.axis, self.child))
 
         def descend(_: Array, node: Array) -> Array:
-            along = xp.take_along_axis(wrapped, xp.maximum(axis[node], 0)[..., None].astype(np.int32), axis=-1)[..., 0]
-            return xp.where(axis[node] == LEAF, node, child[node] + (along >= thresholds[node])).astype(np.int32)
+            along = jnp.take_along_axis(states, jnp.maximum(axis[node], 0)[..., None], axis=-1)[..., 0]
+            return jnp.where(axis[node] == LEAF, node, child[node] + (along >= thresholds[node]).astype(np.int32))
 
-        node = xp.broadcast_to(xp.clip(memory, 0, self.roots - 1), states.shape[:-1]).astype(np.int32)
-        if xp is np:
-            node = functools.reduce(lambda node, level: descend(level, node), range(self.depth), node)
-        else:
-            node = jax.lax.fori_loop(0, self.depth, descend, node)
-        return xp.where(found & (memory >= 0) & (memory < self.roots), child[node], -1)
+        return jax.lax.fori_loop(0, self.depth, descend, jnp.broadcast_to(root, states.shape[:-1]).astype(np.int32))

@@ -3,50 +3,76 @@
 import csv
 import ctypes
 import dataclasses
+import functools
 import re
 import shutil
 import subprocess
 
 import numpy as np
 import pytest
+from handmade import awkward_states, random_controller, stepped
 
 import jaxsl
+from jaxsl.model.grid import Grid
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
 NAMES = ('=1+1 */ "quoted" \\ ??/ \n#error', "-débit 水\\", "007", "plain")
 HARNESS = """
 #define PLANT_DECLARATIONS_ONLY
 #include "table.c"
+#ifdef __cplusplus
+extern "C" {
+#endif
+#ifndef STEP
+#define STEP(x, move, memory, done) ((void)(move), plant_step(x, memory, done))
+#endif
+void step_all(const double *states, const int *moves, plant_memory *memories, int *modes, int *done, long count) {
+    for (long i = 0; i < count; i++) modes[i] = STEP(states + i * PLANT_STATES, moves[i], memories + i, done + i);
+}
+#ifdef EXTRA
 void plan_all(const double *states, int *modes, int *served, int *extras, long count, int width) {
     for (long i = 0; i < count; i++) {
         served[i] = plant_plan(states + i * PLANT_STATES, modes + i * PLANT_STEPS);
         for (int j = 0; j < width; j++) extras[i * width + j] = EXTRA(states + i * PLANT_STATES, j - 1);
     }
 }
+#endif
+#ifdef __cplusplus
+}
+#endif
 """
+STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-fPIC"]
 
 
-def compiled(controller, folder, extra="0*"):
+def compiled(controller, folder, *flags, caller=("cc", "-std=c99")):
+    """The flags are for compiling alone: at linking, fast math would change how this process rounds."""
     controller.export(folder / "table.c", prefix="plant")
-    (folder / "harness.c").write_text(f"#define EXTRA(x, j) {extra}(x, j)\n".replace("0*(x, j)", "0") + HARNESS)
-    flags = ["-std=c99", "-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-fPIC"]
-    subprocess.run(
-        ["cc", *flags, "-shared", "-nostdlib", "table.c", "harness.c", "-o", "table.so"], cwd=folder, check=True
-    )
+    (folder / "harness.c").write_text(HARNESS)
+    for command in (
+        ["cc", "-std=c99", *STRICT, "-Wconversion", "-Wshadow", *flags, "-c", "table.c"],
+        [*caller, *STRICT, *flags, "-c", "harness.c"],
+        ["cc", "-shared", "-nostdlib", "-Wl,--no-undefined", "table.o", "harness.o", "-o", "table.so"],
+    ):
+        subprocess.run(command, cwd=folder, check=True)
     return ctypes.CDLL(str(folder / "table.so"))
 
 
-def awkward_states(grid, count=100_000):
-    """Inside and outside, on faces and next to them, whole turns away, and not finite."""
-    generator = np.random.default_rng(0)
-    states = grid.box.low + generator.uniform(-0.05, 1.05, (count, grid.dimension)) * grid.box.widths
-    for axis, edges in enumerate(grid.edges):
-        faces, kind = generator.choice(edges, count), generator.integers(40, size=count)
-        turned = states[:, axis] + grid.box.widths[axis] * generator.integers(-50, 50, count)
-        odd = generator.choice([np.nan, np.inf, -np.inf, 1e300, -1e18], count)
-        options = [faces, np.nextafter(faces, -np.inf), np.nextafter(faces, np.inf), turned, odd]
-        states[:, axis] = np.select([kind < 4, kind < 7, kind < 10, kind < 12, kind < 13], options, states[:, axis])
-    return states
+def step_in_c(library, moves=0):
+    def step(states, memory):
+        memory = np.zeros((len(states), 5), np.uint32) if memory is None else memory
+        modes, done = np.full((2, len(states)), 99, np.intc)
+        arrays = (np.ascontiguousarray(states), np.full(len(states), moves, np.intc), memory, modes, done)
+        library.step_all(*(ctypes.c_void_p(array.ctypes.data) for array in arrays), ctypes.c_long(len(states)))
+        return modes, memory, done
+
+    return step
+
+
+def assert_steps_agree(library, controller, moves=None):
+    states = awkward_states(controller.partition, 20 * 2000).reshape(20, 2000, -1)
+    expected = stepped(functools.partial(controller.step, evader_mode=moves), states)
+    np.testing.assert_array_equal(stepped(step_in_c(library, 0 if moves is None else moves), states), expected)
+    assert (expected[0] >= 0).any()
 
 
 @needs_compiler
@@ -63,8 +89,10 @@ def awkward_states(grid, count=100_000):
 )
 def test_c_agrees_with_plan(name, overrides, tmp_path):
     controller = jaxsl.synthesize(jaxsl.load_problem(name, overrides)).controller
-    extra = "plant_is_safe" if name == "dcdc" else "plant_reply" if controller.replies is not None else "0*"
-    library, states = compiled(controller, tmp_path, extra), awkward_states(controller.grid)
+    extra = "plant_is_safe" if name == "dcdc" else "plant_reply" if controller.replies is not None else ""
+    library = compiled(controller, tmp_path, f"-DEXTRA={extra}" if extra else "-DEXTRA(x,j)=0")
+    assert_steps_agree(library, controller)
+    states = awkward_states(controller.grid, 100_000)
     expected = controller.plan(states)
     modes, served, extras = (np.full(shape, 99, np.intc) for shape in (expected.shape, len(states), (len(states), 8)))
     library.plan_all(
@@ -79,6 +107,74 @@ def test_c_agrees_with_plan(name, overrides, tmp_path):
         assert (tmp_path / "table.so").stat().st_size < 64 * 1024
     elif extra == "plant_reply":
         np.testing.assert_array_equal(extras, np.hstack([controller.plan(states, mode) for mode in range(-1, 7)]))
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("reach", {}),
+        ("reach", {"roots": 2}),
+        ("recur", {"roots": 3, "size": 1}),
+        ("stay", {"size": 3}),
+        ("eventually", {"held": True}),
+        ("settle", {"held": True, "roots": 2, "size": 12}),
+        ("capture", {}),
+    ],
+)
+def test_c_steps_as_python_does_on_tiles(kind, options, tmp_path):
+    controller, sees = random_controller(kind, **options), kind == "capture"
+    library = compiled(controller, tmp_path, *["-DSTEP=plant_step_seeing"] * sees)
+    assert_steps_agree(library, controller, np.arange(2000) % 5 - 1 if sees else None)
+    assert hasattr(library, "plant_plan") != controller.needs_step
+
+
+@needs_compiler
+def test_a_damaged_memory_gives_no_mode_in_c(tmp_path):
+    controller = random_controller("settle", held=True, roots=3)
+    library, states = compiled(controller, tmp_path), np.random.default_rng(0).uniform(-0.7, 1.3, (1160, 2))
+    step = step_in_c(library)
+    memory = step(states, None)[1]
+    memory[np.arange(160), np.arange(160) // 32] ^= (1 << np.arange(160) % 32).astype(np.uint32)
+    memory[160:] = np.random.default_rng(1).integers(0, 3, (1000, 5)) + [0, 0, 0, 0, 1]
+    modes, done = stepped(step, [states] * 5, memory)
+    assert np.all(modes == -1) and not done.any()
+    library.plant_init(ctypes.c_void_p(memory.ctypes.data))
+    assert not memory[0].any() and library.plant_step(None, None, None) == -1
+
+
+@pytest.mark.skipif(not shutil.which("c++"), reason="no C++ compiler")
+def test_cpp_can_call_the_c(tmp_path):
+    controller = random_controller("recur")
+    assert_steps_agree(compiled(controller, tmp_path, caller=("c++", "-xc++", "-std=c++11")), controller)
+
+
+@needs_compiler
+@pytest.mark.parametrize(
+    ("flags", "may_refuse"),
+    [
+        ("-fsingle-precision-constant", True),
+        ("-ffast-math", True),
+        ("-std=gnu99 -mfpmath=387", True),
+        ("-std=gnu99 -O3 -march=native -ffp-contract=fast", False),
+        ("-funsafe-math-optimizations", False),
+        ("-ffast-math -U__FAST_MATH__ -U__FINITE_MATH_ONLY__ -w", False),
+    ],
+)
+def test_c_is_right_or_refuses_under_any_float_flags(flags, may_refuse, tmp_path):
+    (tmp_path / "empty.c").write_text("int x;")
+    if subprocess.run(["cc", *flags.split(), "-Werror", "-c", "empty.c"], cwd=tmp_path).returncode:
+        pytest.skip("this compiler lacks the flags")
+    tiles = random_controller("stay")
+    grid = Grid(jaxsl.Box([-0.7, 0.1], [1.3, 0.4]), (1, tiles.partition.size), (False, True))
+    for number, controller in enumerate((tiles, dataclasses.replace(tiles, partition=grid))):
+        (folder := tmp_path / str(number)).mkdir()
+        try:
+            library = compiled(controller, folder, *flags.split())
+        except subprocess.CalledProcessError:
+            assert may_refuse
+        else:
+            assert_steps_agree(library, controller)
 
 
 @needs_compiler
@@ -100,3 +196,15 @@ def test_csv_holds_the_table_and_no_formula(two_tank, call, tmp_path):
     assert header[:5] == ["'@x_low", "'@x_high", "θ_low", "θ_high", "value"] and len(rows) == two_tank.proved.sum()
     np.testing.assert_array_equal(numbers[:, 5:], controller.plan(numbers[:, [0, 2]]))
     assert {row[-1] for row in rows} == {"'" + NAMES[0].replace("\n", " "), "'" + NAMES[1], "'007", "plain"}
+
+
+def test_csv_of_tiles_holds_their_holds_and_memories(tmp_path):
+    controller = random_controller("settle", held=True, roots=2, size=3)
+    controller.export(tmp_path / "t.csv")
+    header, *rows = csv.reader((tmp_path / "t.csv").read_text().splitlines())
+    assert header[6:] == ["value", "mode_1", "hold", "memory", "next_memory", "mode_1_name"]
+    numbers = np.array([row[:-1] for row in rows], float)
+    tiles = controller.partition.locate((numbers[:, 0:6:2] + numbers[:, 1:6:2]) / 2, numbers[:, 9].astype(int))
+    np.testing.assert_array_equal(tiles, np.flatnonzero(controller.served))
+    tables = [controller.values, controller.patterns[0], controller.holds, controller.next_memory]
+    np.testing.assert_array_equal(numbers[:, [6, 7, 8, 10]].T, np.array(tables)[:, tiles])

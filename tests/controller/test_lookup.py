@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from handmade import awkward_states, controller_on, random_controller, stepped, tiling_of
 
 import jaxsl
 from jaxsl.controller import archive
@@ -74,11 +75,11 @@ def test_a_saved_controller_comes_back_whole(two_tank, tmp_path):
     np.testing.assert_equal(loaded.grid.edges, two_tank.controller.grid.edges)
     assert "valve1" in loaded.source.text
     with np.load(tmp_path / "c.npz", allow_pickle=False) as plain:
-        assert json.loads(plain["header"].tobytes())["version"] == 1
+        assert json.loads(plain["header"].tobytes())["version"] == 2
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-*.npz")), ids=lambda path: path.stem)
-def test_files_of_every_released_format_open(path):
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("format-1-*.npz")), ids=lambda path: path.stem)
+def test_files_of_format_1_open(path):
     controller = jaxsl.load_controller(path)
     centers = controller.grid.centers(np.arange(controller.grid.size))
     with np.load(path) as stored:
@@ -87,6 +88,59 @@ def test_files_of_every_released_format_open(path):
         np.testing.assert_array_equal(controller.plan(centers).T, stored["patterns"])
     if controller.served.any():
         assert jaxsl.simulate(controller, runs=5, periods=len(controller.patterns)).promises_kept
+
+
+def test_files_of_format_2_open():
+    grid, old = (jaxsl.load_controller(FIXTURES / f"format-{name}.npz") for name in ("2-grid", "1-stay"))
+    states = awkward_states(old.grid, 500)
+    np.testing.assert_array_equal(grid.safe_modes(states), old.safe_modes(states))
+    tiles = jaxsl.load_controller(FIXTURES / "format-2-tiles.npz")
+    modes, done = stepped(tiles.step, [[0.0, 0.5], [9, 9], [0.5, 0.5], [0.5, -0.5], [-0.5, -0.5]])
+    assert modes.tolist() == [1, 1, 3, 2, -1] and done.tolist() == [0, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize(("kind", "options"), [("recur", {"roots": 3}), ("settle", {"held": True, "size": 12})])
+def test_tiles_come_back_whole_and_accept_the_memory(kind, options, tmp_path):
+    controller = random_controller(kind, **options)
+    controller.save(tmp_path / "c.npz")
+    loaded, states = jaxsl.load_controller(tmp_path / "c.npz"), awkward_states(controller.partition, 900)
+    for name in ("tube_centers", "tube_radii", "holds", "next_memory", "values"):
+        np.testing.assert_equal(getattr(loaded, name), getattr(controller, name))
+    memory, runs = controller.step(states[:100])[1], states.reshape(9, 100, -1)
+    np.testing.assert_array_equal(stepped(loaded.step, runs, memory), stepped(controller.step, runs, memory))
+
+
+@pytest.mark.parametrize(
+    ("array", "index", "value", "cause"),
+    [
+        ("tree_child", 0, 0, "form a tree"),
+        ("tree_child", 5, 0, "form a tree"),
+        ("tree_child", 1, 2, "form a tree"),
+        ("tree_child", 5, 2**31 - 1, "form a tree"),
+        ("tree_child", 2, 1, "number its tiles"),
+        ("tree_axis", 0, 2, "axis that does not exist"),
+        ("tree_axis", 2, -2, "axis that does not exist"),
+        ("tree_cut", 0, np.nan, "outside its box"),
+        ("tree_cut", 0, 1.5, "outside its box"),
+        ("tree_cut", 5, -0.5, "outside its box"),
+        ("holds", 0, 0, "hold"),
+        ("next_memory", 0, 2, "root that does not exist"),
+    ],
+)
+def test_a_malformed_tree_is_refused(array, index, value, cause, tmp_path):
+    changed = archive.read(FIXTURES / "format-2-tiles.npz")[1][array]
+    changed[index] = value
+    with pytest.raises(jaxsl.InputError, match=cause):
+        jaxsl.load_controller(rewritten(tmp_path / "c.npz", arrays={array: changed}, name="2-tiles"))
+
+
+def test_a_tree_that_is_too_deep_is_refused(tmp_path, monkeypatch):
+    chain = tiling_of(jaxsl.Box([0], [99]), lambda low, high, _: (0, low[0] + 1, False) if high - low > 1 else None)
+    controller_on(chain, "stay", [0] * 99, [0] * 99).save(tmp_path / "c.npz")
+    assert jaxsl.load_controller(tmp_path / "c.npz").partition.depth == 98
+    monkeypatch.setattr("jaxsl.limits.TREE_DEPTH", 64)
+    with pytest.raises(jaxsl.InputError, match="more than 64 cuts deep"):
+        jaxsl.load_controller(tmp_path / "c.npz")
 
 
 def test_damaged_files_are_refused_or_unchanged(tmp_path):
@@ -108,8 +162,8 @@ def test_damaged_files_are_refused_or_unchanged(tmp_path):
             np.testing.assert_equal(getattr(loaded, name), getattr(original, name))
 
 
-def rewritten(path, header=(), arrays=(), name="recur"):
-    old_header, old_arrays = archive.read(FIXTURES / f"format-1-{name}.npz")
+def rewritten(path, header=(), arrays=(), name="1-recur"):
+    old_header, old_arrays = archive.read(FIXTURES / f"format-{name}.npz")
     with path.open("wb") as file:
         archive.write(
             file, old_header | dict(header), {k: v for k, v in (old_arrays | dict(arrays)).items() if v is not None}
@@ -117,8 +171,9 @@ def rewritten(path, header=(), arrays=(), name="recur"):
     return path
 
 
-def test_every_wrong_header_value_or_array_is_an_input_error(tmp_path):
-    header, arrays = archive.read(FIXTURES / "format-1-recur.npz")
+@pytest.mark.parametrize("name", ["1-recur", "2-tiles"])
+def test_every_wrong_header_value_or_array_is_an_input_error(name, tmp_path):
+    header, arrays = archive.read(FIXTURES / f"format-{name}.npz")
     wrong = [None, True, -1, 1e308, 10**400, "x", [], [[]], [None, None], [1e308, -1e308], [0, 0], {}, {"text": 1}]
     changes = [{"header": {key: value}} for key in header for value in wrong]
     for key, array in [*arrays.items(), ("extra", np.zeros(1))]:
@@ -129,12 +184,12 @@ def test_every_wrong_header_value_or_array_is_an_input_error(tmp_path):
     refused = 0
     for change in changes:
         try:
-            assert jaxsl.load_controller(rewritten(tmp_path / "c.npz", **change)).plan([0, 0]).max() < 4
+            assert jaxsl.load_controller(rewritten(tmp_path / "c.npz", name=name, **change)).step([0, 0])[0] < 4
         except jaxsl.InputError:
             refused += 1
     assert refused > 0.85 * len(changes)
     with pytest.raises(jaxsl.InputError, match="Upgrade jaxsl"):
-        jaxsl.load_controller(rewritten(tmp_path / "c.npz", {"version": 2}))
+        jaxsl.load_controller(rewritten(tmp_path / "c.npz", {"version": 3}))
 
 
 def test_pickles_and_oversized_arrays_are_refused_unread(tmp_path, monkeypatch):

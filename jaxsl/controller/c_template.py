@@ -1,0 +1,201 @@
+"""The text of the exported C. `p` is the prefix of its names, and `P` the same in capitals."""
+
+from string import Template
+
+FILE = Template("""\
+/* A switching controller, exported by jaxsl. C99, with no libraries and no allocation.
+ * Goal: $kind. Verdict: $verdict.$caveat
+ * Its tables take $size bytes.
+ *
+ * Compile this file. For the declarations alone, in C or C++, define ${P}_DECLARATIONS_ONLY and include it. */
+#ifndef ${P}_DECLARED
+#define ${P}_DECLARED
+#include <stdint.h>
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define ${P}_STATES $states
+#define ${P}_MODES $modes
+#define ${P}_STEPS $steps
+#define ${P}_PERIOD $period
+
+/* What the controller remembers between periods. The caller owns it. All zeros is the initial memory. */
+typedef struct ${p}_memory {
+    uint32_t row, elapsed, root, finished, seal;
+} ${p}_memory;
+$declarations
+
+#ifdef __cplusplus
+}
+#endif
+#endif
+#ifndef ${P}_DECLARATIONS_ONLY
+#include <float.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "Compile this file without fast math: the lookup must see NaN."
+#endif
+#if $wraps && defined(FLT_EVAL_METHOD) && (FLT_EVAL_METHOD < 0 || FLT_EVAL_METHOD == 2)
+#error "Wrapping a periodic state needs doubles without excess precision. On x86, use -msse2 -mfpmath=sse."
+#endif
+typedef char ${p}_needs_64_bit_doubles[sizeof(double) == 8 && DBL_MANT_DIG == 53 ? 1 : -1];
+typedef char ${p}_must_not_be_compiled_with_single_precision_constants[sizeof(0.1) == 8 ? 1 : -1];
+
+$tables
+
+/* An integer that is ordered as the doubles are, with NaN beyond the infinities.
+ * No compiler flag and no processor mode changes how integers compare. */
+static int64_t ${p}_order(double x)
+{
+    union { double number; int64_t bits; } same;
+    same.number = x;
+    return same.bits < 0 ? -(same.bits & INT64_MAX) : same.bits;
+}
+
+/* Writes the order of each coordinate, with periodic ones wrapped. Returns whether the state is then in the box. */
+static int ${p}_bring_in(const double *state, int64_t *orders)
+{
+    for (int axis = 0; axis < ${P}_STATES; axis++) {
+        const int64_t bottom = ${p}_order(${p}_low[axis]), top = ${p}_order(${p}_high[axis]);
+        const int64_t reach = ${p}_order(${p}_wrap_reach[axis]);
+        int64_t x = ${p}_order(state[axis]);
+        if (x < bottom || x > top) {
+            /* Each result is stored, so that no two operations can be fused or rearranged. */
+            volatile double turn, offset, turns, whole, shift, wrapped;
+            if (reach == 0 || x < -reach || x > reach) return 0;
+            turn = ${p}_high[axis] - ${p}_low[axis];
+            offset = state[axis] - ${p}_low[axis];
+            turns = offset / turn;
+            whole = turns > -1e18 && turns < 1e18 ? (double)(int64_t)turns : turns;
+            if (whole > turns) whole = whole - 1;
+            shift = turn * whole;
+            wrapped = state[axis] - shift;
+            x = ${p}_order(wrapped);
+        }
+        orders[axis] = x < bottom ? bottom : x > top ? top : x;
+    }
+    return 1;
+}
+
+/* The row of the tables for a state, or -1 if the state is not in the box. */
+static int32_t ${p}_row(const double *state, uint32_t root)
+{
+    int64_t x[${P}_STATES];
+    if (!${p}_bring_in(state, x)) return -1;
+$search
+}
+
+static uint32_t ${p}_seal(const ${p}_memory *memory)
+{
+    const uint32_t *factor = ${p}_seal_factors;
+    return factor[0] * memory->row + factor[1] * memory->elapsed + factor[2] * memory->root
+        + factor[3] * memory->finished;
+}
+
+/* One period. A move's first mode is in the given column of its row, or there is none if that is -1. */
+static int ${p}_advance(const double *state, int32_t column, ${p}_memory *memory, int *done)
+{
+    int32_t row;
+    int mode;
+    if (done) *done = 0;
+    if (!state || !memory || memory->seal != ${p}_seal(memory)) return -1;
+    if (memory->row >= $rows || memory->root >= $roots || memory->finished > 1) return -1;
+    row = (int32_t)memory->row;
+    if (memory->elapsed >= $length) return -1;
+    if (!memory->finished && !memory->elapsed) {
+        row = ${p}_row(state, memory->root);
+        if (row < 0) return -1;
+        memory->finished = $arrived;
+        memory->seal = ${p}_seal(memory);
+    }
+    if (memory->finished) {
+        if (done) *done = 1;
+        return -1;
+    }
+    mode = column < 0 ? -1 : ${p}_rows[row * $width + column + (${P}_STEPS > 1 ? (int32_t)memory->elapsed : 0)];
+    if (mode < 0) return -1;
+    memory->row = (uint32_t)row;
+    if (++memory->elapsed == $length) {
+        memory->row = memory->elapsed = 0;
+        memory->root = $next_root;
+        memory->finished = $single_move;
+    }
+    memory->seal = ${p}_seal(memory);
+    return mode;
+}
+$definitions
+#endif
+""")
+
+GRID = """\
+    const double *edges = ${p}_edges;
+    uint32_t cell = 0, low, high, middle;
+    (void)root;
+    for (int axis = 0; axis < ${P}_STATES; edges += ${p}_cells[axis++] + 1) {
+        for (low = 0, high = ${p}_cells[axis]; high - low > 1;) {
+            middle = low + (high - low) / 2;
+            if (${p}_order(edges[middle]) <= x[axis]) low = middle; else high = middle;
+        }
+        cell = cell * ${p}_cells[axis] + low;
+    }
+"""
+ROW_OF_CELL = "    return (int32_t)${p}_row_numbers[cell];"
+ROW_OF_RUN = """\
+    for (low = 0, high = sizeof ${p}_run_starts / sizeof *${p}_run_starts; high - low > 1;) {
+        middle = low + (high - low) / 2;
+        if (${p}_run_starts[middle] <= cell) low = middle; else high = middle;
+    }
+    return (int32_t)${p}_row_numbers[low];"""
+TILES = """\
+    uint32_t node = root;
+    while (${p}_axes[node] >= 0)
+        node = (uint32_t)${p}_children[node] + (x[${p}_axes[node]] >= ${p}_order(${p}_thresholds[node]));
+    return (int32_t)${p}_children[node];"""
+
+# The public functions: each is a comment, its head on one line, and its body.
+INIT = """
+/* Sets the initial memory. */
+void ${p}_init(${p}_memory *memory)
+{
+    memory->row = memory->elapsed = memory->root = memory->finished = memory->seal = 0;
+}"""
+STEP = """
+/* Call once per period. Returns the mode to apply, or -1 where nothing is guaranteed or the memory is damaged.
+ * Sets *done, unless it is NULL, to whether the promise has been kept. The mode is then -1. */
+int ${p}_step(const double state[${P}_STATES], ${p}_memory *memory, int *done)
+{
+    return ${p}_advance(state, 0, memory, done);
+}"""
+PLAN = """
+/* Fills `modes` with those to apply in turn, one per period, and returns 1.
+ * Where nothing is guaranteed (an unproved state, outside the box, NaN) it fills them with -1 and returns 0. */
+int ${p}_plan(const double state[${P}_STATES], int modes[${P}_STEPS])
+{
+    const int32_t row = ${p}_row(state, 0);
+    for (int32_t step = 0; step < ${P}_STEPS; step++) modes[step] = row < 0 ? -1 : ${p}_rows[row * $width + step];
+    return modes[0] >= 0;
+}"""
+IS_SAFE = """
+/* Whether the mode keeps the guarantee. */
+int ${p}_is_safe(const double state[${P}_STATES], int mode)
+{
+    const int32_t row = ${p}_row(state, 0);
+    if (row < 0 || mode < 0 || mode >= ${P}_MODES) return 0;
+    return ${p}_rows[row * $width + ${P}_STEPS + mode];
+}"""
+REPLY = """
+/* The mode with which to answer the evader's, or -1. */
+int ${p}_reply(const double state[${P}_STATES], int evader_mode)
+{
+    const int32_t row = ${p}_row(state, 0);
+    if (row < 0 || evader_mode < 0 || evader_mode >= $evader_modes) return -1;
+    return ${p}_rows[row * $width + ${P}_STEPS + evader_mode];
+}"""
+STEP_SEEING = """
+/* As ${p}_step, for a pursuer that sees the evader's mode. */
+int ${p}_step_seeing(const double state[${P}_STATES], int evader_mode, ${p}_memory *memory, int *done)
+{
+    const int exists = evader_mode >= 0 && evader_mode < $evader_modes;
+    return ${p}_advance(state, exists ? ${P}_STEPS + evader_mode : -1, memory, done);
+}"""

@@ -1,0 +1,115 @@
+"""What `Controller.step` remembers from one period to the next. c_template.py states the same rules in C."""
+
+import dataclasses
+import hashlib
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl.arrays import Array, namespace
+from jaxsl.controller import arguments
+from jaxsl.errors import InputError
+
+NOT_OURS = (
+    "Pass None or initial_memory(shape) at first, and after that the memory that this controller's step last returned."
+)
+
+
+class Memory(NamedTuple):
+    """int32 arrays, with one entry per state. All zeros is the initial memory.
+
+    A move is what one lookup gives: a pattern of modes, or one mode that is held.
+    """
+
+    part: Array
+    """The cell or tile whose move is under way."""
+    elapsed: Array
+    """The periods of that move so far. At 0, the next call looks the state up."""
+    root: Array
+    """The root of the tiling for that lookup."""
+    finished: Array
+    """1 once the promise has been kept."""
+    seal: Array
+    """A checksum of the other four."""
+
+
+def initial(shape: Any) -> Memory:
+    try:
+        return Memory(*(np.zeros(shape, np.int32) for _ in Memory._fields))
+    except (TypeError, ValueError):
+        raise InputError(f"A memory's shape is that of the states without their last axis, not {shape!r}.") from None
+
+
+def checked(memory: Any, shape: tuple[int, ...]) -> Memory:
+    """The user's memory, if it has the form of one for states with this leading shape."""
+    if memory is None:
+        return initial(shape)
+    is_record = isinstance(memory, (tuple, list)) and len(memory) == len(Memory._fields)
+    fields = [arguments.as_array(field, "Each part of the memory") for field in memory] if is_record else []
+    if not fields or any(field.dtype.kind not in "iu" for field in fields):
+        raise InputError(f"This is not a controller's memory. {NOT_OURS}")
+    for field in (field for field in fields if field.shape != shape):
+        raise InputError(f"The memory is for states of leading shape {field.shape}, not {shape}. {NOT_OURS}")
+    return Memory(*(field.astype(np.int32) for field in fields))
+
+
+def seal_factors(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Four odd numbers that depend on the tables. The seal is the sum of each field times its factor, modulo 2³².
+
+    So the seal of zeros is zero, a change to any one field changes it, and another controller's is different.
+    """
+    checksums = [zlib.crc32(np.ascontiguousarray(table).data) for table in tables]
+    return np.frombuffer(hashlib.sha256(repr(checksums).encode()).digest()[:16], "<i4") | 1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Machine:
+    """How the memory moves on. The arrays have one entry per part, or are None if all would be the default."""
+
+    parts: int
+    roots: int
+    steps: int
+    """The length of a move, unless `holds` gives it."""
+    holds: np.ndarray | None
+    next_roots: np.ndarray | None
+    arrived: np.ndarray | None
+    """Where a lookup finds the promise kept."""
+    single_move: bool
+    """Whether the promise is kept when the first move ends."""
+    factors: np.ndarray
+
+    def is_valid(self, memory: Memory) -> Array:
+        part, elapsed, root, finished, seal = memory
+        length = _entry(self.holds, namespace(*memory).minimum(_at_least_0(part), self.parts - 1), self.steps)
+        in_range = (part >= 0) & (part < self.parts) & (root >= 0) & (root < self.roots)
+        in_move = (elapsed == 0) | (elapsed > 0) & (elapsed < length)
+        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(memory[:4]))
+
+    def advance(self, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
+        """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
+        xp, entry = namespace(*memory, part, mode), _at_least_0(part)
+        active = valid & (memory.finished == 0) & (part >= 0)
+        arrives = active & (memory.elapsed == 0) & _entry(self.arrived, entry, False)
+        moves = active & ~arrives & (mode >= 0)
+        ends = moves & (memory.elapsed + 1 >= _entry(self.holds, entry, self.steps))
+        fields = [
+            xp.where(ends, 0, xp.where(moves, part, memory.part)),
+            xp.where(ends, 0, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
+            xp.where(ends, _entry(self.next_roots, entry, 0), memory.root),
+            xp.where(arrives | ends & self.single_move, 1, memory.finished),
+        ]
+        after = Memory._make([*fields, xp.where(valid, self._seal(fields), memory.seal)])
+        return xp.where(moves, mode, -1)[()], after, arrives | valid & (memory.finished == 1)
+
+    def _seal(self, fields: Sequence[Array]) -> Array:
+        return sum(field * factor for field, factor in zip(fields, self.factors, strict=True))
+
+
+def _at_least_0(part: Array) -> Array:
+    return namespace(part).maximum(part, 0)
+
+
+def _entry(table: np.ndarray | None, part: Array, default: Any) -> Array:
+    return default if table is None else namespace(part).asarray(table)[part]
