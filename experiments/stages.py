@@ -17,17 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsl
-from jaxsl.flow import growth, stepping
-from jaxsl.grid import balls, boxes, cells, windows
+from jaxsl.flow import tubes
+from jaxsl.flow.images import Motion
+from jaxsl.grid import balls
 from jaxsl.grid.placement import placement_on
 from jaxsl.intervals import geometry
 from jaxsl.intervals.norm import Norm
-from jaxsl.paper import paper_games
+from jaxsl.monitor import Monitor
+from jaxsl.paper import games as paper_games
 from jaxsl.paper.values import values
+from jaxsl.proofs.tables import Job, of_boxes
 from jaxsl.recursions import feedback
 from jaxsl.recursions.budgets import budgets
 from jaxsl.recursions.patterns import patterns
 from jaxsl.tracing import dynamics
+from jaxsl.tuning import plans, stepping
 from jaxsl.tuning.survey import survey
 
 Stage: TypeAlias = tuple[float, str, dict[str, Callable[[], Any]]]
@@ -42,8 +46,9 @@ def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
     steps = stepping.choose(surveyed, grid, 1024, continuous=True)
-    grown = growth.of_balls(surveyed, grid, steps, norm, STEPS, continuous=True)
-    return _waited(balls.build, grown, norm, placement_on(None), lambda _: None, continuous=True)
+    plan = plans.for_balls(surveyed, grid, steps, norm, STEPS, continuous=True)
+    flow = tubes.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
+    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None)
 
 
 def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,9 +129,9 @@ def pattern_extraction(side: int) -> Stage:
 def feedback_sweeps(side: int) -> Stage:
     problem: Any = jaxsl.load_problem("dcdc")
     surveyed, grid, placement = survey(problem, dynamics.of_plant(problem)), problem.grid(side), placement_on(None)
-    grown = growth.of_boxes(surveyed, grid, stepping.choose(surveyed, grid, None, continuous=False), continuous=False)
-    images = boxes.build(grown, placement, lambda _: None, continuous=False)
-    ours = _waited(feedback.stay, *windows.build(images, grid, placement), cells.safe(problem, grid))
+    plan = plans.for_boxes(surveyed, grid, stepping.choose(surveyed, grid, None, continuous=False), continuous=False)
+    built = of_boxes(Job(problem, surveyed.dynamics, grid, plan, placement, Monitor()), continuous=False)
+    ours = _waited(feedback.stay, built.layout, built.windows, built.safe)
     return 2 * grid.size, "moves, to the fixed point", {"jaxsl": ours}
 
 

@@ -14,7 +14,7 @@ from jaxsl.model.game import ROLES, Game
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Region
 from jaxsl.model.system import Field, System
-from jaxsl.noise.margin import degree
+from jaxsl.paper.mean_square import degree
 from jaxsl.precision import float64
 from jaxsl.tracing import dynamics as fields
 from jaxsl.tuning.estimates import estimate

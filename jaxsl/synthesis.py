@@ -1,4 +1,4 @@
-"""The stages in order: choose a route, run it on finer and finer grids, and judge the claim on each."""
+"""The stages in order: choose a solver, and judge the claim on each of its outcomes until it is decided."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -13,12 +13,12 @@ from jaxsl.memory import Limit, default_limit
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import cell_counts
+from jaxsl.monitor import Monitor, Progress
 from jaxsl.precision import float64
+from jaxsl.proofs.verdict import judge
 from jaxsl.result import Result
-from jaxsl.routes import verdict
-from jaxsl.routes.base import CHOICES, Monitor, Outcome, Progress, Settings
-from jaxsl.routes.choice import route_for
-from jaxsl.routes.refinement import Refinement
+from jaxsl.routes.base import CHOICES, Outcome, Settings
+from jaxsl.routes.choice import solver_for
 
 
 @float64
@@ -74,53 +74,42 @@ def synthesize(
         allow_estimates=allow_estimates,
         samples=checks.count(samples, "samples", 10**9),
         seed=checks.seed(seed),
+        time_limit=checks.positive(time_limit, "The time limit"),
+        memory_limit=memory,
         placement=placement,
         monitor=Monitor(progress),
     )
     with jax.default_device(settings.placement.local[0]):
         with settings.monitor.stage("constants"):
-            route = route_for(problem, settings)
-            grids = Refinement(
-                route, problem.domain.grid, settings, memory, checks.positive(time_limit, "The time limit")
-            )
-        for grid in grids:
-            result = outcome = None  # Frees the last grid's tables before the next are built.
-            settings.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "
-            outcome = route.run(grid)
+            solver = solver_for(problem, settings)
+        for outcome in solver:
             result = _judged(problem, outcome, settings)
             if outcome.final or result.verdict == "refuted" or result.verdict != "unknown" and not outcome.trivial:
                 return result
-    assert result is not None
-    return dataclasses.replace(result, advice=(*result.advice, *grids.stopped_by))
+    return dataclasses.replace(result, advice=(*result.advice, *solver.stopped_by))
 
 
 def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
-    controller, grid = outcome.controller, outcome.controller.grid
     with settings.monitor.stage("verdict"):
-        missing = verdict.uncovered(problem, grid, controller.served)
-        witness = verdict.witness(problem, grid, outcome.impossible) if missing else None
+        controller, missing, witness = judge(problem, outcome.finding)
     advice = list(outcome.notes)
     if witness is not None:
-        word = "refuted"
         advice = ["No grid can help. Change the problem: the period, the steps, the sets or the modes."]
     elif missing:
-        word = "unknown"
         advice += [f"{missing:,} cells that the claim needs are not proved."] if problem.start_set else []
         advice += outcome.advice
         if not controller.served.any() and controller.rigorous:
             advice.append("No cell at all is proved, so the claim may be false. Try an easier one, and work back.")
-    else:
-        word = "proved" if controller.rigorous else "estimated"
-        if outcome.trivial and problem.start_set is None:
-            advice += ["Only the cells that need no move are won.", *outcome.advice]
+    elif outcome.trivial and problem.start_set is None:
+        advice += ["Only the cells that need no move are won.", *outcome.advice]
     return Result(
         problem=problem,
-        controller=dataclasses.replace(controller, verdict=word),
-        impossible_parts=outcome.impossible.ravel(),
+        controller=controller,
+        impossible_parts=outcome.finding.impossible.ravel(),
         witness=witness,
         method=settings.method,
         substeps=outcome.substeps,
         seconds=dict(settings.monitor.seconds),
         advice=tuple(advice),
-        details=outcome.details,
+        details=outcome.finding.details,
     )

@@ -1,21 +1,53 @@
-"""Imports run one way."""
+"""The tree is as the table in docs/architecture.md says: imports run one way, and proofs import no guesses."""
 
 import ast
+import re
 from pathlib import Path
 
-ORDER = (
-    "errors limits memory arrays precision files model intervals tracing language lipschitz tuning flow grid "
-    "recursions paper noise controller routes result synthesis analysis sampling simulation plots sweep cli __main__ "
-    "__init__"
-)
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "jaxsl"
+ROWS = re.findall(r"^\| (`.*?) \| (yes|no) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
+TRUSTED = {name: answer == "yes" for names, answer in ROWS for name in re.findall(r"`(\w+)", names)}
+"""In the table's order: whether each part can make a verdict false."""
 
 
-def test_each_part_imports_only_from_earlier_ones():
-    package, order = Path(__file__).parents[1] / "jaxsl", ORDER.split()
-    for path in package.rglob("*.py"):
-        own = order.index(path.relative_to(package).parts[0].removesuffix(".py"))
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert not node.level and not node.module.startswith("jax._src"), path
-                for parts in (f"{node.module}.{alias.name}".split(".") for alias in node.names):
-                    assert parts[0] != "jaxsl" or order.index(parts[1]) <= own, (path, node.module)
+def part_of(path):
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def imported_parts(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, (ast.Import, ast.ImportFrom)):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
+                assert [package, *rest[:1]] != ["jax", "_src"], path
+                if package == "jaxsl" and rest and rest != ["__version__"]:
+                    yield rest[0]
+
+
+def test_the_table_names_every_part():
+    assert {part_of(path) for path in PACKAGE.rglob("*.py")} - set(TRUSTED) == set()
+
+
+def test_each_part_imports_only_from_those_above_it():
+    order = list(TRUSTED)
+    for path in PACKAGE.rglob("*.py"):
+        assert [part for part in imported_parts(path) if order.index(part) > order.index(part_of(path))] == [], path
+
+
+def test_what_can_make_a_verdict_false_comes_first_and_so_imports_nothing_else():
+    assert list(TRUSTED.values()) == sorted(TRUSTED.values(), reverse=True)
+    assert all(TRUSTED[part] for part in ("model", "intervals", "tracing", "flow", "grid", "proofs", "controller"))
+    assert not any(TRUSTED[part] for part in ("tuning", "paper", "routes", "simulation", "plots", "sweep", "cli"))
+
+
+def test_each_folder_says_which_side_it_is_on():
+    for path in PACKAGE.glob("*/__init__.py"):
+        sentence = f"{'A' if TRUSTED[part_of(path)] else 'No'} proof depends on this folder."
+        assert sentence in ast.get_docstring(ast.parse(path.read_text("utf-8"))), path
+
+
+def test_tests_lie_in_folders_named_like_the_source():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders - set(TRUSTED) == set()

@@ -1,1 +1,4 @@
-"""Thin commands over the public API."""
+"""Thin commands over the public API.
+
+No proof depends on this folder.
+"""

@@ -1,1 +1,4 @@
-"""The controller: its lookups, its file and its exports."""
+"""The controller: its lookups, its file and its exports.
+
+A proof depends on this folder.
+"""

@@ -1,1 +1,4 @@
-"""Writing files safely."""
+"""Writing files safely.
+
+A proof depends on this folder.
+"""

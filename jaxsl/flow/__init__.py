@@ -1,1 +1,4 @@
-"""Where a set of states can be after a move."""
+"""Where a set of states can be after a move.
+
+A proof depends on this folder.
+"""

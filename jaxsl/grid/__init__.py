@@ -1,1 +1,4 @@
-"""Tables on a uniform grid."""
+"""Tables on a uniform grid.
+
+A proof depends on this folder.
+"""

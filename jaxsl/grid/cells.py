@@ -1,18 +1,19 @@
 """Which cells lie in a set, and which meet it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.grid.chunks import over_cells
 from jaxsl.intervals import arithmetic as ia
-from jaxsl.intervals import geometry
+from jaxsl.intervals import geometry, pads
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.intervals.geometry import Axes
 from jaxsl.model.domain import Domain
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
+from jaxsl.model.partition import Partition
 from jaxsl.model.sets import Region
 from jaxsl.tracing.dynamics import Quantity
 
@@ -46,16 +47,10 @@ def inside(domain: Domain, grid: Grid, region: Region, conditions: Sequence[Quan
     return over_cells(grid, code, np.uint8)
 
 
-def serving(domain: Domain, grid: Grid, region: Region) -> np.ndarray:
-    """Whether a state of `region` may be measured in the cell."""
+def meets(domain: Domain, partition: Partition, region: Region) -> Callable[[Axes, Axes], Array]:
+    """Whether a state of `region` may be measured between the corners `lo` and `hi`."""
     shape, space = geometry.shape_of(region), geometry.arena_of(domain).space
-
-    def meets(lo: Axes, hi: Axes) -> Array:
-        # A state on an inner face is located in the cell above it.
-        hi = [np.where(end < top, np.nextafter(end, -np.inf), end) for end, top in zip(hi, grid.box.high, strict=True)]
-        return ~(geometry.gap(shape, space, *_served(domain, grid, lo, hi)) > 0)
-
-    return over_cells(grid, meets, np.bool_)
+    return lambda lo, hi: ~(geometry.gap(shape, space, *_served(domain, partition, lo, hi)) > 0)
 
 
 def captured(game: Game, grid: Grid) -> np.ndarray:
@@ -75,8 +70,8 @@ def _code(certain: Array, possible: Array) -> Array:
     return certain * np.uint8(CERTAINLY) | possible * np.uint8(POSSIBLY)
 
 
-def _served(domain: Domain, grid: Grid, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+def _served(domain: Domain, partition: Partition, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
     """The true states that may be measured in the cell."""
-    errors = domain.measurement + grid.wrap_error
-    errors = np.where(errors > 0, errors * (1 + 2.0**-48) + grid.rounding, 0.0)
+    errors = domain.measurement + partition.wrap_error
+    errors = np.where(errors > 0, errors * (1 + pads.HALF_WIDTH) + partition.rounding, 0.0)
     return [a - e for a, e in zip(lo, errors, strict=True)], [b + e for b, e in zip(hi, errors, strict=True)]

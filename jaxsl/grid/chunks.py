@@ -12,14 +12,17 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
+from jaxsl.flow.images import Move
 from jaxsl.grid.placement import Placement, aligned
 from jaxsl.model.grid import Grid
+from jaxsl.monitor import Advance
 
 CHUNK_CELLS = 1 << 17
 
 
 class Chunking(NamedTuple):
     cells: tuple[int, ...]
+    periodic: tuple[bool, ...]
     leading: int
     rows: int
 
@@ -28,7 +31,7 @@ class Chunking(NamedTuple):
         leading = next(i for i in range(1, grid.dimension + 1) if math.prod(grid.cells[i:]) <= CHUNK_CELLS // 4)
         all_rows = math.prod(grid.cells[:leading])
         chunks = math.ceil(grid.size / CHUNK_CELLS)
-        return Chunking(grid.cells, leading, math.ceil(all_rows / chunks))
+        return Chunking(grid.cells, grid.periodic, leading, math.ceil(all_rows / chunks))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -68,34 +71,45 @@ def over_cells(grid: Grid, function: Callable[[list[Array], list[Array]], Array]
     return result
 
 
-def _on_device(kernels: Sequence[tuple[Any, Any]], device: jax.Device) -> list[tuple[Any, Any]]:
-    """The kernels with their arguments moved. Most arguments are shared by the modes, and are moved once."""
-    leaves = {id(leaf): leaf for _, arguments in kernels for leaf in jax.tree.leaves(arguments)}
-    moved = jax.device_put(leaves, device)
-    return [(kernel, jax.tree.map(lambda leaf: moved[id(leaf)], arguments)) for kernel, arguments in kernels]
+def over_centers(grid: Grid, placement: Placement, function: Callable[[list[Array], list[Array]], Array]) -> jax.Array:
+    """A float32 per cell, on the devices: `function(lo, hi)` for a box that holds its centre however it is rounded."""
+
+    def at_center(lo: list[Array], hi: list[Array]) -> Array:
+        middle = [(a + b) / 2 for a, b in zip(lo, hi, strict=True)]
+        return function(*([x + side * r for x, r in zip(middle, grid.rounding, strict=True)] for side in (-1, 1)))
+
+    return placement.split(over_cells(grid, at_center, np.float32), -1)
+
+
+def _on_device(arguments: Any, device: jax.Device) -> Any:
+    """The arguments, moved. Most are shared by the modes, and are moved once."""
+    moved = jax.device_put({id(leaf): leaf for leaf in jax.tree.leaves(arguments)}, device)
+    return jax.tree.map(lambda leaf: moved[id(leaf)], arguments)
 
 
 def tabulate(
     grid: Grid,
     placement: Placement,
-    kernels: Sequence[tuple[Callable[..., Sequence[jax.Array]], Any]],
+    kernel: Callable[[Chunking, Array, Any, Move], Sequence[jax.Array]],
+    numbers: Any,
+    moves: Sequence[Move],
     fills: Sequence[np.generic],
-    progress: Callable[[float], None],
+    advance: Advance,
 ) -> list[jax.Array]:
-    """Tables of shape (modes, padded cells), from one kernel and its arguments per mode.
+    """Tables of shape (modes, padded cells), from `kernel(chunking, first_row, numbers, move)` for each mode's move.
 
-    A kernel is called as `kernel(chunking, first_row, arguments)`. `fills` gives each table's type and padding.
+    `fills` gives each table's type and padding.
     """
     chunking, share = Chunking.of(grid), placement.share(grid.size)
-    shards = [[aligned((len(kernels), share), fill.dtype) for _ in placement.local] for fill in fills]
+    shards = [[aligned((len(moves), share), fill.dtype) for _ in placement.local] for fill in fills]
     for position, device in enumerate(placement.local):
-        span = placement.span(grid.size, device)
-        for mode, (kernel, arguments) in enumerate(_on_device(kernels, device)):
+        span, (own_numbers, own_moves) = placement.span(grid.size, device), _on_device((numbers, moves), device)
+        for mode, move in enumerate(own_moves):
             rows = [shard[position][mode] for shard in shards]
             for row, fill in zip(rows, fills, strict=True):
                 row[max(grid.size - span.start, 0) :] = fill
             for first_row, kept, place in chunking.cover(span):
-                for row, values in zip(rows, kernel(chunking, first_row, arguments), strict=True):
+                for row, values in zip(rows, kernel(chunking, first_row, own_numbers, move), strict=True):
                     row[place] = np.asarray(values).reshape(-1)[kept]
-                progress((position + (mode + place.stop / share) / len(kernels)) / len(placement.local))
+                advance((position + (mode + place.stop / share) / len(moves)) / len(placement.local))
     return [placement.join(shards.pop(0)) for _ in fills]

@@ -1,8 +1,19 @@
 """Turns "is every cell of this box good?" into one gather, with no list of transitions.
 
-Once per sweep, two bits per cell are pooled with AND over every shape of box that occurs. The shapes lie side by side
-in the two-bit lanes of 32-bit words, so a few passes serve them all. A (cell, mode) pair is then one 32-bit entry:
-the word at its box's corner, and the lane of its shape.
+Once per sweep, each cell's two-bit code is pooled with AND over every shape of box that occurs. The shapes lie side by
+side in the lanes of 32-bit words, so a few passes serve them all. A (cell, mode) pair is then one 32-bit entry.
+
+    word, one per box's corner     bits 31-30    29-28     27-26    ...    3-2       1-0
+                                   UNBOUNDED     DOOMED    lane 13  ...    lane 1    lane 0
+
+    lane, one per shape            high bit: no cell of the box is POSSIBLY won
+                                   low bit: every cell of the box is CERTAINLY won
+
+    entry, one per cell and mode   bits 31-5               4-1         0
+                                   the word's index        the lane    the move is SAFE
+
+The two top lanes are constant. DOOMED moves read "none possibly", and UNBOUNDED moves read "some possibly, not all
+certainly", so the word's top bit is never set.
 """
 
 import functools
@@ -19,9 +30,12 @@ from jaxsl.grid.placement import Placement
 from jaxsl.model.grid import Grid
 
 LANES = 14
-"""Shapes per word. The two lanes above them are read by DOOMED and by UNBOUNDED moves."""
+"""Shapes per word."""
+DOOMED_LANE, UNBOUNDED_LANE = LANES, LANES + 1
+SAFE_BIT, LANE_BITS, INDEX_SHIFT = 0b1, 0b11110, 5
+"""The parts of an entry. Its lane's bits, left in place, are twice the lane: where that lies in a word."""
 MOST_WORDS = 16
-MOST_POOLED = 2**27
+MOST_POOLED = 2 ** (32 - INDEX_SHIFT)
 """The words that an entry can index. The grid, with its periodic axes doubled, must be no larger."""
 
 
@@ -44,9 +58,18 @@ class Layout(NamedTuple):
 
 class Windows(NamedTuple):
     entries: Array
-    """Shape (modes, cells): 32 times the word's index, plus twice the lane, plus 1 if the move is SAFE."""
+    """Shape (modes, cells)."""
     idle: Array
     """Shape (passes, words per cell): the lanes that each pass leaves alone."""
+
+
+def in_lane(code: int, lane: int) -> int:
+    """The word that holds a two-bit code in one lane."""
+    return code << 2 * lane
+
+
+def is_doomed(entries: Array) -> Array:
+    return entries & LANE_BITS == 2 * DOOMED_LANE
 
 
 def build(boxes: Boxes, grid: Grid, placement: Placement) -> tuple[Layout, Windows]:
@@ -64,7 +87,7 @@ def build(boxes: Boxes, grid: Grid, placement: Placement) -> tuple[Layout, Windo
     idle = np.full((len(passes), -(-len(shapes) // LANES)), 2**32 - 1, np.uint32)
     for row, takers in zip(idle, passes.values(), strict=True):
         for shape in np.flatnonzero(takers).tolist():
-            row[shape // LANES] ^= 3 << 2 * (shape % LANES)
+            row[shape // LANES] ^= in_lane(0b11, shape % LANES)
     return layout._replace(shifts=tuple((axis, shift) for axis, _, shift in passes)), Windows(entries, idle)
 
 
@@ -83,9 +106,10 @@ def _entries(layout: Layout, boxes: Boxes, shape_of: Array, widened: Array | Non
             if widened is not None:  # A widened box is moved back to fit the grid. It still holds the exact one.
                 index = jnp.minimum(index, layout.tiled[axis] - widened[shape, axis])
             corner = corner * layout.tiled[axis] + index.astype(jnp.int32)
-    place = (shape // LANES * layout.size + corner).astype(jnp.uint32) * 16 + (shape % LANES).astype(jnp.uint32)
-    place = jnp.where(boxes.fate < DOOMED, place, (boxes.fate - DOOMED + LANES).astype(jnp.uint32))
-    return place * 2 + (boxes.fate == SAFE)
+    has_box = boxes.fate < DOOMED
+    word = jnp.where(has_box, shape // LANES * layout.size + corner, 0).astype(jnp.uint32)
+    lane = jnp.where(has_box, shape % LANES, jnp.where(boxes.fate == DOOMED, DOOMED_LANE, UNBOUNDED_LANE))
+    return word << INDEX_SHIFT | 2 * lane.astype(jnp.uint32) | (boxes.fate == SAFE)
 
 
 def _steps(widths: np.ndarray) -> dict[tuple[bool, int], np.ndarray]:

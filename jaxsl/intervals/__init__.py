@@ -1,1 +1,4 @@
-"""Outward-rounded arithmetic on numbers, matrices and boxes."""
+"""Outward-rounded arithmetic on numbers, matrices and boxes.
+
+A proof depends on this folder.
+"""

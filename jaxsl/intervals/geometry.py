@@ -11,13 +11,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
-from jaxsl.intervals.arithmetic import FUNCTION_PAD
+from jaxsl.intervals import pads
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.domain import Domain
 from jaxsl.model.sets import Ball, Region
 
 Axes: TypeAlias = Sequence[Array]
-_SHRINK = 1 - FUNCTION_PAD
+_SHRINK = 1 - pads.DISTANCE
 
 
 class Space(NamedTuple):
@@ -73,7 +73,7 @@ def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     lo, hi = _unwrapped(shape, space, lo, hi)
     if isinstance(shape, BallShape):
         farthest = _length([xp.maximum(c - a, b - c) for a, b, c in zip(lo, hi, shape.center, strict=True)])
-        return (shape.radius * _SHRINK - farthest * (1 + FUNCTION_PAD)) / space.stretch * _SHRINK
+        return (shape.radius * _SHRINK - farthest * (1 + pads.DISTANCE)) / space.stretch * _SHRINK
     sides = zip(lo, hi, shape.low, shape.high, space.extents, strict=True)
     return functools.reduce(xp.minimum, [xp.minimum(a - low, high - b) * (_SHRINK / e) for a, b, low, high, e in sides])
 
@@ -85,7 +85,7 @@ def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     low, high = (shape.center, shape.center) if isinstance(shape, BallShape) else shape
     apart = [xp.maximum(xp.maximum(c - b, a - d), 0.0) for a, b, c, d in zip(lo, hi, low, high, strict=True)]
     if isinstance(shape, BallShape):
-        return (_length(apart) * _SHRINK - shape.radius * (1 + FUNCTION_PAD)) / space.stretch * _SHRINK
+        return (_length(apart) * _SHRINK - shape.radius * (1 + pads.DISTANCE)) / space.stretch * _SHRINK
     apart = [distance / extent for distance, extent in zip(apart, space.extents, strict=True)]
     return functools.reduce(xp.maximum, apart, _length(apart) / space.skew) * _SHRINK
 
@@ -94,6 +94,12 @@ def obstacle_gap(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every obstacle, at least."""
     gaps = [gap(obstacle, arena.space, lo, hi) for obstacle in arena.obstacles]
     return functools.reduce(namespace(*gaps).minimum, gaps, np.inf)
+
+
+def swept_gap(arena: Arena, first: tuple[Axes, Axes], second: tuple[Axes, Axes]) -> Array:
+    """How far the hull of two boxes is from every obstacle, at least."""
+    xp = namespace(*first[0], *second[0])
+    return obstacle_gap(arena, list(map(xp.minimum, first[0], second[0])), list(map(xp.maximum, first[1], second[1])))
 
 
 def clearance(arena: Arena, lo: Axes, hi: Axes) -> Array:
@@ -113,6 +119,12 @@ def danger(arena: Arena, lo: Axes, hi: Axes) -> Array:
     return functools.reduce(namespace(*distances).maximum, distances)
 
 
+def widened(center: Axes, *half_widths: Axes) -> tuple[Axes, Axes]:
+    """The box around a point, with the sum of these half-widths. They must allow for its rounding."""
+    radii = [sum(parts) for parts in zip(*half_widths, strict=True)]
+    return [y - r for y, r in zip(center, radii, strict=True)], [y + r for y, r in zip(center, radii, strict=True)]
+
+
 def _length(components: Axes) -> Array:
     return namespace(*components).sqrt(sum(component * component for component in components))
 
@@ -127,6 +139,6 @@ def _unwrapped(shape: Shape, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Ax
             shift = turn * xp.round(((lo[axis] + hi[axis]) / 2 - middle) / turn)
             shift = xp.where(xp.isfinite(middle), shift, 0.0)
             # Also covers a tie between two copies of the set, where rounding may choose the farther one.
-            rounding = 2.0**-48 * (xp.abs(lo[axis]) + xp.abs(hi[axis]) + xp.abs(shift) + turn)
+            rounding = pads.UNWRAP * (xp.abs(lo[axis]) + xp.abs(hi[axis]) + xp.abs(shift) + turn)
             lo[axis], hi[axis] = lo[axis] - shift - rounding, hi[axis] - shift + rounding
     return lo, hi

@@ -5,12 +5,13 @@ import math
 import numpy as np
 
 from jaxsl.intervals import arithmetic as ia
-from jaxsl.intervals.arithmetic import FUNCTION_PAD, Interval, up
+from jaxsl.intervals import pads
+from jaxsl.intervals.arithmetic import Interval, up
 
 
 def length(components: np.ndarray, axis: int | tuple[int, ...] = -1) -> np.ndarray:
     """An upper bound on the Euclidean norm along `axis`."""
-    return up(np.sqrt(up(np.sum(components**2, axis), FUNCTION_PAD)))
+    return up(np.sqrt(up(np.sum(components**2, axis), pads.SUM)))
 
 
 def metzler(matrix: Interval) -> np.ndarray:
@@ -26,7 +27,7 @@ def log_norm(matrix: Interval) -> np.ndarray:
         diagonal = np.eye(matrix.lo.shape[-1], dtype=bool)
         middle = np.where(diagonal, doubled.hi, doubled.lo / 2 + doubled.hi / 2)
         radius = np.where(diagonal, 0.0, up(np.maximum(doubled.hi - middle, middle - doubled.lo)))
-        bound = np.minimum(bound, up(_top_eigenvalue(middle) + up(radius.sum(-1).max(-1), FUNCTION_PAD)))
+        bound = np.minimum(bound, up(_top_eigenvalue(middle) + up(radius.sum(-1).max(-1), pads.SUM)))
     return up(bound / 2)
 
 
@@ -54,7 +55,7 @@ def _top_eigenvalue(symmetric: np.ndarray) -> np.ndarray:
         residual = length(unit - (vectors * values[..., None, :]) @ across, (-1, -2))
         skew = length(across @ vectors - np.eye(size), (-1, -2))
         top = values.max(-1) + np.abs(values).max(-1) * skew + residual
-    rounding = size**4 * 2.0**-50  # Of the lines above, whose operands are at most `size`.
+    rounding = size**4 * pads.EIGENVALUE
     return np.where(usable, up((top + rounding) * np.maximum(scale, 1e-280)), scale)
 
 
@@ -65,7 +66,7 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     """
     identity = np.eye(matrix.shape[-1])
     shift = np.maximum(-np.diagonal(matrix, axis1=-2, axis2=-1).min(-1), 0.0)[..., None, None]
-    shifted = (matrix + shift * identity) * (1 + 2.0**-50)
+    shifted = (matrix + shift * identity) * (1 + pads.SHIFT)
     size = shifted.sum(-1).max(-1)
     usable = (size <= 2.0**16) & (shift[..., 0, 0] <= 2.0**16)
     largest = float(np.max(size, where=usable, initial=0.0))
@@ -76,9 +77,9 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     for order in range(terms - 1, 0, -1):
         series = identity + small @ series / order
     remainder = 2 * (largest / 2**squarings) ** (terms + 1) / math.factorial(terms + 1)
-    result = (series + remainder) * np.exp(-shift / 2**squarings) * (1 + 2.0**-38)
+    result = (series + remainder) * np.exp(-shift / 2**squarings) * (1 + pads.SERIES)
     for _ in range(squarings):
-        result = result @ result * (1 + 2.0**-44)
+        result = result @ result * (1 + pads.SQUARING)
     return np.where(usable[..., None, None], result + ia.TINY, np.nan)
 
 

@@ -7,7 +7,8 @@ import itertools
 import numpy as np
 
 from jaxsl.intervals import arithmetic as ia
-from jaxsl.intervals.arithmetic import FUNCTION_PAD, Interval, point, up
+from jaxsl.intervals import pads
+from jaxsl.intervals.arithmetic import Interval, point, up
 from jaxsl.intervals.matrices import length, spectral_norm
 
 
@@ -60,7 +61,7 @@ class Norm:
 
     def of_half_widths(self, half_widths: np.ndarray) -> np.ndarray:
         """The same for the boxes from −half_widths to half_widths, in fewer operations."""
-        return length(up(half_widths @ np.abs(self.weights).T, FUNCTION_PAD))
+        return length(up(half_widths @ np.abs(self.weights).T, pads.SUM))
 
     def of_box(self, half_widths: np.ndarray) -> float:
         """The same for one such box, and sharp: the norm of its farthest corner."""

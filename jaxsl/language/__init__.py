@@ -1,1 +1,4 @@
-"""Problem files and their expressions."""
+"""Problem files and their expressions.
+
+A proof depends on this folder.
+"""

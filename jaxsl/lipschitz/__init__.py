@@ -1,1 +1,4 @@
-"""Proved bounds on Lipschitz constants over a whole set."""
+"""Proved bounds on Lipschitz constants over a whole set.
+
+A proof depends on this folder.
+"""

@@ -1,1 +1,4 @@
-"""What the user states, checked once."""
+"""What the user states, checked once.
+
+A proof depends on this folder.
+"""

@@ -46,11 +46,6 @@ class Grid(Partition):
         return self.box.widths / np.array(self.cells, dtype=np.float64)
 
     @property
-    def rounding(self) -> np.ndarray:
-        """More than rounding can move an edge or a centre from low + i·spacing, however that is computed."""
-        return 2.0**-48 * self.scale
-
-    @property
     def half_widths(self) -> np.ndarray:
         """A bound on the distance, per axis, from a cell's computed centre to the states that it serves."""
         return self.spacing / 2 + 2 * self.rounding + self.wrap_error

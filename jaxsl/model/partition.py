@@ -5,6 +5,9 @@ import numpy as np
 from jaxsl.arrays import Array, namespace
 from jaxsl.model.sets import Box
 
+EDGE_PAD = 2.0**-48
+"""The error of low + i·spacing, relative to the larger end of the range. The product is up to twice that end, so on a
+device it errs by 2·2⁻⁵⁰ and the sum by 2⁻⁵⁰. The spacing's own two roundings add 2⁻⁵¹."""
 WRAP_ERROR = 2.0**-18
 """What wrapping a periodic state may round away, relative to the larger end of its range. Proofs allow for it."""
 WRAP_REACH = {"float32": 8.0, "float64": 2.0**30}
@@ -25,6 +28,11 @@ class Partition:
     def scale(self) -> np.ndarray:
         """The largest absolute value of each state."""
         return np.maximum(-self.box.low, self.box.high)
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """More than rounding can move an edge or a centre, however that is computed."""
+        return EDGE_PAD * self.scale
 
     @property
     def wrap_error(self) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Proofs with a stated risk."""
+"""Proofs with a stated risk.
+
+A proof depends on this folder.
+"""

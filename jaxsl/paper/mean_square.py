@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.lipschitz import bounds
+from jaxsl.model.sets import Region, spread
+from jaxsl.tracing.dynamics import Dynamics
 
 
 class NoiseConstants(NamedTuple):
@@ -58,3 +61,33 @@ def delta_squared(constants: NoiseConstants, suprema: np.ndarray, duration: floa
     of_taming = (duration * step) ** 2 * gap_coefficients(constants, suprema, 4)[0]
     factor = float(np.exp(gamma * duration))
     return 2 * factor, (of_noise + of_drift * weight + of_taming) * factor
+
+
+def degree(drift: Dynamics, mode: int, region: Region) -> int:
+    """An estimate of the paper's q, from how ‖J‖² grows far from `region`; 0 if that is no polynomial growth."""
+    directions = spread(region, 64)
+    near, far = (np.sum(drift.jacobian.of_mode(mode).at(scale * directions) ** 2, (2, 3)).max() for scale in (1e4, 1e5))
+    slope = np.log10(far / near)
+    return max(int(np.ceil(slope - 0.25)), 0) if slope < 16.5 and np.isfinite(slope) else 0
+
+
+def noise_constants(drift: Dynamics, diffusion: Dynamics, mode: int, region: Region) -> NoiseConstants:
+    """What the paper's bound needs, on `region`.
+
+    Values at zero enter only through |h(x)| ≤ |h(0)| + slope·|x|, so the largest |h| serves if 0 is outside.
+    """
+
+    def at_zero(dynamics: Dynamics) -> float:
+        size = float(np.linalg.norm(dynamics.value.of_mode(mode).at(np.zeros((1, region.dimension)))))
+        inside = region.margin(np.zeros(region.dimension)) >= 0
+        return size if inside and np.isfinite(size) else bounds.bound(dynamics, mode, region, "speed").bound
+
+    power = degree(drift, mode, region)
+    return NoiseConstants(
+        osl=bounds.bound(drift, mode, region, "osl").bound,
+        noise_lipschitz=bounds.bound(diffusion, mode, region, "lipschitz").bound,
+        growth=bounds.bound(drift, mode, region, "growth", degree=power).bound,
+        degree=power,
+        drift_at_zero=at_zero(drift),
+        noise_at_zero=at_zero(diffusion),
+    )

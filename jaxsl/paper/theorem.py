@@ -1,10 +1,44 @@
-"""The check of the paper's Theorem 1 along each cell's pattern, with Δ (Definition 3) composed in time order."""
+"""The check of the paper's Theorem 1 along each cell's pattern, with Δ (Definition 3) composed in time order.
+
+Theorem 1 speaks of sampling instants, and takes for granted that the constants hold wherever the paths go. So a cell
+must also pass the sharper tube of the default method, along the same pattern. That tube carries the proof: of safety
+between samples, of obstacles, and of where the constants hold. This check only takes cells away.
+"""
+
+import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.grid.balls import narrow_down
+from jaxsl.grid.chunks import over_centers
+from jaxsl.grid.placement import Placement
+from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
+from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.proofs.horizon import depth_in_target
 from jaxsl.recursions.budgets import cell_of
+
+
+def passing(
+    problem: Problem,
+    grid: Grid,
+    norm: Norm,
+    placement: Placement,
+    delta: tuple[np.ndarray, np.ndarray],
+    successors: Array,
+    modes: np.ndarray,
+) -> np.ndarray:
+    """Which cells' patterns pass Theorem 1, if δ² = growth[mode]·μ² + error[mode, cell] for (growth, error) = delta."""
+    arena = geometry.arena_of(problem, norm)
+    in_safe = over_centers(grid, placement, lambda lo, hi: narrow_down(geometry.clearance(arena, lo, hi)))
+    in_target = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, 0.0))
+    radius = norm.of_box(grid.half_widths)
+    holds = theorem_holds(successors, placement.split(modes, 0), *delta, radius, in_safe, in_target)
+    return placement.collect(holds, grid.size)
 
 
 def next_ball(

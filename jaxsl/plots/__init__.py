@@ -1,1 +1,4 @@
-"""Figures. Matplotlib is imported only when one is drawn."""
+"""Figures. Matplotlib is imported only when one is drawn.
+
+No proof depends on this folder.
+"""

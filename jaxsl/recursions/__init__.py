@@ -1,1 +1,4 @@
-"""The recursions on a grid's tables, as pure functions of arrays."""
+"""The recursions on a grid's tables, as pure functions of arrays.
+
+A proof depends on this folder.
+"""

@@ -9,7 +9,6 @@ The two float32 roundings of a backup are paid for by the padding of `gain`.
 
 import functools
 
-import chex
 import jax
 
 from jaxsl.arrays import Array, gather
@@ -30,6 +29,8 @@ def affordable(previous: Array, successor: Array, gain: Array, slack: Array, cei
 @functools.partial(jax.jit, static_argnames=("steps", "dual", "keep"))
 def budgets(balls: Balls, first: Array, steps: int, *, dual: bool = False, keep: bool = True) -> tuple[Array, Array]:
     """r_k from r_0, or s_k from s_0, and the earlier ones stacked."""
+    import chex  # Slow to import, and feedback never needs it.
+
     chex.assert_equal_shape(jax.tree.leaves(balls))
     chex.assert_shape(first, balls.next.shape[1:])  # The gathers are unchecked.
 

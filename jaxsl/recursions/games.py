@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxsl.arrays import Array
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.grid.windows import LANES, Layout, Windows
+from jaxsl.grid.windows import SAFE_BIT, Layout, Windows, is_doomed
 from jaxsl.recursions.feedback import Reached, best_move, code_of_rank, least_fixed_point
 from jaxsl.recursions.pooling import pool, read
 from jaxsl.recursions.sweeps import over_modes
@@ -35,7 +35,7 @@ def capture(
     """
     entries = evader.windows.entries
     legal = read(pool(layouts[1], evader.windows, evader.safe), entries) & CERTAINLY > 0
-    ignored = (entries >> 1 == LANES) * jnp.uint8(CERTAINLY) | ~legal * jnp.uint8(POSSIBLY)
+    ignored = is_doomed(entries) * jnp.uint8(CERTAINLY) | ~legal * jnp.uint8(POSSIBLY)
     can_move = legal.any(0) * jnp.uint8(CERTAINLY) | POSSIBLY
     never_there = (evader.safe & POSSIBLY == 0) * jnp.uint8(CERTAINLY)
 
@@ -47,7 +47,7 @@ def capture(
         pooled = pool(layouts[1], evader.windows, codes.T | never_there[:, None])
 
         def evade(b: Array) -> jax.Array:
-            return read(pooled, entries[b] | 1) | ignored[b][..., None]
+            return read(pooled, entries[b] | SAFE_BIT) | ignored[b][..., None]
 
         if sees_move:
             # The reply must suit every cell that the evader may reach, so each of its modes gets its own pass.

@@ -1,4 +1,4 @@
-"""Asks whether all the cells of a box are won, and whether any may be, as `jaxsl.grid.windows` plans it."""
+"""Asks whether all the cells of a box are won, and whether any may be, as `jaxsl.grid.windows` lays it out."""
 
 import math
 
@@ -7,10 +7,10 @@ import jax.numpy as jnp
 
 from jaxsl.arrays import Array, gather
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.grid.windows import LANES, Layout, Windows
+from jaxsl.grid.windows import DOOMED_LANE, INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows, in_lane
 from jaxsl.recursions.sweeps import stored
 
-_EVERY_LANE = sum(1 << 2 * lane for lane in range(LANES))
+_EVERY_LANE = sum(in_lane(1, lane) for lane in range(LANES))
 
 
 def pool(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
@@ -31,7 +31,7 @@ def _pooled(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
     pooled = jnp.broadcast_to((padded ^ POSSIBLY).astype(jnp.uint32) * jnp.uint32(_EVERY_LANE), (words, *padded.shape))
     for stride, idle in zip(strides, windows.idle, strict=True):
         pooled = pooled[:, :-stride] & (pooled[:, stride:] | idle.reshape(-1, *[1] * padded.ndim))
-    return (pooled | jnp.uint32(POSSIBLY << 2 * LANES)).reshape(-1, *rest)
+    return (pooled | jnp.uint32(in_lane(POSSIBLY, DOOMED_LANE))).reshape(-1, *rest)
 
 
 def read(pooled: Array, entries: Array) -> jax.Array:
@@ -39,6 +39,9 @@ def read(pooled: Array, entries: Array) -> jax.Array:
     # A word's top bit is never set. Hiding that from XLA stops it from unpacking the entries ahead of the sweeps,
     # into tables three times the size.
     entries = entries | pooled[(0,) * pooled.ndim] >> 31
-    words = gather(pooled, entries >> 5)
+    words = gather(pooled, entries >> INDEX_SHIFT)
     entries = entries.reshape(*entries.shape, *[1] * (pooled.ndim - 1))
-    return ((words >> (entries & 30) ^ POSSIBLY) & (entries & 1 | POSSIBLY)).astype(jnp.uint8)
+    lane = words >> (entries & LANE_BITS)
+    code = lane ^ POSSIBLY
+    allowed = entries & SAFE_BIT | POSSIBLY  # SAFE_BIT is CERTAINLY. This mask drops the lanes above too.
+    return (code & allowed).astype(jnp.uint8)

@@ -1,1 +1,4 @@
-"""One route per kind of claim: constants, tables and a recursion on one grid."""
+"""Wiring, per kind of claim: pick the guesses, call the proof, add advice.
+
+No proof depends on this folder.
+"""

@@ -1,50 +1,83 @@
-"""The paper's method: the pattern of PROC_k, checked afterwards by Theorem 1.
-
-Theorem 1 speaks of sampling instants, and takes for granted that the constants hold wherever the paths go. So a cell
-must also pass the sharper tube of the default method, along the same pattern. That tube carries the proof: of safety
-between samples, of obstacles, and of where the constants hold.
-"""
+"""The three parts of the paper's method."""
 
 import functools
 
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.flow import growth
-from jaxsl.flow.stepping import Stepping
-from jaxsl.grid.balls import Balls, narrow_down
-from jaxsl.intervals import geometry
+from jaxsl.errors import InputError
+from jaxsl.grid import windows
 from jaxsl.intervals.norm import Norm
+from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
-from jaxsl.paper.delta import PaperConstants, delta_squared, paper_constants
-from jaxsl.paper.theorem import theorem_holds
-from jaxsl.routes.horizon import HorizonRoute
+from jaxsl.model.problem import Problem
+from jaxsl.paper import pursuit, stochastic, theorem
+from jaxsl.paper.delta import delta_squared, paper_constants
+from jaxsl.proofs.tables import Job
+from jaxsl.routes import horizon, noise
+from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.tuning import cells, costs, plans, stepping
+from jaxsl.tuning.survey import Survey
+
+_NOISY_SUBSTEPS = 2048
 
 
-class PaperRoute(HorizonRoute):
-    by_value = True
+def for_patterns(problem: Problem, settings: Settings) -> Route:
+    survey, norm = settings.survey(problem), horizon.euclidean_norm(problem)
+    constants = functools.cache(lambda: paper_constants(survey.dynamics, problem.safe))
 
-    def own_norm(self) -> Norm:
-        return Norm.euclidean(self.problem.dimension, self.problem.safe.bounds.widths.max())
+    def check(job: Job, successors: Array, modes: np.ndarray) -> np.ndarray:
+        euler = norm.weights[0, 0] * constants().euler
+        growth, error = delta_squared(constants().osl, euler, problem.period, job.plan.stepping.substeps)
+        return theorem.passing(problem, job.grid, norm, job.placement, (growth, error[:, None]), successors, modes)
 
-    @functools.cached_property
-    def constants(self) -> PaperConstants:
-        return paper_constants(self.dynamics, self.problem.safe)
+    plain = horizon.in_norm(problem, settings, survey, norm, check=check)
 
-    def also_holds(self, grid: Grid, steps: Stepping, table: Balls, modes: Array) -> Array:
-        euler = self.norm.weights[0, 0] * self.constants.euler
-        growth, error = delta_squared(self.constants.osl, euler, steps.period, steps.substeps)
-        return self.theorem(grid, table.next, modes, growth, error[:, None])
-
-    def theorem(self, grid: Grid, successors: Array, modes: Array, growth: np.ndarray, error: np.ndarray) -> np.ndarray:
-        """Which cells pass Theorem 1, if δ² = growth[mode]·μ² + error[mode, cell]."""
-        arena = geometry.arena_of(self.problem, self.norm)
-        in_safe = self.over_centers(grid, lambda center: narrow_down(geometry.clearance(arena, *center)))
-        in_target = self.over_centers(grid, self.depth_in_target)
-        modes = self.settings.placement.split(modes, 0)
-        holds = theorem_holds(successors, modes, growth, error, self.norm.of_box(grid.half_widths), in_safe, in_target)
-        return self.settings.placement.collect(holds, grid.size)
-
-    def advise(self, grown: growth.Growth, radius: float) -> list[str]:
+    def run(grid: Grid) -> Outcome:
+        outcome = plain.run(grid)
         first = "The paper's method checks only the cheapest pattern, with a looser bound. The default proves more."
-        return [first, *super().advise(grown, radius)]
+        return outcome._replace(advice=[first, *outcome.advice])
+
+    return plain._replace(run=run)
+
+
+def for_noise(problem: Problem, settings: Settings) -> Route:
+    if problem.periodic or problem.disturbance.any() or problem.measurement.any():
+        raise InputError(
+            "The paper's bound for noise knows no periodic states, disturbance or measurement error. "
+            "Use the default method."
+        )
+    settings = settings.on_one_device()
+    survey, norm = settings.survey(problem), horizon.euclidean_norm(problem)
+    sizes = settings.substeps or _NOISY_SUBSTEPS, settings.samples, settings.seed
+    sampling = stochastic.Sampling(survey.dynamics, noise.diffusion_of(problem, settings), *sizes)
+    plain = horizon.in_norm(problem, settings, survey, norm)
+
+    def run(grid: Grid) -> Outcome:
+        finding = stochastic.solve(problem, grid, norm, sampling, settings.placement, settings.monitor)
+        hint = "The mean-square bound needs small cells and many substeps. The default method gives a proof instead."
+        return Outcome(finding, sampling.substeps, [hint], final=True)
+
+    def memory(size: float) -> float:
+        return plain.memory(size) + size * 32 * (problem.dimension + 3) ** 2
+
+    return plain._replace(run=run, memory=memory, first_cells=1024)
+
+
+def for_game(game: Game, settings: Settings) -> Route:
+    surveys, substeps = list(map(settings.survey, game.plants)), settings.substeps or 1
+
+    def job_for(survey: Survey, grid: Grid) -> Job:
+        legs = stepping.choose(survey, grid, substeps, continuous=False)
+        plan = plans.for_balls(survey, grid, legs, Norm.euclidean(grid.dimension), 1, continuous=False)
+        return Job(survey.plant, survey.dynamics, grid, plan, settings.on_one_device().placement, settings.monitor)
+
+    def run(grid: Grid) -> Outcome:
+        finding = pursuit.solve(game, grid, list(map(job_for, surveys, game.grids(grid))))
+        passing = finding.details["theorem_cells"]
+        hint = f"{passing:,} cells pass the check of Theorem 2. For a guarantee, use the default method."
+        return Outcome(finding, substeps, [hint], final=True)
+
+    proportions = np.concatenate(list(map(cells.for_boxes, surveys)))
+    memory = functools.partial(costs.of_paper_game, game)
+    return Route(run, memory, proportions, windows.MOST_POOLED >> len(game.domain.periodic))

@@ -2,49 +2,49 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.memory import Limit
+from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
-from jaxsl.routes.base import Route, Settings
+from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.tuning.cells import shaped
 
 _GROWTH = 4
 _OVERHEAD = 400 << 20  # JAX itself, compiled code and the local constants.
 
 
 class Refinement:
-    """Iterate over it for the grids. If it runs out, `stopped_by` says why."""
+    """The solver that runs a route on the grid that was asked for, or else on finer and finer ones."""
 
-    def __init__(
-        self,
-        route: Route,
-        make_grid: Callable[[tuple[int, ...]], Grid],
-        settings: Settings,
-        memory_limit: Limit,
-        time_limit: float,
-    ) -> None:
-        self.route, self.make_grid, self.cells = route, make_grid, settings.cells
-        self.agree = settings.placement.largest
-        least = -self.agree(-memory_limit.size)
-        self.memory_limit = memory_limit if least == memory_limit.size else Limit(least, "that of another process")
-        self.time_limit = time_limit
+    def __init__(self, route: Route, claim: Claim, settings: Settings) -> None:
+        self.route, self.make_grid, self.cells = route, claim.domain.grid, settings.cells
+        self.agree, self.monitor = settings.placement.largest, settings.monitor
+        own, least = settings.memory_limit, -self.agree(-settings.memory_limit.size)
+        self.memory_limit = own if least == own.size else Limit(least, "that of another process")
+        self.time_limit = settings.time_limit
         self.stopped_by: list[str] = []
         if self.cells is not None:
             self._require_fit(self.cells)
-        self.proportions = route.proportions()
+        self.proportions = route.proportions
 
-    def __iter__(self) -> Iterator[Grid]:
+    def __iter__(self) -> Iterator[Outcome]:
+        for grid in self._grids():
+            self.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "
+            yield self.route.run(grid)
+
+    def _grids(self) -> Iterator[Grid]:
         if self.cells is not None:
             yield self.make_grid(self.cells)
             return
         size = float(np.clip(128.0 ** len(self.proportions), 1024, self.route.first_cells))
-        while size > 1 and not self._fits(math.prod(_shaped(self.proportions, size))):
+        while size > 1 and not self._fits(math.prod(shaped(self.proportions, size))):
             size /= 2
-        cells, started = _shaped(self.proportions, size), time.perf_counter()
+        cells, started = shaped(self.proportions, size), time.perf_counter()
         self._require_fit(cells)
         grid = self.make_grid(cells)
         while True:
@@ -53,7 +53,7 @@ class Refinement:
             now = time.perf_counter()
             while math.prod(cells) < 2 * grid.size:
                 size *= _GROWTH
-                cells = _shaped(self.proportions, size)
+                cells = shaped(self.proportions, size)
             # Finer cells take more substeps too, so the time grows faster than their number.
             expected = (now - before) * (math.prod(cells) / grid.size) ** 1.1
             if not self._fits(math.prod(cells)):
@@ -86,16 +86,3 @@ class Refinement:
         if not self._fits(1):
             raise InputError(f"{cause}. No grid would fit: raise the limit with --memory-limit.")
         raise InputError(f"{cause}. --cells {','.join(map(str, cells))} would fit.")
-
-
-def _shaped(proportions: np.ndarray, size: float) -> tuple[int, ...]:
-    """About `size` cells. Counts are 2^j or 3·2^j, so that similar problems get the same grid and share code."""
-    logarithms = np.log2(proportions)
-    free = np.ones(len(proportions), bool)
-    while True:  # An axis that would get less than one cell gets one, at the others' expense.
-        wanted = np.where(free, logarithms + (math.log2(max(size, 1)) - logarithms[free].sum()) / free.sum(), 0)
-        if wanted.min() >= -1e-9:
-            break
-        free &= wanted > 0
-    halves = np.round(2 * wanted).astype(int).tolist()
-    return tuple(2 ** (half // 2) * (3 if half % 2 else 2) // 2 for half in halves)

@@ -1,1 +1,4 @@
-"""Closed loops, on integrators that share nothing with the tables."""
+"""Closed loops, on integrators that share nothing with the tables.
+
+No proof depends on this folder.
+"""

@@ -1,1 +1,4 @@
-"""Many runs of one problem, over values for its keys."""
+"""Many runs of one problem, over values for its keys.
+
+No proof depends on this folder.
+"""

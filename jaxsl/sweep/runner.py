@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable
+from jaxsl.monitor import Progress
 from jaxsl.plots import figures
-from jaxsl.routes.base import Progress
 from jaxsl.sweep.ledger import Ledger
 from jaxsl.sweep.plan import Run
 from jaxsl.synthesis import synthesize

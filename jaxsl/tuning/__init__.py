@@ -1,1 +1,4 @@
-"""Guesses and advice. They decide how much is proved, and never whether it is true."""
+"""Guesses and advice. They decide how much is proved, and never whether it is true.
+
+No proof depends on this folder.
+"""

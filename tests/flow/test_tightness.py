@@ -8,11 +8,12 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.flow import atlas
+from jaxsl.flow.atlas import Atlas, EulerPlan, Lattice
+from jaxsl.flow.images import Motion
 from jaxsl.flow.stepping import Stepping
+from jaxsl.intervals.arithmetic import Interval
 from jaxsl.precision import float64
 from jaxsl.tracing import dynamics
-from jaxsl.tuning.survey import survey
 
 KINDS = pytest.mark.parametrize("kind", ["reach", "eventually"])
 
@@ -36,9 +37,9 @@ def test_sag_and_room_against_an_exact_throw():
     """Over a leg H, a throw strays H²/8 from its chord, and its speed changes by H."""
     system = System([lambda x: jnp.array([x[1], -1.0])])
     problem = Problem(system=system, period=1, safe=Box([0, -1], [1, 1]), goal=Goal("stay"))
-    surveyed, radii = survey(problem, dynamics.of_plant(problem)), np.full(2, 0.01)
-    built = atlas.build(surveyed, problem.grid(100), Stepping(1.0, 64, 8), radii, continuous=True)
-    around, side = built.surroundings(built.reach(radii)), built.reach(radii)[1] * built.lattice.spacing[1]
+    lattice, side = Lattice(np.array([0.0, -2.0]), np.array([1.0, 0.05]), np.array([1, 80])), 3 * 0.05
+    plan = EulerPlan(Stepping(1.0, 64, 8), lattice, Interval(np.full(2, -2.0), np.full(2, 2.0)), [np.array([0, 3])])
+    around = Atlas.of(Motion(problem, dynamics.of_plant(problem), True, np.zeros(2)), plan).surroundings(*plan.reaches)
     assert np.all(around.sag[..., 0] >= 1 / 8**3) and around.sag[..., 0].max() < 1.001 / 8**3
     assert 0.01 < around.room[..., 1].max() <= side - 1 / 8
 

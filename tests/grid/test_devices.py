@@ -12,9 +12,9 @@ import pytest
 
 import jaxsl
 from jaxsl.grid import balls, boxes, windows
-from jaxsl.paper import tamed
+from jaxsl.paper import pursuit, tamed, theorem, values
+from jaxsl.proofs import game, horizon
 from jaxsl.recursions import feedback
-from jaxsl.routes import game, horizon, paper, paper_game
 from jaxsl.tuning import learning
 
 CASES = [("two-tank", "61,47"), ("dcdc", "101,99"), ("swing-up", "127,125")]
@@ -49,7 +49,7 @@ def test_four_devices_agree_with_one(name, cells, run, environment, tmp_path):
 def test_table_memory_per_device_falls(environment):
     code = """
 import jax, jaxsl
-from jaxsl.routes import horizon
+from jaxsl.proofs import horizon
 budgets, sizes = horizon.budgets, {}
 def spy(table, *arguments, **options):
     compiled = budgets.lower(table, *arguments, **options).compile()
@@ -96,7 +96,7 @@ def test_distributed_without_its_variables_is_refused(run):
 
 
 def test_a_device_that_fails_the_self_check_proves_nothing(monkeypatch):
-    monkeypatch.setattr("jaxsl.routes.base.faulty_operations", lambda *_: ("sin",))
+    monkeypatch.setattr("jaxsl.proofs.findings.faulty_operations", lambda *_: ("sin",))
     for name in ("pendulum", "dcdc", "tag-chase", "noisy-oscillator"):
         with pytest.raises(jaxsl.InputError, match="errors of sin exceed"):
             jaxsl.synthesize(jaxsl.load_problem(name))
@@ -108,10 +108,11 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         boxes: ["kernel"],
         windows: ["_occurring", "_entries"],
         feedback: ["stay", "eventually"],
-        horizon: ["budgets", "values", "patterns"],
-        paper: ["theorem_holds"],
+        horizon: ["budgets", "patterns"],
+        values: ["values"],
+        theorem: ["theorem_holds"],
         game: ["capture"],
-        paper_game: ["policies", "play"],
+        pursuit: ["policies", "play"],
         tamed: ["sums", "paths"],
         learning: ["_descend"],
     }

@@ -1,4 +1,4 @@
-"""The paper's game: v_j(x) = max over b of min over a of v_{j−1}(next_{a,b}(x)), and the check of its Theorem 2.
+"""The paper's game (Definitions 4 and 5): v_j(x) = max over b of min over a of v_{j−1}(next_{a,b}(x)), and Theorem 2.
 
 Values have the shape (pursuer's cells, evader's cells). A backup takes the minimum over the pursuer's table, and then
 the maximum over the evader's.

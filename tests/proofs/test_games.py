@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
-from routes.test_feedback import good, random_boxes
+from recursions.test_fixed_points import good, random_boxes
 
 import jaxsl
 from jaxsl import Box, Game, Goal, Player, System
@@ -15,7 +15,7 @@ from jaxsl.grid import windows
 from jaxsl.grid.boxes import DOOMED, UNBOUNDED
 from jaxsl.grid.placement import placement_on
 from jaxsl.model.grid import Grid
-from jaxsl.paper import paper_games
+from jaxsl.paper import games as paper_games
 from jaxsl.precision import float64
 from jaxsl.recursions import games
 from jaxsl.simulation.chase import limit_cycles

@@ -1,0 +1,79 @@
+"""What a proof gives, and what it rests on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl.controller.lookup import Controller
+from jaxsl.errors import InputError
+from jaxsl.flow.images import Coverage
+from jaxsl.grid import cells
+from jaxsl.grid.placement import Placement
+from jaxsl.intervals.selfcheck import faulty_operations
+from jaxsl.model.claim import Claim
+from jaxsl.model.grid import Grid
+from jaxsl.model.plant import Plant
+from jaxsl.model.tiling import Tiling
+from jaxsl.tracing.dynamics import Dynamics
+
+
+class Finding(NamedTuple):
+    """The proved parts of a grid or a tiling are those that the controller serves."""
+
+    controller: Controller
+    impossible: np.ndarray
+    """Per part, whether no state in it can meet the goal."""
+    details: dict[str, Any]
+    """Figures for the summary."""
+    coverages: tuple[Coverage, ...] = ()
+    """Per plant, figures for advice."""
+
+
+def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables: Any) -> Controller:
+    """`plant` is the one that is controlled: the problem itself, or a game's pursuer."""
+    system = plant.system
+    return Controller(
+        name=str(claim.name),
+        kind=claim.goal.kind,
+        period=plant.period,
+        states=tuple(claim.domain.states),
+        mode_names=system.mode_names,
+        input_names=system.input_names,
+        inputs=None if system.inputs is None else system.inputs.reshape(system.modes, -1).astype(np.float64),
+        partition=partition,
+        source=claim.source,
+        **tables,
+    )
+
+
+def estimate_only(claim: Claim, plant: Plant, grid: Grid, details: dict[str, Any], **tables: Any) -> Finding:
+    """For tables that carry no proof. Only the cells that are unsafe from the start are impossible."""
+    controller = controller_of(claim, plant, grid, rigorous=False, **tables)
+    return Finding(controller, cells.safe(claim.domain, grid) & cells.POSSIBLY == 0, details)
+
+
+def require_sound_device(dynamics: Dynamics, placement: Placement) -> None:
+    for device in placement.local:
+        if faulty := faulty_operations(device, dynamics.operations):
+            raise InputError(
+                f"On {device}, the float64 errors of {', '.join(faulty)} exceed what jaxsl's proofs allow for. "
+                "Use another device, and no fast-math flags in XLA_FLAGS."
+            )
+
+
+def assumptions(plant: Plant, *, rigorous: bool, continuous: bool) -> list[str]:
+    """What any verdict on this plant rests on."""
+    sentences = [
+        "The model is exact, with each of its numbers read as a float64, and modes switch at once every period.",
+        "Float64 errors stay within 2^-50 (relative) for arithmetic and 2^-40 for library functions, as spot-checked "
+        "on this device.",
+        "Safety holds at all times." if continuous else "Safety is checked at the sampling instants only.",
+    ]
+    if not rigorous:
+        sentences.insert(0, "The constants are sampled estimates, not bounds, so nothing here is a proof.")
+    if plant.disturbance.any():
+        sentences.append("The disturbance stays within its bounds.")
+    sentences.append(
+        "Measurements err by at most their bounds." if plant.measurement.any() else "The state is measured exactly."
+    )
+    return sentences

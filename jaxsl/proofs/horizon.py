@@ -1,0 +1,138 @@
+"""`reach` and `recur`: whole patterns, certified by the budget recursion. Under noise, they keep a margin."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsl.arrays import Array, narrowest_int
+from jaxsl.grid import balls, cells
+from jaxsl.grid.balls import Balls, narrow_down, narrow_up
+from jaxsl.grid.chunks import CHUNK_CELLS, over_centers
+from jaxsl.grid.placement import Placement
+from jaxsl.intervals import geometry
+from jaxsl.intervals.geometry import Axes, BoxShape
+from jaxsl.intervals.norm import Norm
+from jaxsl.model.problem import Problem
+from jaxsl.monitor import Advance
+from jaxsl.noise.margin import Margin
+from jaxsl.proofs import tables
+from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.tables import Job
+from jaxsl.recursions.budgets import budgets
+from jaxsl.recursions.patterns import patterns
+
+
+class Choice(NamedTuple):
+    """How patterns are picked. Whatever it says, a cell is proved only if the budgets cover its pattern."""
+
+    values: Callable[[Array], tuple[Array, Array]]
+    """From the table of next cells: the values v_k, and v_0 ... v_{k−1} stacked. Modes of low value are preferred."""
+    check: Callable[[Array, np.ndarray], np.ndarray] | None = None
+    """If given, patterns go by value alone, and must pass `check(next cells, patterns)` as well."""
+
+
+def is_continuous(problem: Problem) -> bool:
+    """Noise is bounded on the safe set only, so under noise the path must stay there between samples too."""
+    return problem.goal.continuous or problem.system.noise is not None
+
+
+def prove(problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin | None = None) -> Finding:
+    assert problem.system.noise is None if margin is None else margin.norm is norm
+    grid, placement, stage = job.grid, job.placement, job.monitor.stage
+    rigorous, spare = (job.dynamics.rigorous, None) if margin is None else (margin.rigorous, margin.radius)
+    table, coverage = tables.of_balls(job, norm, spare, continuous=is_continuous(problem))
+    with stage("recursion"):
+        safe = cells.safe(problem, grid)
+        impossible = safe & cells.POSSIBLY == 0
+        if rigorous and margin is None:
+            impossible |= _hopeless(problem, job, norm, table)
+        table = table._replace(valid=None, escape=None)
+        depths = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, spare or 0.0))
+        affordable = budgets(table, depths, problem.goal.steps)[1]
+        value, earlier = jax.block_until_ready(choice.values(table.next))
+    with stage("controller") as advance:
+        radius, by_value = balls.first_radius(problem, grid, norm), choice.check is not None
+        modes, proved = walk(grid.size, table, earlier, affordable, narrow_up(radius), by_value, placement, advance)
+        del earlier, affordable
+        proved &= safe & cells.CERTAINLY > 0
+        if choice.check is not None:
+            proved &= choice.check(table.next, modes)
+        collect = functools.partial(placement.collect, cells=grid.size)
+        controller = controller_of(
+            problem,
+            problem,
+            grid,
+            patterns=np.where(proved, modes, -1),
+            paper_patterns=np.where(collect(value) < np.inf, modes, -1) if by_value else None,
+            values=collect(value),
+            successors=collect(table.next),
+            gain=collect(table.gain),
+            slack=collect(table.slack),
+            weights=norm.weights,
+            radius=radius,
+            margin=spare or 0.0,
+            rigorous=rigorous,
+            assumptions=(
+                *_risks(problem),
+                *assumptions(problem, rigorous=rigorous, continuous=is_continuous(problem)),
+            ),
+        )
+    details = {"osl": coverage.osl if coverage.share else None, "norm": (norm.weights / norm.weights[0, 0]).tolist()}
+    return Finding(controller, impossible, details, (coverage,))
+
+
+def depth_in_target(problem: Problem, norm: Norm, margin: float, lo: Axes, hi: Axes) -> Array:
+    """r_0 ≤ the distance from the box to the safe states outside the target, less the margin.
+
+    A face that the target shares with the safe set is no obstacle: the state is known to be safe.
+    """
+    assert problem.target is not None
+    target, safe = geometry.shape_of(problem.target), problem.safe.bounds
+    if isinstance(target, BoxShape):
+        fixed = np.array(problem.wraps)
+        low = np.where(fixed | (target.low > safe.low), target.low, -np.inf)
+        target = BoxShape(low, np.where(fixed | (target.high < safe.high), target.high, np.inf))
+    return narrow_down(geometry.depth(target, geometry.arena_of(problem, norm).space, lo, hi) - margin)
+
+
+def walk(
+    size: int,
+    table: Balls,
+    values: Array,
+    budgets: Array,
+    radius: Array,
+    by_value: bool,
+    placement: Placement,
+    advance: Advance,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pattern of each of `size` cells and whether it is certified, a chunk at a time."""
+    modes = np.empty((len(values), size), narrowest_int(len(table.next)))
+    certified, chunk = np.empty(size, bool), min(CHUNK_CELLS, size)
+    for first in range(0, size, chunk):
+        first = min(first, size - chunk)
+        part = slice(first, first + chunk)
+        found = patterns(table, values, budgets, np.r_[part].astype(np.int32), radius, by_value=by_value)
+        modes[:, part], certified[part] = map(placement.collect, found)
+        advance(part.stop / size)
+    return modes, certified
+
+
+def _hopeless(problem: Problem, job: Job, norm: Norm, table: Balls) -> np.ndarray:
+    """s_k > the cell's radius, where s_0 ≤ the distance to the target."""
+    assert problem.target is not None
+    target, space = geometry.shape_of(problem.target), geometry.arena_of(problem, norm).space
+    distances = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
+    lost = budgets(table, distances, problem.goal.steps, dual=True, keep=False)[0]
+    return job.placement.collect(lost, job.grid.size) > narrow_up(norm.of_box(job.grid.half_widths))
+
+
+def _risks(problem: Problem) -> list[str]:
+    if (risk := problem.goal.risk) is None:
+        return []
+    sentences = [f"The system has noise, so each pattern succeeds with probability at least 1 - {risk:g}."]
+    if problem.goal.kind == "recur":
+        sentences.append(f"The risk adds up over patterns: over n of them, it is at most n * {risk:g}.")
+    return sentences

@@ -1,0 +1,59 @@
+"""From a plant to its tables: enclose the flow as the plan says, and tabulate the images of the cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl.flow import tubes
+from jaxsl.flow.atlas import EulerPlan
+from jaxsl.flow.images import Coverage, Motion
+from jaxsl.grid import balls, boxes, cells, windows
+from jaxsl.grid.balls import Balls
+from jaxsl.grid.placement import Placement
+from jaxsl.intervals.norm import Norm
+from jaxsl.model.grid import Grid
+from jaxsl.model.plant import Plant
+from jaxsl.monitor import Monitor
+from jaxsl.proofs.findings import require_sound_device
+from jaxsl.tracing.dynamics import Dynamics
+
+
+class Job(NamedTuple):
+    """One plant on one grid: the guesses to use, and where to do the work."""
+
+    plant: Plant
+    dynamics: Dynamics
+    grid: Grid
+    plan: EulerPlan
+    placement: Placement
+    monitor: Monitor
+
+
+class BoxTables(NamedTuple):
+    layout: windows.Layout
+    windows: windows.Windows
+    safe: np.ndarray
+    """The codes of the cells."""
+    coverage: Coverage
+
+
+def of_boxes(job: Job, *, continuous: bool) -> BoxTables:
+    """For feedback, and for each player of a game."""
+    plant, dynamics, grid, plan, placement, monitor = job
+    with monitor.stage("constants"):
+        require_sound_device(dynamics, placement)
+        motion = Motion(plant, dynamics, continuous, grid.rounding)
+        flow = tubes.of_boxes(motion, plan, boxes.first_radii(plant, grid))
+    with monitor.stage("tables") as advance:
+        layout, table = windows.build(boxes.build(flow, plant, grid, placement, advance), grid, placement)
+        return BoxTables(layout, table, cells.safe(plant, grid), flow.coverage)
+
+
+def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: bool) -> tuple[Balls, Coverage]:
+    """For patterns. With a `margin`, tubes must keep that distance from every unsafe state."""
+    plant, dynamics, grid, plan, placement, monitor = job
+    with monitor.stage("constants"):
+        require_sound_device(dynamics, placement)
+        flow = tubes.of_balls(Motion(plant, dynamics, continuous, grid.rounding), plan, norm, margin)
+    with monitor.stage("tables") as advance:
+        return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage

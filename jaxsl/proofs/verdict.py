@@ -1,0 +1,125 @@
+"""From proved and impossible parts to a verdict on the claim."""
+
+import dataclasses
+from collections.abc import Callable
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.controller.lookup import Controller
+from jaxsl.grid import cells
+from jaxsl.grid.chunks import over_cells
+from jaxsl.intervals import geometry
+from jaxsl.intervals.geometry import Axes
+from jaxsl.model.claim import Claim
+from jaxsl.model.game import Game
+from jaxsl.model.grid import Grid
+from jaxsl.model.partition import Partition
+from jaxsl.model.sets import Ball, Box, Region
+from jaxsl.proofs.findings import Finding
+
+_CANDIDATES = 1 << 16
+
+
+class Verdict(NamedTuple):
+    controller: Controller
+    """With its `verdict` set."""
+    missing: int
+    """How many more parts the claim needs."""
+    witness: np.ndarray | None
+
+
+class Parts(NamedTuple):
+    """A partition, as a verdict sees it."""
+
+    partition: Partition
+    where: Callable[[Callable[[Axes, Axes], Array]], np.ndarray]
+    """Per part, `test(lo, hi)`, for the corners of a closed box that holds every state which is located in it."""
+    centers: Callable[[np.ndarray], np.ndarray]
+    locate: Callable[[np.ndarray], np.ndarray]
+
+
+def parts_of(grid: Grid) -> Parts:
+    def where(test: Callable[[Axes, Axes], Array]) -> np.ndarray:
+        def located(lo: Axes, hi: Axes) -> Array:
+            # A state on an inner face is located in the cell above it.
+            tops = zip(hi, grid.box.high, strict=True)
+            return test(lo, [np.where(end < top, np.nextafter(end, -np.inf), end) for end, top in tops])
+
+        return over_cells(grid, located, np.bool_)
+
+    return Parts(grid, where, grid.centers, grid.locate)
+
+
+def judge(claim: Claim, finding: Finding) -> Verdict:
+    controller = finding.controller
+    parts = parts_of(controller.grid)
+    word, state = "proved" if controller.rigorous else "estimated", None
+    if missing := uncovered(claim, parts, controller.served):
+        state = witness(claim, parts, finding.impossible)
+        word = "unknown" if state is None else "refuted"
+    return Verdict(dataclasses.replace(controller, verdict=word), missing, state)
+
+
+def serving(claim: Claim, parts: Parts, region: Region) -> np.ndarray:
+    """Per part, whether a state of `region` may be measured in it."""
+    return parts.where(cells.meets(claim.domain, parts.partition, region))
+
+
+def uncovered(claim: Claim, parts: Parts, proved: np.ndarray) -> int:
+    """How many more parts the claim needs."""
+    regions = claim.served_sets
+    if not regions:
+        return int(not proved.any())
+    needed = np.logical_or.reduce([serving(claim, parts, region) for region in regions])
+    missing = int(np.count_nonzero(needed & ~proved))
+    return missing or int(not needed.any() or any(_spills(region, parts.partition) for region in regions))
+
+
+def _spills(region: Region, partition: Partition) -> bool:
+    """Whether a ball reaches past the partition by the rounding error that the problem's checks let through."""
+    box = partition.box
+    return isinstance(region, Ball) and any(
+        not wraps and min(Fraction(center) - Fraction(low), Fraction(high) - Fraction(center)) < region.radius
+        for center, low, high, wraps in zip(region.center, box.low, box.high, partition.periodic, strict=True)
+    )
+
+
+def _in_play(claim: Claim, states: np.ndarray) -> np.ndarray:
+    """A free side of a start set ends where the safe set does. And an evader within an obstacle has not escaped."""
+    own, inside = claim.domain, np.ones(len(states), bool)
+    if isinstance(claim, Game):
+        (own, evader), (states, theirs) = claim.plants, claim.split(states)
+        inside &= geometry.is_safe(geometry.arena_of(evader), list(theirs.T), list(theirs.T))
+    arena = geometry.arena_of(own)
+    return inside & (geometry.depth(arena.safe, arena.space, list(states.T), list(states.T)) >= 0)
+
+
+def witness(claim: Claim, parts: Parts, impossible: np.ndarray) -> np.ndarray | None:
+    """A state of the start set in an impossible part. With no start set, every part must be impossible."""
+    start, domain = claim.start_set, claim.domain
+    if start is None and not impossible.all() or not impossible.any():
+        return None
+    region = start or domain.safe
+    found = np.flatnonzero(impossible & serving(claim, parts, region))
+    if not found.size:
+        return None
+    states = region.nearest(domain.near(parts.centers(found[:: -(-found.size // _CANDIDATES)]), region))
+    located, arena, axes = parts.locate(states), geometry.arena_of(domain), list(states.T)
+    if isinstance(region, Box):  # `nearest` only clips, so the states are in the box.
+        inside = np.ones(len(states), bool)
+    else:
+        inside = geometry.depth(geometry.shape_of(region), arena.space, axes, axes) >= 0
+    inside &= _in_play(claim, states)
+    # A state that wrapping may have moved over a face must be in an impossible part either way.
+    for nudge in np.diag(parts.partition.wrap_error)[np.array(domain.wraps)]:
+        for neighbour in (parts.locate(states - nudge), parts.locate(states + nudge)):
+            inside &= (neighbour >= 0) & impossible[neighbour]
+    states = states[inside & (located >= 0) & impossible[located]]
+    if not len(states):
+        return None
+    # The most telling witness is safe at first, and deep in the start set.
+    safe = np.broadcast_to(geometry.is_safe(arena, list(states.T), list(states.T)), len(states))
+    return states[np.lexsort((domain.within_safe(region).margin(states), safe))[-1]]

@@ -1,0 +1,106 @@
+"""Guesses how wide Euler tubes will be, and lays a lattice of blocks that leaves them room."""
+
+import numpy as np
+
+from jaxsl.flow.atlas import EulerPlan, Lattice
+from jaxsl.flow.growth import Leg, box_growth
+from jaxsl.flow.stepping import Stepping
+from jaxsl.intervals import matrices
+from jaxsl.intervals.arithmetic import TINY, Interval
+from jaxsl.intervals.matrices import phi
+from jaxsl.intervals.norm import Norm
+from jaxsl.model.grid import Grid
+from jaxsl.tuning.survey import Survey
+
+_CANDIDATES = 4
+
+
+def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndarray:
+    """The radius after some periods, each of which multiplies it by `gain` and adds `radius`."""
+    exponent = np.log(np.maximum(gain, TINY))
+    return radius * (steps + 1) * phi(1, np.minimum(exponent * (steps + 1), 600)) / phi(1, exponent)
+
+
+def for_balls(
+    survey: Survey, grid: Grid, stepping: Stepping, norm: Norm, steps: int, *, continuous: bool, local: bool = True
+) -> EulerPlan:
+    """For tubes that start at a cell's size and last `steps` periods.
+
+    Wide surroundings allow wide tubes, and narrow ones give better constants. Each block takes, of a few widths, the
+    one with the most room for the radius that its constants would lead to.
+    """
+    plant = survey.plant
+    start = norm.of_box(grid.half_widths + plant.measurement)
+    sampled = norm.weights @ survey.jacobians @ norm.inverse.lo
+    gain = np.exp(min(plant.period * np.linalg.eigvalsh(sampled + np.swapaxes(sampled, -1, -2)).max() / 2, 50))
+    drift = plant.period * norm.of_half_widths(plant.disturbance + survey.euler_rate(stepping.substep))
+    widest = min(1.25 * radius_after(start + drift, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
+    lattice, needed = _lattice(survey, grid, stepping, max(widest / 2, 2 * start) * norm.extents, continuous)
+    radii = np.geomspace(widest, min(widest, 3 * start), _CANDIDATES)
+    reaches = dict.fromkeys(tuple(_reach(survey, stepping, lattice, radius * norm.extents)) for radius in radii)
+
+    def merit(leg: Leg) -> np.ndarray:
+        expected = radius_after(start + stepping.legs * leg.drift, leg.gain**stepping.legs, steps)
+        return np.log(np.minimum(leg.room, widest) / expected)
+
+    return EulerPlan(stepping, lattice, needed, list(map(np.array, reaches)), merit, local)
+
+
+def for_boxes(survey: Survey, grid: Grid, stepping: Stepping, *, continuous: bool) -> EulerPlan:
+    """For boxes that start as a cell and last one period."""
+    plant = survey.plant
+    sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
+    rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
+    gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
+    radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
+    lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
+    return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
+
+
+def least_memory(survey: Survey) -> float:
+    """The bytes that even the coarsest lattice needs. They matter only with many states or modes."""
+    return 200.0 * 3 ** len(survey.dynamics.value.axes) * survey.dynamics.modes * survey.plant.dimension**2
+
+
+def _lattice(
+    survey: Survey, grid: Grid, stepping: Stepping, radii: np.ndarray, continuous: bool
+) -> tuple[Lattice, Interval]:
+    """Blocks that hold tubes of the half-widths `radii` wherever they matter, and the box that is needed of them."""
+    dynamics, box = survey.dynamics, grid.box
+    reads, periodic = np.isin(np.arange(grid.dimension), dynamics.value.axes), np.array(grid.periodic)
+    # Affine dynamics need local constants only to tell where a face of the safe set cannot be crossed.
+    budget = (
+        continuous * min(grid.size / 64, 16000) if dynamics.affine else max(grid.size / 16, 4096, 10.0 ** reads.sum())
+    )
+    most = min(2**19, 2**22 / grid.dimension**2, 2**28 / dynamics.cost) / dynamics.modes
+    per_axis = max(max(min(budget, most), 1024) ** (1 / max(reads.sum(), 1)), 3)
+    counts = np.minimum(per_axis, 8.0 * np.array(grid.cells) + 64).astype(np.int32)
+    window = _window(survey, stepping, radii, np.minimum(box.widths / counts, radii))
+    # Under continuous safety a tube is of interest until it has wholly left the safe set; otherwise for a period.
+    travel = 1.25 * stepping.period * survey.speeds
+    leaving = 2 * grid.spacing + window * np.clip(counts / 8 - 1, 0, 3)  # More, where there are blocks to spare.
+    excursion = np.where(periodic | (not continuous), travel, np.minimum(travel, leaving))
+    core = box.widths + 2 * np.minimum(excursion + grid.spacing / 4, np.where(periodic, 64, 4) * box.widths)
+    # The core gets most blocks, and those on either side of it hold the window.
+    rims = np.arange(1, (counts.max() + 1) // 2)[:, None]
+    spacing = np.where(counts > 2 * rims, np.maximum(window / rims, core / (counts - 2 * rims)), np.inf).min(0)
+    spacing, counts = spacing * (1 + 2.0**-20), np.where(reads, counts, 1).astype(np.int32)
+    outermost = np.maximum(core / 2, np.minimum((counts - 2) * spacing / 2, core / 2 + spacing))
+    outermost += _window(survey, stepping, radii, outermost - box.widths / 2)
+    lattice = Lattice(box.center - counts * spacing / 2, spacing, counts)
+    return lattice, Interval(box.center - outermost, box.center + outermost)
+
+
+def _reach(survey: Survey, stepping: Stepping, lattice: Lattice, radii: np.ndarray) -> np.ndarray:
+    """The neighbours per side that a tube of these half-widths needs."""
+    window = _window(survey, stepping, radii, lattice.spacing)
+    return np.where(lattice.counts > 1, np.ceil(window / lattice.spacing), 0).astype(int)
+
+
+def _window(survey: Survey, stepping: Stepping, radii: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+    """The half-widths of a box that holds a tube for one leg, that far `beyond` the sampled states."""
+    window = radii
+    for _ in range(8):
+        travel = 1.25 * stepping.leg * (survey.speeds + survey.slopes @ (window + beyond))
+        window = np.minimum(radii + travel, 4 * survey.plant.safe.bounds.widths)
+    return window
