@@ -1,10 +1,12 @@
 """The process behind the `jaxsl` command."""
 
+import gc
 import os
 import signal
 import sys
 import threading
 
+from jaxsl.cli import failures, terminal
 from jaxsl.files.atomic import abandon_drafts
 
 
@@ -23,9 +25,14 @@ def main() -> None:
         signals = {number for number in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(number) != signal.SIG_IGN}
         signal.pthread_sigmask(signal.SIG_BLOCK, signals)
         threading.Thread(target=_stop_on, args=(signals,), daemon=True).start()
-    from jaxsl.cli.main import main as run
+    terminal.guard_streams()
+    try:
+        with failures.reported():
+            from jaxsl.cli.main import main as run
 
-    run()
+            run()
+    finally:
+        gc.freeze()  # Spares Python a last search for garbage among all of JAX's objects.
 
 
 if __name__ == "__main__":

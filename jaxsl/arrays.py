@@ -35,6 +35,11 @@ def constant(xp: Any, table: np.ndarray) -> Array:
     return table if xp is np else xp.asarray(table.view())
 
 
+def to_host(array: Array) -> np.ndarray:
+    """A kernel's result. If XLA found no memory for it, waiting raises an error, where `np.asarray` alone aborts."""
+    return np.asarray(array if isinstance(array, _PLAIN) else array.block_until_ready())
+
+
 def gather(values: Array, indices: Any) -> Array:
     """`values[indices]`, unchecked. The tables hold only indices in range, by construction."""
     return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

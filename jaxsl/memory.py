@@ -108,10 +108,10 @@ def _cgroups() -> Iterator[Limit]:
 
 def ulimits() -> Iterator[Limit]:
     """`ulimit -v` and `-d` count address space, so what is reserved and not in use comes off them."""
-    if sys.platform != "linux":  # Only Linux enforces them.
+    try:
+        import resource
+    except ImportError:  # Windows has no such limits.
         return
-    import resource
-
     used = {key: int(size) << 10 for key, size in re.findall(r"(Vm\w+):\s*(\d+) kB", _text(_PROC / "status"))}
     for kind, key, flag in ((resource.RLIMIT_AS, "VmSize", "-v"), (resource.RLIMIT_DATA, "VmData", "-d")):
         if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:

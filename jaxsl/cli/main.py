@@ -7,19 +7,19 @@ from typing import Annotated, Any
 import typer
 
 import jaxsl
-from jaxsl.cli import constants, examples, export, simulate, sweep, synth
+from jaxsl.cli import constants, examples, export, failures, simulate, sweep, synth
 from jaxsl.cli.terminal import say
-from jaxsl.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (synth.synth, constants.constants, simulate.simulate, export.export, sweep.sweep, examples.examples):
-    app.command()(command)
+    # Typer would give some errors the exit status 1, so they are caught before they reach it.
+    app.command()(failures.reported()(command))
 
 
 def _version(wanted: bool) -> None:
     if wanted:
         say(f"jaxsl {jaxsl.__version__}")
-        raise typer.Exit
+        sys.exit(0)
 
 
 @app.callback()
@@ -28,7 +28,7 @@ def _options(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
     ] = False,
 ) -> None:
-    """Switching controllers with proofs. Exit status: 0 proved, 1 another verdict, 2 bad input."""
+    """Switching controllers with proofs. Exit status: 0 proved, 1 another verdict, 2 bad input or a failure."""
 
 
 def _warn(message: Any, *_: Any, **__: Any) -> None:
@@ -38,13 +38,4 @@ def _warn(message: Any, *_: Any, **__: Any) -> None:
 def main(arguments: list[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.showwarning = _warn
-        try:
-            app(arguments, prog_name="jaxsl")
-        except InputError as error:
-            say(f"error: {error}", error=True)
-        except OSError as error:
-            place = f" ({error.filename})" if error.filename else ""
-            say(f"error: {error.strerror or error}{place}. Earlier output is unchanged.", error=True)
-        except MemoryError:
-            say("error: the machine ran out of memory. Use fewer cells, or a lower --memory-limit.", error=True)
-    sys.exit(2)
+        app(arguments, prog_name="jaxsl")

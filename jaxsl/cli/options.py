@@ -15,6 +15,7 @@ Overrides = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Override one key of the file, as in goal.steps=7."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
+NoPlot = Annotated[bool, typer.Option("--no-plot", help="Draw no plot.png.")]
 Seed = Annotated[int, typer.Option(help="The seed of whatever is sampled.")]
 
 

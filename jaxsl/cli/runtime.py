@@ -1,45 +1,44 @@
-"""JAX settings that the command line makes for its own process. The library makes none."""
+"""Starts JAX with the settings that the command line makes for its own process. The library makes none."""
 
 import contextlib
+import gc
 import os
-import sys
-from pathlib import Path
 
-from jaxsl.errors import InputError
+from jaxsl import limits, memory
+from jaxsl.cli import cache
+from jaxsl.cli.distributed import join
+
+_LEAST_BYTES = 640 << 20
+_M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 
 def start(*, distributed: bool = False) -> None:
-    """Keep compiled code between runs and, if asked, join the other processes."""
-    import jax
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # Without a home to write to, everything is just compiled.
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsl"
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if distributed:
-        _join()
-
-
-def _join() -> None:
-    """The processes are named by the environment alone. No cluster is detected, so no other host is ever asked."""
-    import jax
-
+    """Import JAX, keep compiled code between runs and, if asked, join the other processes."""
+    _fit_ulimits()
+    # JAX's modules live as long as the process, so searching them for garbage is lost time, now and later.
+    gc.disable()
     try:
-        address = os.environ["JAXSL_COORDINATOR"]
-        count, rank = int(os.environ["JAXSL_PROCESSES"]), int(os.environ["JAXSL_PROCESS"])
-        if not 0 <= rank < count or not address.rpartition(":")[2].isdigit() or ":" not in address:
-            raise ValueError
-    except (KeyError, ValueError):
-        raise InputError(
-            "--distributed needs JAXSL_COORDINATOR (host:port of process 0), JAXSL_PROCESSES (how many) and "
-            "JAXSL_PROCESS (this one, from 0) in the environment. scripts/launch sets them."
-        ) from None
-    # The transport prints to the C standard output, which must hold our summary alone.
-    sys.stdout = open(os.dup(1), "w", encoding=sys.stdout.encoding, buffering=1)  # noqa: SIM115
-    os.dup2(2, 1)
-    jax.distributed.initialize(
-        address, count, rank, cluster_detection_method="deactivate", coordinator_bind_address=address
-    )
+        import jax
+    finally:
+        gc.freeze()
+        gc.enable()
+    # A kernel that finds no memory then raises an error at its call. Reading its result later can abort the process.
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    cache.keep_compiled_code()
+    if distributed:
+        join()
+
+
+def _fit_ulimits() -> None:
+    """Native libraries end the process when they find no room as they start, so too little is refused here."""
+    for limit in memory.ulimits():
+        if limit.size < _LEAST_BYTES:
+            raise memory.OutOfMemoryError(
+                f"JAX needs {limits.in_units(_LEAST_BYTES)} of memory to start, and has {limit}. Raise that limit."
+            )
+        import ctypes
+
+        # OpenBLAS and glibc each reserve tens of MiB of address space per thread, which such a limit counts.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        with contextlib.suppress(AttributeError):
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)

@@ -1,5 +1,6 @@
 """`jaxsl simulate`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -35,7 +36,7 @@ def simulate(
         simulation = jaxsl.simulate(
             options.controller(controller), starts=starts, runs=runs, periods=periods, evader=evader, seed=seed
         )
-        if plot is not None:
-            jaxsl.plot(simulation, plot)
     say(as_json(simulation.summary()) if json else simulation)
-    raise typer.Exit(0 if simulation.promises_kept and not simulation.unserved.all() else 1)
+    if plot is not None:
+        jaxsl.plot(simulation, plot)
+    sys.exit(0 if simulation.promises_kept and not simulation.unserved.all() else 1)

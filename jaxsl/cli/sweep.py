@@ -6,22 +6,29 @@ from typing import Annotated
 
 import typer
 
-from jaxsl.cli import runtime
+from jaxsl.cli import failures, options, runtime
 from jaxsl.cli.terminal import progress_bar, say
+from jaxsl.files.atomic import require_writable
 
 
 def sweep(
     file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="A problem, and values for its keys.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where results.csv and plot.png go.")],
+    no_plot: options.NoPlot = False,
 ) -> None:
     """Run a problem over many values. Run it again to resume, or several times at once to share the work."""
+    table, plot = out / "results.csv", out / "plot.png"
+    for path in (table,) if no_plot else (table, plot):
+        require_writable(path)
+    runtime.start()
+    from jaxsl.sweep.chart import save_chart
     from jaxsl.sweep.plan import read
     from jaxsl.sweep.runner import run_sweep
 
-    runtime.start()
     runs = read(file)
     with progress_bar() as progress:
-        rows = run_sweep(runs, out, progress)
+        rows = run_sweep(runs, table, plot, progress)
     verdicts = collections.Counter(row["verdict"] for row in rows)
     say(f"{len(rows)} runs: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}")
-    say(f"wrote results.csv and plot.png in {out}")
+    drawn = not no_plot and failures.try_plot(lambda: save_chart(runs, rows, plot))
+    say(f"wrote results.csv{' and plot.png' if drawn else ''} in {out}")

@@ -1,15 +1,51 @@
 """Text and progress on the terminal."""
 
 import contextlib
+import errno
+import io
 import json
+import os
 import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxsl.errors import InputError
+
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 5.0
+
+
+class _Outlet(io.FileIO):
+    """A standard stream that drops its text once nobody reads it."""
+
+    broken = False
+
+    def write(self, data: Any) -> int:
+        try:
+            return len(data) if self.broken else super().write(data)
+        except OSError as error:
+            self.broken = True
+            # On Windows a closed pipe is an invalid argument.
+            if self.fileno() == 2 or isinstance(error, ConnectionError) or error.errno == errno.EINVAL:
+                return len(data)
+            raise InputError(f"Cannot write the standard output: {error.strerror}. Send it elsewhere.") from None
+
+
+def outlet(descriptor: int, like: Any) -> io.TextIOWrapper:
+    """A text stream whose reader may leave, as `head` does, without changing the exit status."""
+    raw = _Outlet(descriptor, "w", closefd=False)
+    return io.TextIOWrapper(io.BufferedWriter(raw), like.encoding, "backslashreplace", line_buffering=True)
+
+
+def guard_streams() -> None:
+    for descriptor, name in ((1, "stdout"), (2, "stderr")):
+        if (stream := getattr(sys, name)) is None:  # Closed from the start. No file of ours must get its number.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+            setattr(sys, name, open(descriptor, "w", closefd=False))  # noqa: SIM115
+        elif not stream.isatty():
+            setattr(sys, name, outlet(descriptor, stream))
 
 
 def say(text: object, *, error: bool = False) -> None:

@@ -1,67 +1,53 @@
 """A sweep's CSV, which several processes append to.
 
-They agree through POSIX locks on single bytes of a file beside it: byte 0 for the table, and one per run. The system
-drops a process's locks when it dies, so a killed run is simply taken up again.
+They agree through locks in a folder beside it: one for the table, and one per run. A process that dies loses its
+locks, so a killed run is simply taken up again.
 """
 
 import contextlib
 import csv
-import fcntl
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
+from jaxsl.files.locks import discard, lock
 from jaxsl.files.spreadsheet import text_cell
+
+_LONGEST_CELL = 30_000  # Spreadsheets hold 32,767 characters in a cell, and the csv module has a limit too.
 
 
 class Ledger:
-    def __init__(self, path: Path, columns: Sequence[str], locks: int) -> None:
-        self.path, self.columns, self._locks = path, list(columns), locks
+    def __init__(self, path: Path, columns: Sequence[str]) -> None:
+        self.path, self.columns = path, list(columns)
         self.rows: dict[str, dict[str, str]] = {}
-        self._read = 0
-        with self._lock(0), self.path.open("ab"):
+        self._read, self._locks = 0, path.with_name(".claims")
+        self._locks.mkdir(parents=True, exist_ok=True)
+        with lock(self._locks / "table", wait=True):
+            self.path.open("ab").close()
             self._catch_up()
-
-    @staticmethod
-    @contextlib.contextmanager
-    def opened(path: Path, columns: Sequence[str]) -> Iterator["Ledger"]:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with path.with_name(".locks").open("ab") as locks:
-            yield Ledger(path, columns, locks.fileno())
 
     @contextlib.contextmanager
     def claim(self, run: str, *, wait: bool) -> Iterator[bool]:
         """Whether this process should do the run: no other is at it, and it has no row."""
-        with self._lock(1 + int(run[1:], 16), wait=wait) as held:
-            with self._lock(0):
+        with lock(self._locks / run, wait=wait) as held:
+            with lock(self._locks / "table", wait=True):
                 self._catch_up()
             yield held and run not in self.rows
+        if run in self.rows:  # From now on its row keeps the others away.
+            discard(self._locks / run)
 
     def append(self, row: Mapping[str, Any]) -> None:
-        with self._lock(0):
+        with lock(self._locks / "table", wait=True):
             self._catch_up()
             self._write([row.get(column) for column in self.columns])
             self._catch_up()
 
-    @contextlib.contextmanager
-    def _lock(self, byte: int, *, wait: bool = True) -> Iterator[bool]:
-        try:
-            fcntl.lockf(self._locks, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB), 1, byte)
-        except (BlockingIOError, PermissionError):
-            yield False
-            return
-        try:
-            yield True
-        finally:
-            fcntl.lockf(self._locks, fcntl.LOCK_UN, 1, byte)
-
     def _write(self, values: Sequence[Any]) -> None:
-        cells = ("" if v is None else repr(v) if type(v) in (int, float) else text_cell(str(v)) for v in values)
         try:
             with self.path.open("ab") as file:
-                file.write((",".join(cells) + "\n").encode())
+                file.write((",".join(map(_cell, values)) + "\n").encode())
                 file.flush()
                 os.fsync(file.fileno())
         except BaseException:
@@ -88,3 +74,9 @@ class Ledger:
         if not self._read:
             self._write(self.columns)
             self._catch_up()
+
+
+def _cell(value: Any) -> str:
+    if value is None:
+        return ""
+    return repr(value) if type(value) in (int, float) else text_cell(str(value)[:_LONGEST_CELL])

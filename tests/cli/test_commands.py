@@ -92,11 +92,11 @@ def test_a_full_disk_or_ctrl_c_leaves_earlier_output(failure, status, call, tmp_
     call("synth", "dcdc", "--cells", "8", "--out", "o")
     before = contents(tmp_path / "o")
 
-    def half_a_plot(_, file):
+    def half_a_controller(file, *_):
         file.write(b"half")
         raise failure
 
-    monkeypatch.setattr("jaxsl.plots.figures.render", half_a_plot)
+    monkeypatch.setattr("jaxsl.controller.archive.write", half_a_controller)
     assert call("synth", "dcdc", "--cells", "9", "--out", "o")[0] == status
     assert len(before) == 3 and contents(tmp_path / "o") == before
 

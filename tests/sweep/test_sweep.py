@@ -4,9 +4,11 @@ import collections
 import csv
 import logging
 import re
+import shutil
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import pytest
@@ -83,3 +85,47 @@ def test_a_faulty_sweep_file_is_refused_before_any_run(old, new, message, call, 
     (tmp_path / "s.toml").write_text(SWEEP.replace(old, new))
     status, _, error = call("sweep", "s.toml", "--out", "o")
     assert status == 2 and message in error and not (tmp_path / "o").exists()
+
+
+@pytest.fixture
+def released(tmp_path):
+    """A small problem, a sweep file, and the folder `o` that the first release made from them."""
+    shutil.copytree(Path(__file__).with_name("released"), tmp_path, dirs_exist_ok=True)
+    return tmp_path
+
+
+def test_a_released_folder_resumes_without_fcntl_and_loses_its_outdated_plot(released, call, monkeypatch):
+    monkeypatch.setitem(sys.modules, "fcntl", None)
+    for name in ("ledger", "runner"):
+        monkeypatch.delitem(sys.modules, f"jaxsl.sweep.{name}", raising=False)
+    before, sweep, plot = rows(released), released / "sweep.toml", released / "o" / "plot.png"
+    assert call("sweep", sweep, "--out", "o")[0] == 0
+    assert rows(released) == before and plot.exists()
+    sweep.write_bytes(sweep.read_bytes().replace(b"0.2]", b"0.2, 0.15]"))
+    assert call("sweep", sweep, "--out", "o", "--no-plot")[0] == 0
+    *kept, added = rows(released)
+    assert kept == before and (added["period"], added["verdict"]) == ("0.15", "proved") and not plot.exists()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        r"name = ['$\undefined{$', 'a$$b', '$5 or $_']",
+        "name = ['$^$', '$_$']\nperiod = [0.1, 0.2, 0.15]",
+        f"name = ['{'long' * 40_000}', 'short']",
+        "parameters.unused = [-1.7e308, 1.7e308]",
+    ],
+    ids=["ticks", "legend", "long", "huge"],
+)
+def test_any_value_can_be_drawn_and_read_back(values, released, call):
+    with (released / "lag.toml").open("a") as file:
+        file.write("[parameters]\nunused = 0\n")
+    (released / "s.toml").write_text(f'problem = "lag.toml"\n[values]\n{values}\n')
+    status, _, error = call("sweep", "s.toml", "--out", "new")
+    assert status == 0 and "warning" not in error and (released / "new" / "plot.png").exists()
+
+
+def test_a_failing_plot_loses_no_sweep(released, call, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
+    status, output, error = call("sweep", "sweep.toml", "--out", "o")
+    assert status == 0 and "3 runs" in output and "plot.png" not in output and "plot failed" in error
