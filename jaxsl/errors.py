@@ -1,6 +1,7 @@
 """The errors and warnings that users are meant to see."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable
 
@@ -36,33 +37,34 @@ def warn_of_narrow_constants(dtype: object) -> None:
     )
 
 
-def suggestion(word: str, known: Iterable[str], *, plurals: bool = True) -> str:
+def suggestion(word: str, known: Iterable[str], *, symbols: bool = False) -> str:
     """A sentence that offers the one known name of which `word` is a slip of the fingers, or else lists them.
 
     Looking alike is not enough: x3 is not x2, nor sign sin, and a user who takes such a hint proves another model.
-    Pass `plurals=False` for names that users choose, where a final s may be a subscript.
+    Among the `symbols` of a model, even the case or a final s tells two quantities apart: omega, Omega and omegas.
     """
     names, word = list(known), str(word)
-    close = [name for name in names if _is_slip(word, name) or plurals and _is_plural(word.lower(), name.lower())]
+    close = [name for name in names if _is_slip(word, name) or not symbols and _is_same_word(word, name)]
     if len(close) == 1:
         return f"Did you mean {close[0]!r}?"
     return f"Use one of: {', '.join(names[:40])}{', ...' * (len(names) > 40)}." if names else "None is defined."
 
 
-def _is_plural(first: str, second: str) -> bool:
-    return min(len(first), len(second)) >= 4 and (first == f"{second}s" or second == f"{first}s")
+def _is_same_word(typed: str, name: str) -> bool:
+    short, long = sorted((typed.casefold(), name.casefold()), key=len)
+    return len(short) >= 3 and long == short or len(short) >= 4 and long == f"{short}s"
 
 
 def _is_slip(typed: str, name: str) -> bool:
-    """Whether they differ only in case, or by one slip within a word. Digits, subscripts and short names must agree."""
-    if typed.casefold() == name.casefold():
-        return len(re.findall(r"[^\W\d_]", max(re.split(r"[\d_]", name), key=len))) >= 3
+    """Whether they differ by one slip within a word. Digits, subscripts and short words must agree."""
+    if unicodedata.normalize("NFKC", typed) == unicodedata.normalize("NFKC", name):  # Full-width letters, or x₁.
+        return True
     parts = [re.findall(r"[A-Z]?[^\W\dA-Z_]+|.", text) for text in (typed, name)]
     differing = [(a, b) for a, b in zip(*parts, strict=False) if a != b]
     if len(parts[0]) != len(parts[1]) or len(differing) != 1:
         return False
     ((a, b),) = differing
-    if min(len(a), len(b)) < 4 or a[0] != b[0]:
+    if min(len(a), len(b)) < 4 or a[0] != b[0] or len(a) > len(b) + 1:
         return False
     at = next((i for i, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), min(len(a), len(b)))
     swapped = a == b[:at] + b[at : at + 2][::-1] + b[at + 2 :]

@@ -1,5 +1,6 @@
 """Finds lists in which a comma may be a decimal comma: TOML reads [0, 0,1] as three numbers, and 0.1 may be meant."""
 
+import collections
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -20,11 +21,11 @@ def may_hold_decimal_comma(text: str) -> bool:
 def doubts(value: Any, place: str = "") -> Iterator[str]:
     """A warning for each doubtful list in a document."""
     if isinstance(value, TypedList) and (other := _other_reading(value, distinct="inputs" in place.split("."))):
-        read, meant = _shown(str(list(value))), _shown(other)
-        thousands = " Write thousands with no comma." if re.search(r"[1-9]\d*,\d{3}\b", value.text) else ""
+        grouped = re.sub(r"(?<![\d.])([1-9]\d{0,2}),(\d{3})(?![\d.])", r"\1\2", value.text)
+        thousands = f" (or, if commas mark thousands, {_shown(grouped)})" if grouped != value.text else ""
         yield (
-            f"{place} is read as the {len(value)} values {read}, but with decimal commas it would be {meant}. "
-            f"Write decimals with a point, and a space after each comma between values.{thousands}"
+            f"{place} is read as the {len(value)} values {_shown(str(list(value)))}, but with decimal commas it would "
+            f"be {_shown(other)}{thousands}. Write decimals with a point, and a space after each comma between values."
         )
     if isinstance(value, (dict, list)):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
@@ -39,17 +40,20 @@ def _other_reading(values: TypedList, distinct: bool) -> str | None:
     in_lines = "\n" in body and all(line.strip(" \t,").count(",") <= 1 for line in body.split("\n"))
     if re.search(r",[ \t]+\S|\S[ \t]+,", body) or in_lines:
         return _TIGHT.sub(r"\1.\2", text)
-    numbers = [value for value in values if isinstance(value, (int, float))]
-    if not distinct or len(set(numbers)) == len(numbers):
-        return None
-    # Decimals such as 0,1 repeat their whole part, so pair from the right: [0,0,1] is [0, 0.1].
-    parts, joined = [part.strip() for part in body.split(",")], []
-    while parts:
-        part = parts.pop()
-        if parts and part != "0" and may_hold_decimal_comma(f"[{parts[-1]},{part}]"):
-            part = f"{parts.pop()}.{part}"
-        joined.append(part)
-    return f"[{','.join(reversed(joined))}]" if len(joined) < len(values) else None
+    return _without_repeats([part.strip() for part in body.split(",")]) if distinct else None
+
+
+def _without_repeats(parts: list[str]) -> str | None:
+    """Decimals share their digits, so they show as values that come twice: [0,0,5,1] is [0, 0.5, 1]."""
+    counts = collections.Counter(part.replace("-0", "0") for part in parts)
+    joined, whole = [parts[0]], parts[0]
+    for part in parts[1:]:
+        repeats = max(counts[whole.replace("-0", "0")], counts[part]) > 1
+        if repeats and part not in ("0", whole) and may_hold_decimal_comma(f"[{whole},{part}]"):
+            joined[-1], whole = f"{whole}.{part}", ""
+        else:
+            joined.append(whole := part)
+    return f"[{','.join(joined)}]" if len(joined) < len(parts) else None
 
 
 def _shown(text: str) -> str:

@@ -29,7 +29,7 @@ _PIECE = re.compile(
     re.DOTALL,
 )
 _LOOSE = re.compile(
-    rf"{_KEPT}|(?P<semicolon>;(?=[ \t]*(?:\#|\n|\Z)))"
+    rf"{_KEPT}|(?P<dropped>;(?=[ \t]*(?:\#|\n|\Z))|(?<![^\n])```\w*)"
     r"|(?<=[=\[,\s])(?:(?P<number>[-+]?(?:\.\d+|\d+\.)(?:[eE][-+]?\d+)?)"
     r"|(?P<infinity>[-+]?(?:Inf|INF|Infinity|∞|(?:np|jnp|numpy|math)\.(?:inf|pi)))|(?P<truth>True|False|TRUE|FALSE))"
     r"(?=[ \t]*(?:[],};\#\n]|\Z))",
@@ -71,16 +71,17 @@ def read_text(path: PathLike) -> str:
 def parse(text: str, what: str) -> dict[str, Any]:
     """TOML, and outside strings whatever else has one meaning.
 
-    That is any letters in keys, curly quotes, pasted minus signs and spaces, `.5`, `5.`, `Inf`, `True` and a final `;`.
+    That is any letters in keys, curly quotes, pasted minus signs and spaces, `.5`, `5.`, `Inf`, `True`, a final `;`,
+    and the fence of a Markdown block.
     """
     plain = _PIECE.sub(_plain, text)
     try:
         try:
-            tomllib.loads(plain)
+            document = tomllib.loads(plain)
         except tomllib.TOMLDecodeError:
-            plain = _LOOSE.sub(_strict, plain)
-            tomllib.loads(plain)
-        return _cleaned(tomllib.loads(_FLAT_LIST.sub(_with_own_text, plain)))
+            document = tomllib.loads(plain := _LOOSE.sub(_strict, plain))
+        marked = _FLAT_LIST.sub(_with_own_text, plain)
+        return _cleaned(document if marked == plain else tomllib.loads(marked))
     except RecursionError:
         raise InputError(f"{what} is nested too deeply. Flatten it.") from None
     except InputError:
@@ -104,9 +105,7 @@ def _plain(match: re.Match[str]) -> str:
 def _strict(match: re.Match[str]) -> str:
     if match.lastgroup == "number":
         return re.sub(r"\.(?!\d)", ".0", re.sub(r"(?<!\d)\.", "0.", match[0]))
-    return {"semicolon": "", "infinity": f'"{match[0]}"', "truth": match[0].lower()}.get(
-        match.lastgroup or "", match[0]
-    )
+    return {"dropped": "", "infinity": f'"{match[0]}"', "truth": match[0].lower()}.get(match.lastgroup or "", match[0])
 
 
 def _with_own_text(match: re.Match[str]) -> str:

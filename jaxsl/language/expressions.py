@@ -157,7 +157,7 @@ class _Parser:
             if not math.isfinite(term := token.value):
                 self.fail("this number is too large.")
         elif token.kind == "end":
-            self.fail("it ends too early.")
+            self.fail("it ends too early." if self.position else "it is empty.")
         elif token.kind not in ("name", "library"):
             found = rewrites.misplaced(self.tokens, self.position, self.scope) if token.kind == "symbol" else ""
             self.fail(f"expected a number, a name or '('{': ' + found if found else '.'}")
@@ -196,6 +196,11 @@ class _Parser:
             return self.scope.a_period_earlier(term)
         if (signature := functions.signature(function.text)) is None:
             self.fail(rewrites.unknown_function(self.tokens, start, self.scope))
+        if self._is_own() and signature.takes(1) and function.text not in functions.CALLED_EVEN_IF_DEFINED:
+            name = function.text
+            self.fail(
+                f"the file defines {name!r} too. Write {name}*(...) for a product, or np.{name}(...) for the call."
+            )
         self.position += 2
         arguments: list[Any] = []
         commas = []
@@ -203,7 +208,7 @@ class _Parser:
             commas += [self.position - 1] if arguments else []
             arguments.append(self._row() if signature.operation == "interp" and self._at_row() else self.operation(_OR))
         if not signature.takes(len(arguments)) or len(arguments) > 2 and signature.arguments.endswith("..."):
-            self._refuse_decimal_commas(commas)
+            self._refuse_decimal_commas(commas, f" The call is {function.text}({signature.arguments}).")
         self.close(")")
         try:
             return functions.call(function.text, arguments)
@@ -232,7 +237,7 @@ class _Parser:
         self.close("]")
         return tuple(entries)
 
-    def _refuse_decimal_commas(self, commas: list[int]) -> None:
+    def _refuse_decimal_commas(self, commas: list[int], usage: str = "") -> None:
         for comma in (comma for comma in commas if is_decimal_comma(self.tokens, comma)):
             advice = rewrites.misplaced(self.tokens, comma, self.scope)
-            self.fail(f"{advice} Between two numbers, put a space after the comma.", self.tokens[comma])
+            self.fail(f"{advice} Between two numbers, put a space after the comma.{usage}", self.tokens[comma])

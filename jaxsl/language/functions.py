@@ -31,6 +31,8 @@ FUNCTIONS |= {
     "if": Signature("where", "condition, a, b"),
     "interp": Signature("interp", "x, [x1, x2, ...], [y1, y2, ...]"),
 }
+CALLED_EVEN_IF_DEFINED = {*_INVERTIBLE, "asin", "acos", "atan", "exp", "log", "sqrt", "abs"}
+"""Files of version 0.1 may call these and also use them as names."""
 _NUMPY_NAMES = {signature.operation: signature for signature in FUNCTIONS.values()}
 _NUMPY_NAMES |= dict.fromkeys(("power", "pow"), Signature("power", "a, b"))
 _NUMPY_NAMES |= dict.fromkeys(("absolute", "fabs"), FUNCTIONS["abs"])

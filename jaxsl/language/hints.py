@@ -7,6 +7,7 @@ from typing import Any
 from jaxsl.errors import suggestion
 from jaxsl.language import rewrites
 from jaxsl.language.scope import Scope
+from jaxsl.language.tokens import canonical
 
 _TOP_KEYS = ("name", "states", "period", "periodic", "avoid")
 """TOML puts a key into the table whose header stands above it, which is easily overlooked for these."""
@@ -40,7 +41,7 @@ def unknown_key(key: str, path: str, keys: Collection[str], scope: Scope) -> str
         if state := rewrites.state_of_rate(key, states):
             return _rate_rewrite(key, state)
         if key not in states and key not in scope:
-            return f"{suggestion(key, keys, plurals=False)} A quantity that is no state goes under [definitions]."
+            return f"{suggestion(key, keys, symbols=True)} A quantity that is no state goes under [definitions]."
     if path.endswith("linear") and key in ("C", "D"):
         return (
             "The rate is A·x + B·u + c, with a vector c, and all states are measured. Leave out the outputs' C and D."
@@ -49,7 +50,7 @@ def unknown_key(key: str, path: str, keys: Collection[str], scope: Scope) -> str
         return _RANGE
     if _BY_SYNONYM.get(key.lower()) in keys:
         return f"Did you mean {_BY_SYNONYM[key.lower()]!r}?"
-    return suggestion(key, keys, plurals=path != "parameters" and not set(states) & set(keys))
+    return suggestion(key, keys, symbols=path in ("parameters", "definitions") or bool(set(states) & set(keys)))
 
 
 def missing_key(key: str, path: str, entries: dict[str, Any]) -> str:
@@ -65,49 +66,74 @@ def _rate_rewrite(key: str, state: str) -> str:
 
 def list_rewrite(text: str) -> str | None:
     """The TOML for a list as MATLAB or NumPy has it."""
-    if re.search(rf"linspace|arange|range\(|{_NUMBER}\s*(:|\.\.)", text):
-        return _RANGE
-    if not (match := re.fullmatch(r"\s*(?:(?:np|jnp)\.array)?\(?\[([^][]*)\]\)?\s*;?\s*|\s*[({]([^][]*)[)}]\s*", text)):
-        return "Write the list alone, as [[0, 1], [-1, 0]]." if "array" in text else None
-    rows = [re.split(r"\s*,\s*|\s+", row.strip()) for row in (match[1] or match[2] or "").split(";") if row.strip()]
+    text = text.strip().rstrip("; ")
+    if re.search(r"linspace|range\(|[\d.]\s*:|\d\s*\.\.", text):
+        return _range_rewrite(text)
+    inside = re.fullmatch(r"(?:(?:np|jnp)\.array)?[([{]+(.*?)[])}]+|([^][(){}]*,[^][(){}]*)", text, re.DOTALL)
+    if inside is None:
+        return None
+    lines = re.split(r";|\]\s*,?\s*\[", inside[1] or inside[2] or "")
+    rows = [re.split(r"\s*,\s*|\s+", line.strip()) for line in lines if line.strip()]
     if not rows or not all(re.fullmatch(_NUMBER, entry) for row in rows for entry in row):
-        return 'Put commas between the entries, and names and expressions in quotes, as in ["-pi", "pi"].'
-    if re.search(r"\d,\d", text) and re.search(r"[\d,]\s+[-+\d]|;", text.rstrip("; ")):
-        return "Put commas between the entries, and write decimals with a point, not a comma."
+        return 'Write a list in [ ], with commas between the entries, and names and expressions in quotes: ["-pi", 0].'
+    if re.search(r"\d,\d", text) and (re.search(r"\s", text) or ";" in text or inside[2]):
+        return "Write a list in [ ], with a comma and a space between entries, and decimals with a point, not a comma."
+    if all(len(row) == 1 for row in rows):
+        rows = [[row[0] for row in rows]]
     lists = [f"[{', '.join(row)}]" for row in rows]
     return f"Write {lists[0]}." if len(rows) == 1 else f"Write [{', '.join(lists)}]."
 
 
+def _range_rewrite(text: str) -> str:
+    bare = re.sub(r"\s", "", text).strip("[]").replace("−", "-")
+    if match := re.fullmatch(rf"(?:\w+\.)?linspace\(({_NUMBER}),({_NUMBER}),(\d+)\)", bare):
+        return f"Write {{ from = {match[1]}, to = {match[2]}, count = {match[3]} }}."
+    if match := re.fullmatch(rf"({_NUMBER}):(?:({_NUMBER}):)?({_NUMBER})", bare):
+        first, step, last = (float(number or 1) for number in match.groups())
+        gaps = round((last - first) / step, 9) if step else 0.0
+        if gaps > 0 and gaps.is_integer():
+            return (
+                f"For MATLAB's first:step:last, write {{ from = {match[1]}, to = {match[3]}, count = {gaps + 1:g} }}."
+            )
+    return _RANGE
+
+
 def invalid_line(line: str, error: str) -> str:
     """For a line that the TOML parser refuses with that error."""
-    key, equals, value = (part.strip() for part in re.sub(r"\s+#.*", "", line).partition("="))
+    code = re.sub(r"""("[^"]*")|#.*""", r"\1", line).strip()
+    key, equals, value = (part.strip() for part in code.partition("="))
     if "overwrite" in error or "twice" in error:
         return "Give each key and each table once. Several obstacles are each headed [[avoid]]."
-    if mark := re.match(r"%|//|/\*|;|--", line) or re.search(r"""(?:[]"'}]\s*|\d\s+)(%|//)\s*[^\s\d]""", line):
-        return f"A comment starts with #, not with {mark[mark.lastindex or 0]}."
-    if not equals:
-        if re.match(r"[\w.]+\s*:\s", line):
-            return "Write key = value, with = in place of the colon."
-        if re.match(r"[^\W\d]|[-*_]{3}", line):
-            return "If this line is a title or a remark, put # before it. Otherwise write key = value."
+    if "Unescaped" in error:
+        return "Text in quotes cannot hold a single backslash. If the line looks garbled, save the file as UTF-8."
+    unquoted = re.sub(r'"[^"]*"', '""', code)
+    if mark := re.match(r"(%|//|/\*|;|--)", code) or re.search(r"""[]"'};\d]\s*(%|//)\s*[^\s\d]""", unquoted):
+        return f"A comment starts with #, not with {mark[1]}."
     rate = re.fullmatch(r"(\w+)\s*['′’]+(?:\(t\))?|d\(?(\w+)\)?\s*/\s*dt|d/dt\s*\(?(\w+)\)?|(?:der|dot)\((\w+)\)", key)
-    if rate:
+    if rate and equals:
         return _rate_rewrite(key, rate[rate.lastindex or 0])
-    if re.fullmatch(r"\w+\s*[([].*[])]", key):
+    if equals and re.fullmatch(r"\w+[([].*[])]", key):
         return 'A key is a name, with no index or argument. Under [dynamics], write each state\'s name = "its rate".'
-    return _invalid_value(key, value.rstrip("; ") if equals else line)
+    if re.match("Expected '='|Invalid statement", error) and not re.match(r'[\w."-]+\s*=', code):
+        return "If this line is a title or a remark, put # before it. Otherwise write key = value."
+    return _invalid_value(key, value.rstrip("; ")) if equals else _invalid_value("", code.rstrip(",; "))
 
 
 def _invalid_value(key: str, value: str) -> str:
     comma = re.search(r"(?<![\w.])(-?\d+),(0\d+)" if "[" in value else r"(?<![\w.])(-?\d+),(\d+)", value)
     if comma and "(" not in value:
-        return f"A number takes a point, not a comma. {rewrites.readings(*comma.groups())}"
-    if "=" not in value and not value.startswith(('"', "'")) and (rewrite := list_rewrite(value)):
+        return f"A comma inside a number is ambiguous. {rewrites.readings(*comma.groups())}"
+    if key and not re.search("[=\"']", value) and (rewrite := list_rewrite(value)):
         return rewrite
-    if re.fullmatch(rf"{_NUMBER}\s*(?:[^\W\d]|[%°])[\w/°]*", value) and not value.endswith("pi"):
-        return "Numbers carry no units: convert it to the units that the rest of the file uses. A product takes a *."
+    if (quantity := re.fullmatch(rf"({_NUMBER})\s*((?:[^\W\d]|°)[\w/^]*)", value)) and quantity[2] != "pi":
+        return f"{rewrites.without_unit(quantity[1], canonical(quantity[2]))} A product goes in quotes, with a *."
     if re.fullmatch(r"[-+]?0\d+(\.\d*)?", value):
         return "Write the number without leading zeros."
-    if re.fullmatch(r"[\w.]+", key) and re.fullmatch(r"[^][{}\"'=%]+", value):
+    if re.fullmatch(rf"{_NUMBER}\s*%", value):
+        return f'Write a percentage as a fraction: "{value.rstrip("% ")}/100".'
+    if key and re.fullmatch(r"[^][{}\"'=%]+", value):
         return f'Put text and expressions in quotes: {key} = "{value}".'
-    return 'Write key = value, with commas between the entries of a list, and text and expressions in quotes: "pi/3".'
+    return (
+        'Put text and expressions in quotes, as "pi/3", and commas between the entries of a list. '
+        "A matrix is a list of rows, as [[0, 1], [-1, 0]]."
+    )

@@ -4,7 +4,6 @@ A rewrite means exactly what the form means where it comes from. If a form has t
 """
 
 import re
-from decimal import Decimal
 
 from jaxsl.errors import suggestion
 from jaxsl.language.functions import FUNCTIONS
@@ -67,7 +66,7 @@ _SYMBOLS = {
     "±": "Give a bound as one number, and a range as [low, high].",
 }
 _BY_SYMBOL = {symbol: rewrite for symbols, rewrite in _SYMBOLS.items() for symbol in symbols.split()}
-_SECONDS = {"s": "1", "sec": "1", "ms": "1e-3", "us": "1e-6", "μs": "1e-6", "ns": "1e-9", "min": "60", "h": "3600"}
+_SECONDS = {"s": 1, "sec": 1, "ms": 1e-3, "us": 1e-6, "μs": 1e-6, "ns": 1e-9, "min": 60, "h": 3600}
 _RATE = re.compile(r"(.+?)(?:['′\u0307]+|_?(?:dot|prime))|d_?(.+?)(?:_?/?dt)?|d/dt ?\(?(.+?)\)?|der\((.+)\)")
 
 
@@ -85,12 +84,25 @@ def readings(whole: str, fraction: str) -> str:
     return f"Write decimals with a point, not a comma: {whole}.{fraction}."
 
 
+def without_unit(number: str, unit: str) -> str:
+    if unit in ("°", "deg", "degrees"):
+        return f'Numbers carry no units. For an angle in radians, write "{number}*pi/180".'
+    if unit in _SECONDS:
+        seconds = float(re.sub("[−–]", "-", number)) * _SECONDS[unit]
+        return f"Numbers carry no units. If the rates are per second, write {seconds:.14g}."
+    return "Numbers carry no units. Convert it to the units that the rest of the file uses."
+
+
 def unknown_name(tokens: list[Token], position: int, scope: Scope) -> str:
     name, following = tokens[position].text, tokens[position + 1]
     if name in scope.pending:
         return f"{name!r} is not defined yet. Each line may use only those above it."
     if name in FUNCTIONS:
-        return f"a function needs parentheses, as in {name}(x). A power comes after them: {name}(x)^2."
+        inverse = f", and its inverse is a{name}(x)" if f"a{name}" in FUNCTIONS else ""
+        power = (
+            f" Its square is {name}(x)^2{inverse}." if following.text == "^" or following.kind == "superscript" else ""
+        )
+        return f"a function needs parentheses, as in {name}(x).{power}"
     if name == "e":
         hint = (
             "Write exp(x) for e^x." if following.text == "^" else "Write exp(1) for Euler's number, or 1e-3 for 10⁻³."
@@ -107,14 +119,20 @@ def unknown_name(tokens: list[Token], position: int, scope: Scope) -> str:
     elif state_of_rate(name, scope.variables.get("state", [])):
         hint = _BY_FUNCTION["der"]
     else:
-        hint = _indexed(tokens, position, scope) or suggestion(name, scope.meanings, plurals=False)
+        hint = _indexed(tokens, position, scope) or suggestion(name, _offered(scope), symbols=True)
     return f"the name {name!r} is unknown. {hint}"
+
+
+def _offered(scope: Scope) -> list[str]:
+    """The variables first, since a long list is cut short."""
+    variables = [name for names in scope.variables.values() for name in names]
+    return list(dict.fromkeys([*variables, *(name for name in scope.meanings if name != "π")]))
 
 
 def unknown_function(tokens: list[Token], position: int, scope: Scope) -> str:
     name = tokens[position].text
     hint = _BY_FUNCTION.get(name.lower()) or _indexed(tokens, position, scope)
-    return f"the function {name!r} is unknown. {hint or suggestion(name, FUNCTIONS, plurals=False)}"
+    return f"the function {name!r} is unknown. {hint or suggestion(name, FUNCTIONS)}"
 
 
 def _indexed(tokens: list[Token], position: int, scope: Scope) -> str | None:
@@ -136,10 +154,11 @@ def misplaced(tokens: list[Token], position: int, scope: Scope) -> str:
     token, previous = tokens[position], tokens[position - 1]
     if is_decimal_comma(tokens, position):
         return f"a comma inside a number is ambiguous. {readings(previous.text, tokens[position + 1].text)}"
-    if previous.kind == "number" and token.text in ("°", "deg", "degrees") and token.text not in scope:
-        return f"numbers carry no units. For an angle in radians, write {previous.text}*pi/180."
+    if previous.kind == "number" and token.text in ("°", "℃", "℉"):
+        is_temperature = tokens[position + 1].text in ("C", "F", "K")
+        return f"a unit follows the number. {without_unit(previous.text, '℃' if is_temperature else token.text)}"
     if previous.kind == "name" and (indexed := _indexed(tokens, position - 1, scope)):
-        product = f" For a product, write {previous.text}*{tokens[position + 1].text}." if token.text == "(" else ""
+        product = f" For a product, write {previous.text}*(...)." if token.text == "(" else ""
         return f"{previous.text!r} takes no index. {indexed}{product}"
     if previous.kind == "name" and [token.text for token in tokens[position : position + 3]] == ["(", "t", ")"]:
         return f"{previous.text!r} takes no argument. Write {previous.text} alone for its value now."
@@ -160,14 +179,11 @@ def _juxtaposed(tokens: list[Token], position: int, scope: Scope) -> str:
     following = tokens[position + 1].text
     if after_number and token.text == "e" and following == "^" and "e" not in scope:
         return f"an operator is missing. Write {previous.text}*exp(x) for {previous.text} times e^x."
-    units = "numbers carry no units. Convert it to the units that the rest of the file uses."
-    if after_number and token.text in _SECONDS and len(previous.text) < 20 and abs(previous.value) < 1e15:
-        seconds = float(Decimal(repr(previous.value)) * Decimal(_SECONDS[token.text]))
-        units = f"numbers carry no units. If the rates are per second, write {seconds:.15g}."
+    units = without_unit(previous.text, token.text) if after_number else ""
     if after_number and token.text not in scope and following != "(":
-        return f"{token.text!r} is no name here, and {units}"
-    product = f"an operator is missing. For a product, write {previous.text}*{token.text}"
+        return f"{token.text!r} is no name here. {units}"
+    product = f"an operator is missing. For a product, write {previous.text}*{token.text}{'...)' * (token.text == '(')}"
     if position > 1 and tokens[position - 2].text in ("/", "^"):
         product += f", in parentheses if all of it comes under the {tokens[position - 2].text}"
     spaced = after_number and previous.end < token.start and following != "("
-    return f"{product}. If it is a unit: {units}" if spaced else f"{product}."
+    return f"{product}. Or is it a unit? {units}" if spaced else f"{product}."

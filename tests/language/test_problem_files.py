@@ -1,15 +1,16 @@
-"""Problem files as people write and save them, and the expression parser."""
+"""Problem files as people write and save them."""
 
+import copy
 import math
+import pickle
+import re
 import unicodedata
 
 import numpy as np
 import pytest
 
 import jaxsl
-from jaxsl.language import expressions
 from jaxsl.language.examples import examples
-from jaxsl.language.scope import Scope
 from jaxsl.precision import float64
 
 CLEAN = examples()["two-tank"]
@@ -22,15 +23,6 @@ def meaning(problem):
     ]
     sets = [end.tolist() for region in (problem.safe, problem.target) for end in (region.low, region.high)]
     return rates, sets, problem.period, problem.goal.steps, problem.reference.tolist()
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, overrides=()):
-        (tmp_path / "p.toml").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return jaxsl.load_problem(tmp_path / "p.toml", overrides)
-
-    return load
 
 
 FORMS = {
@@ -52,6 +44,11 @@ FORMS = {
     .replace("[-2, 3]", '["-2", " 3 "]'),
     "curly quotes": CLEAN.replace('"recur"', "“recur”").replace('"x1 - valve2*(x2 + 5)"', "“x1 - valve2*(x2 + 5)”"),
     "equality": CLEAN.replace("5*valve1", "5*(valve1 == 2 - 1)"),
+    "bare points": CLEAN.replace("0.2", ".2").replace("[-2, 3]", "[-2., +3.E0]").replace("5*valve1", "5.*valve1"),
+    "short exponent": CLEAN.replace("0.2", "2.E-1"),
+    "semicolons": re.sub(r"(?m)^(\w+ = .*)$", r"\1;", CLEAN.replace('5)"', '5);"')),
+    "ranges": CLEAN.replace("[0, 1]", "{ from = 0, to = 1, count = 2 }"),
+    "Markdown": f"```toml\n{CLEAN}```\n",
     "hard spaces": CLEAN.replace(" ", "\u00a0"),
     "parameters": CLEAN.replace("5*valve1", "b*valve1") + '\n[parameters]\na = 2\nb = "a² + 1"\n',
 }
@@ -67,7 +64,7 @@ MISTAKES = [
     ("period = 0.2", 'period = "0,2"', r"period, at character 2.*0\.2"),
     ("[-1.5, 2.5]", "[-1,5, 2,5]", r"target\.x1.*point, not a comma"),
     ("5*valve1", "5valve1", r"dynamics\.x1.*5\*valve1"),
-    ("period = 0.2", 'period = "5 min"', "no units"),
+    ("period = 0.2", 'period = "5 min"', "no units.*write 300"),
     ("5*valve1", "5*valv1", "Did you mean 'valve1'"),
     ("5*valve1", "sine(x1)", "Did you mean 'sin'"),
     ("5*valve1", "max(x1, 0,5)", "ambiguous"),
@@ -138,37 +135,7 @@ def test_shipped_examples_load(name):
     assert jaxsl.load_problem(name).name == name
 
 
-def value(text):
-    return expressions.parse(text, Scope({"x": 3.0, "pi": math.pi}), "here")
-
-
-def test_precedence_agrees_with_python():
-    generator = np.random.default_rng(0)
-    for _ in range(500):
-        atoms = generator.choice(["2", "x", "0.5", "-x", "(1 - x/7)", "max(x, 2, 1)", "-1e-1", "+x"], 4)
-        text = "".join(map("".join, zip(atoms, [*generator.choice(["+", "-", "*", "/", "**"], 3), ""], strict=True)))
-        try:
-            expected = eval(text, {"x": 3.0})
-        except (OverflowError, ZeroDivisionError):
-            continue
-        assert value(text) == value(text.replace("**", "^")) == pytest.approx(expected, rel=1e-12), text
-    assert (value("-x²"), value("x⁻¹"), value("2 ÷ 4 × x"), value("atan2(1,1)")) == (-9, 1 / 3, 1.5, math.pi / 4)
-
-
-def test_fuzzed_expressions_parse_or_are_input_errors():
-    generator, parsed = np.random.default_rng(0), 0
-    pieces = [*"x12.e+-*/^(),²⁻π−× \0'٣_", "sin(", "max(", "atan2(", "**", "1e999", ">=", "pi", "\ud800"]
-    for _ in range(20_000):
-        try:
-            parsed += isinstance(
-                value("".join(pieces[i] for i in generator.integers(len(pieces), size=generator.integers(8)))), float
-            )
-        except jaxsl.InputError as error:
-            assert str(error).startswith("here, at character")
-    assert parsed > 300
-
-
-@pytest.mark.parametrize("name", ["two-tank", "tag-chase", "aircraft", "noisy-oscillator"])
+@pytest.mark.parametrize("name", ["two-tank", "tag-chase", "aircraft", "noisy-oscillator", "van-der-pol"])
 def test_fuzzed_files_load_or_are_input_errors(name, load):
     lines = [line for line in examples()[name].splitlines() if line and not line.startswith("#")]
     values = [
@@ -200,3 +167,31 @@ def test_fuzzed_files_load_or_are_input_errors(name, load):
 def test_an_encoding_that_cannot_be_told_is_not_guessed(name, load):
     with pytest.raises(jaxsl.InputError, match="line 2.*Save it as UTF-8"):
         load(CLEAN.encode("ascii", "ignore").replace(b"two-tank", name))
+
+
+COPIES = pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))], ids=["copy", "pickle"]
+)
+
+
+@COPIES
+def test_problems_and_games_can_be_copied(clone):
+    overrides = ['switching.rules=["valve1 + last(valve2) <= 1"]', f"dynamics.x1={'x2 + ' * 1200}1"]
+    problem = jaxsl.load_problem("two-tank", overrides)
+    twin = clone(problem)
+    assert meaning(twin) == meaning(problem) and twin.source == problem.source
+    assert twin.switching.allowed(twin.system, 0)[1].sum() == 12
+    assert clone(jaxsl.load_problem("van-der-pol")).where[0](np.zeros(2)) == pytest.approx(1.43)
+    for name, part in (
+        ("tag-chase", lambda game: game.evader.system.field),
+        ("noisy-oscillator", lambda p: p.system.diffusion),
+    ):
+        loaded = jaxsl.load_problem(name)
+        assert np.array_equal(part(clone(loaded))(1)(np.ones(2)), part(loaded)(1)(np.ones(2)))
+
+
+@COPIES
+def test_a_result_can_be_copied_even_after_use(clone, two_tank):
+    plan = two_tank.controller.plan([0.0, 0.0])
+    twin = clone(two_tank)
+    assert twin.summary() == two_tank.summary() and np.array_equal(twin.controller.plan([0.0, 0.0]), plan)
