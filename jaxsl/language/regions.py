@@ -50,7 +50,7 @@ def conditions(section: Section) -> list[Function]:
 
 
 def _margin(term: Term, what: str) -> Term:
-    if isinstance(term, float) and terms.is_truth(term):
+    if isinstance(term, terms.Truth):
         return term - 0.5
     if isinstance(term, Node) and term.operation in ("greater_equal", "less_equal"):
         return terms.apply("subtract", *term.arguments[:: 1 if term.operation == "greater_equal" else -1])

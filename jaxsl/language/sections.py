@@ -113,7 +113,7 @@ class Section:
         assert isinstance(result, float)
         if not math.isfinite(result):
             raise InputError(f"{place} = {shown(value)} comes to {result}. Give a finite number.")
-        return result
+        return float(result)
 
 
 def shown(value: Any) -> str:

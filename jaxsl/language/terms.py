@@ -30,6 +30,10 @@ Term: TypeAlias = float | Node
 """Parts that read no variable are worked out at once, in float64."""
 
 
+class Truth(float):
+    """A comparison of constants, as 1 or 0. It is told from a plain number so that `u == 0 or 1` can be refused."""
+
+
 def variable(kind: str, index: int = 0) -> Node:
     return Node(kind, (), frozenset([kind]), index)
 
@@ -39,7 +43,7 @@ def reads(term: Term) -> frozenset[str]:
 
 
 def is_truth(term: Term) -> bool:
-    return term.operation in COMPARISONS + _LOGIC if isinstance(term, Node) else term in (0.0, 1.0)
+    return term.operation in COMPARISONS + _LOGIC if isinstance(term, Node) else isinstance(term, Truth)
 
 
 def as_number(term: Term) -> Term:
@@ -57,7 +61,8 @@ def apply(operation: str, *arguments: Term, detail: Any = None) -> Term:
     if kinds := frozenset().union(*map(reads, arguments)):
         return Node(operation, arguments, kinds, detail)
     with np.errstate(all="ignore"):
-        return float(evaluate(np, operation, arguments, detail))
+        value = evaluate(np, operation, arguments, detail)
+    return Truth(value) if operation in COMPARISONS + _LOGIC else float(value)
 
 
 def evaluate(library: Any, operation: str, values: Sequence[Any], detail: Any) -> Any:
@@ -103,7 +108,7 @@ class Recipe:
             raise InputError(f"{place} takes more than {limits.OPERATIONS:,} operations. Simplify it.")
 
         def numbered(terms: Sequence[Term]) -> tuple[int | float, ...]:
-            return tuple(numbers[term] if isinstance(term, Node) else term for term in terms)
+            return tuple(numbers[term] if isinstance(term, Node) else float(term) for term in terms)
 
         self.steps = [_Step(node.operation, numbered(node.arguments), node.detail) for node in numbers]
         self.results = numbered(terms)

@@ -71,6 +71,7 @@ REWRITES = [
     (RATE, "(0 < x1 > x2)", "one way"),
     (RATE, "(x1 == x2 == 0)", "one way"),
     (RATE, "(u & x1 > 0)", "joins two comparisons"),
+    (RATE, "(u == 0 or 1)", "joins two comparisons"),
     (RATE, "clip(x1, 1, -1)", "clip(x, low, high)"),
     (RATE, "clip(x1, 0,5, 1)", "0.5"),
     (RATE, "interp(x1, [0, 0,5], [1, 1,5])", "0.5"),
