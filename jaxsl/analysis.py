@@ -37,7 +37,7 @@ def bound(
     system = System([field])
     if constant == "osl":
         system.check(region.dimension)
-    dynamics = fields.of_system(system, region.dimension)
+    dynamics = fields.of_system(system, region.dimension, region=region)
     tolerance = checks.positive(tolerance, "tolerance")
     return bounds.bound(dynamics, 0, region, constant, tolerance=tolerance, max_boxes=max_boxes)
 
@@ -58,7 +58,7 @@ def constants(problem: Plant | Game, *, norm: str = "euclidean", tolerance: floa
         modes = [mode | {"name": f"{role}: {mode['name']}"} for role in ROLES for mode in reports[role]["modes"]]
         return {"norm": {role: reports[role]["norm"] for role in ROLES}, "modes": modes}
     system = problem.system
-    dynamics = fields.of_system(system, problem.dimension)
+    dynamics = fields.of_system(system, problem.dimension, region=problem.safe)
     surveyed = survey(problem, dynamics)
     weighted = None
     if norm == "learned":
@@ -70,7 +70,7 @@ def constants(problem: Plant | Game, *, norm: str = "euclidean", tolerance: floa
         for a, b in zip(measured["lipschitz"], measured["speed"], strict=True)
     ]
     if system.noise is not None:
-        diffusion = fields.of_noise(system, problem.dimension)
+        diffusion = fields.of_noise(system, problem.dimension, region=problem.safe)
         for key, name in (("noise_lipschitz", "lipschitz"), ("noise_size", "speed")):
             measured[key] = _measure(problem, diffusion, name, weighted, tolerance, noise=True)
         measured["growth"] = _measure(problem, dynamics, "growth", weighted, tolerance)

@@ -1,8 +1,15 @@
-"""Float64 for the length of one call, so that importing jaxsl changes no JAX setting."""
+"""The state of JAX for the length of one call: float64, standard rules, and nothing left over from earlier calls.
 
+Each setting is restored afterwards, so importing or calling jaxsl changes none.
+"""
+
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+import gc
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -12,14 +19,76 @@ from jaxsl import memory
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_SETTINGS: tuple[tuple[Any, Any], ...] = (
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+    (jax.debug_key_reuse, False),
+    (jax.legacy_prng_key, "allow"),
+    (jax.check_tracer_leaks, False),
+    (jax.disable_jit, False),
+    (jax.no_tracing, False),
+    (jax.transfer_guard, "allow"),
+    (jax.default_matmul_precision, None),
+)
+_CALL: contextvars.ContextVar[object] = contextvars.ContextVar("call", default=None)
+"""Stands for the call in progress."""
+_TRACE_KEY = jax.make_user_context(None)
+
 
 def float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` with JAX in float64, and NumPy silent about NaN and infinity, which carry meaning here."""
+    """Run `function` in `standard_rules`, with JAX in float64 and on no mesh."""
 
     @functools.wraps(function)
     @memory.explained()
     def scoped(*args: P.args, **kwargs: P.kwargs) -> R:
-        with jax.enable_x64(True), np.errstate(all="ignore"):
+        meshless = contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+        with standard_rules(), jax.enable_x64(True), meshless:
             return function(*args, **kwargs)
 
     return scoped
+
+
+@contextlib.contextmanager
+def standard_rules() -> Iterator[None]:
+    """One call of jaxsl, under JAX's default settings. NumPy is silent about NaN and infinity, which carry meaning."""
+    with contextlib.ExitStack() as stack:
+        if _CALL.get() is None:
+            _forget_arrays()
+            stack.callback(_forget_arrays)  # Or the user's float32 code would be handed our float64 copies.
+        stack.callback(_CALL.reset, _CALL.set(object()))
+        stack.enter_context(np.errstate(all="ignore"))
+        for setting, value in _SETTINGS:
+            stack.enter_context(setting(value))
+        yield
+
+
+def fresh_traces() -> contextlib.AbstractContextManager:
+    """Within this, JAX reuses no trace from before the call in progress. What it has cached stays cached.
+
+    JAX keeps the traces of what is passed to `jit`, `cond`, `scan` and the like, with the numbers that they read then.
+    Where `jit` is off, each operation would be compiled anew for next to nothing, so there it does nothing.
+    """
+    jit_is_off = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return contextlib.nullcontext() if jit_is_off else _TRACE_KEY(_CALL.get())
+
+
+def _forget_arrays() -> None:
+    """Make JAX read each NumPy array again when it next meets it.
+
+    JAX converts an array to its precision once. While any trace holds that copy it hands the copy out, even if the
+    array or the precision has changed since. It has no call to empty that table, but it drops an entry through a weak
+    reference to the copy. So we tell it that each copy is gone. The traces that hold the copies keep them.
+    """
+    for copy in gc.get_referrers(_copy_type()):
+        if type(copy) is _copy_type():
+            for reference in weakref.getweakrefs(copy):
+                if reference.__callback__ is not None:
+                    reference.__callback__(reference)
+
+
+@functools.cache
+def _copy_type() -> type:
+    with jax.no_tracing(False):
+        return type(jax.make_jaxpr(lambda: np.zeros(2))().consts[0])

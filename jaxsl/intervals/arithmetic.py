@@ -16,10 +16,22 @@ import numpy as np
 
 from jaxsl.arrays import Array, namespace
 
-ARITHMETIC_PAD = 2.0**-50  # 4 ulp, for + − × ÷.
-FUNCTION_PAD = 2.0**-40  # 4,096 ulp, for library functions. The worst error seen is 495 ulp.
+_ULP = float(np.finfo(np.float64).eps)
+"""The largest relative gap between neighbouring float64 numbers: twice the error of one correct rounding."""
+
+ARITHMETIC_PAD = 4 * _ULP
+"""For + − × ÷, in 8 roundings: the result's own, one more where XLA turns a quotient into a product, two in applying
+the pad, and as many again to spare."""
+FUNCTION_PAD = 4096 * _ULP
+"""For library functions, whose errors nobody states. This is measured: 8 times the worst that we have seen, 495 ulp."""
 TINY = 1e-290
+"""The absolute pad. XLA flushes results below 2.3e-308 to zero, and TINY·_ULP is still above that."""
+_PHASE_PAD = 4 * ARITHMETIC_PAD
+"""For (x − phase)/spacing in `_may_hold`: a difference, a quotient, and the rounding of π in phase and in spacing."""
 _HUGE = 1e308
+"""Below the largest float64, and so below every real whose computed value has overflowed."""
+_HUGE_DIVISOR, _DIVISOR_SCALE = 1e300, 2.0**-64
+"""Reciprocals are flushed from 4e307 up. A power of two scales exactly, and this one brings any float64 below 1e300."""
 _SMALLEST_NORMAL_BITS = int(np.float64(np.finfo(np.float64).smallest_normal).view(np.int64))
 
 
@@ -100,8 +112,7 @@ def mul(a: Interval, b: Interval) -> Interval:
 def div(a: Interval, b: Interval) -> Interval:
     xp = namespace(*a, *b)
     # XLA may multiply by a reciprocal, and that of a number this large would be flushed to zero.
-    huge = magnitude(b) > 1e300
-    scale = xp.where(huge, 2.0**-64, 1.0)
+    scale = xp.where(magnitude(b) > _HUGE_DIVISOR, _DIVISOR_SCALE, 1.0)
     quotient = _product(a, b, [xp.divide(x, y * scale) * scale for x in a for y in b])
     return _only((b.lo > 0) | (b.hi < 0), quotient)
 
@@ -121,9 +132,9 @@ def minimum(a: Interval, b: Interval) -> Interval:
 
 
 def integer_power(a: Interval, exponent: int) -> Interval:
-    """a to a whole power of at least 1."""
+    """a to a whole power of at least 1, by a library function or by products with `exponent` roundings in all."""
     base = a if exponent % 2 else absolute(a)
-    return _signed(base.lo**exponent, base.hi**exponent, base.lo >= 0, base.hi <= 0, FUNCTION_PAD + exponent * 2.0**-52)
+    return _signed(base.lo**exponent, base.hi**exponent, base.lo >= 0, base.hi <= 0, FUNCTION_PAD + exponent * _ULP)
 
 
 def power(a: Interval, b: Interval) -> Interval:
@@ -179,7 +190,7 @@ def acos(a: Interval) -> Interval:
 def _may_hold(a: Interval, phase: float, spacing: float) -> Array:
     """Whether the interval may hold a point phase + i·spacing."""
     xp = namespace(*a)
-    margin = 2.0**-48 * (1 + magnitude(a))
+    margin = _PHASE_PAD * (1 + magnitude(a))
     return ~(xp.ceil((a.lo - phase) / spacing - margin) > xp.floor((a.hi - phase) / spacing + margin))
 
 
@@ -237,6 +248,10 @@ def negation(a: Interval) -> Interval:
 
 def is_number(a: Interval) -> Interval:
     return _only(a.lo <= a.hi, point(1.0))
+
+
+def finite(a: Interval) -> Interval:
+    return _only(magnitude(a) < math.inf, a)
 
 
 def steady(a: Interval) -> Interval:

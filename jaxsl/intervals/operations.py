@@ -2,6 +2,7 @@
 
 import math
 import operator
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals.arithmetic import ARITHMETIC_PAD, FUNCTION_PAD, Interval, named
 
 _INF = math.inf
+# These close the open domains of the logarithms. With the pole itself inside, 0·log(0) would be taken for 0.
+_ABOVE_ZERO, _BELOW_ONE = sys.float_info.min, math.nextafter(1, 0)
 
 
 class Operation(NamedTuple):
@@ -53,15 +56,15 @@ OPERATIONS: dict[str, Operation] = {
     "sqrt": _increasing(named("sqrt"), (0, _INF), (0, _INF)),
     "exp": _increasing(named("exp"), image=(0, _INF)),
     "expm1": _increasing(named("expm1"), image=(-1, _INF)),
-    "log": _increasing(named("log"), (0, _INF)),
-    "log1p": _increasing(named("log1p"), (-1, _INF)),
+    "log": _increasing(named("log"), (_ABOVE_ZERO, _INF)),
+    "log1p": _increasing(named("log1p"), (-_BELOW_ONE, _INF)),
     "logistic": _increasing(ia.logistic, image=(0, 1)),
     "softplus": _increasing(ia.softplus, image=(0, _INF)),
     "sinh": _increasing(named("sinh")),
     "tanh": _increasing(named("tanh"), image=(-1, 1)),
     "asinh": _increasing(named("arcsinh")),
     "acosh": _increasing(named("arccosh"), (1, _INF), (0, _INF)),
-    "atanh": _increasing(named("arctanh"), (-1, 1)),
+    "atanh": _increasing(named("arctanh"), (-_BELOW_ONE, _BELOW_ONE)),
     "asin": _increasing(named("arcsin"), (-1, 1)),
     "atan": _increasing(named("arctan")),
     "acos": Operation(named("arccos"), ia.acos, FUNCTION_PAD, total=False),
@@ -82,6 +85,7 @@ OPERATIONS: dict[str, Operation] = {
     "and": Operation(named("minimum"), ia.minimum, steps=True),
     "or": Operation(named("maximum"), ia.maximum, steps=True),
     "is_number": Operation(lambda a: (a == a) * 1.0, ia.is_number, steps=True),
+    "finite": Operation(operator.pos, ia.finite, total=False),
     "steady": Operation(lambda a: 0.0 * a, ia.steady),
     "select": Operation(_select, ia.select),
 }

@@ -7,6 +7,9 @@ import numpy as np
 
 from jaxsl.errors import InputError, suggestion
 
+LARGEST = 1e100
+"""Of a size or a bound, so that products of three stay within float64."""
+
 
 def vector(value: Any, what: str, *, size: int | None = None, infinite: bool = False) -> np.ndarray:
     """A read-only float64 vector. A single number is repeated `size` times."""
@@ -28,6 +31,8 @@ def magnitudes(value: Any, what: str, size: int) -> np.ndarray:
     array = vector(value, what, size=size)
     if np.any(array < 0):
         raise InputError(f"{what} bounds an absolute value, so it cannot be negative.")
+    if np.any(array >= LARGEST):
+        raise InputError(f"{what} is {array.max():g}, but must be below {LARGEST:g}. Check it, or change units.")
     return array
 
 

@@ -14,6 +14,12 @@ from jaxsl.model.grid import Grid, cell_counts
 from jaxsl.model.sets import Ball, Box, Region
 from jaxsl.precision import float64
 
+# These two only spare the user a refusal for a set that touches the border. No proof relies on them.
+_BALL_BOUNDS_ROOM = 4 * float(np.finfo(np.float64).eps)
+"""Relative. A ball's box is rounded once and widened by one ulp, and the user's centre and radius are rounded too."""
+_IN_BALL_ROOM = 1e-12
+"""Relative. Far above the roundings in a distance over 12 states."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Domain:
@@ -36,7 +42,7 @@ class Domain:
         settle = vars(self).update
         settle(states=checks.names(self.states or [f"x{i + 1}" for i in range(size)], "states", size))
         for name, width in zip(self.states, self.safe.bounds.widths, strict=True):
-            if not 1e-100 < width < 1e100:
+            if not 1 / checks.LARGEST < width < checks.LARGEST:
                 raise InputError(
                     f"The safe range of {name!r} is {width:g} wide. Give it finite bounds with low < high."
                 )
@@ -101,7 +107,7 @@ class Domain:
         """`checked`, for a set whose stated bounds must lie in the safe set."""
         region = self.checked(region, f"The {what} set")
         inner, safe = region.bounds, self.safe.bounds
-        spill = 0.0 if isinstance(region, Box) else 2.0**-50 * np.maximum(-safe.low, safe.high)
+        spill = 0.0 if isinstance(region, Box) else _BALL_BOUNDS_ROOM * np.maximum(-safe.low, safe.high)
         for ends in (inner.low, inner.high):
             outside = np.isfinite(ends) & ((ends < safe.low - spill) | (ends > safe.high + spill))
             for axis in np.flatnonzero(outside & ~np.array(self.wraps)).tolist():
@@ -117,6 +123,6 @@ class Domain:
 def _in_ball(region: Region, ball: Ball) -> bool:
     """Whether the stated part of `region` is in the ball, short of a rounding error, which the proof will notice."""
     if isinstance(region, Ball):
-        return bool(np.linalg.norm(region.center - ball.center) + region.radius <= ball.radius * (1 + 1e-12))
+        return bool(np.linalg.norm(region.center - ball.center) + region.radius <= ball.radius * (1 + _IN_BALL_ROOM))
     ends = np.where(np.isfinite([region.low, region.high]), [region.low, region.high], ball.center)
-    return bool(np.linalg.norm(np.abs(ends - ball.center).max(0)) <= ball.radius * (1 + 1e-12))
+    return bool(np.linalg.norm(np.abs(ends - ball.center).max(0)) <= ball.radius * (1 + _IN_BALL_ROOM))

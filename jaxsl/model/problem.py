@@ -8,11 +8,12 @@ import numpy as np
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
+from jaxsl.model.conditions import conditions
 from jaxsl.model.domain import Domain
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Box, Region
 from jaxsl.model.switching import Switching
-from jaxsl.model.system import Field, result_shape
+from jaxsl.model.system import Field
 from jaxsl.precision import float64
 
 
@@ -22,7 +23,7 @@ class Problem(Plant, Claim):
 
     target: Region | None = None
     where: Sequence[Field] = ()
-    """For `eventually` and `settle`: functions of one state, each ≥ 0 in the target. They may be all of it."""
+    """For `eventually` and `settle`: functions of one state, each true or ≥ 0 in the target. They may be all of it."""
     switching: Switching | None = None
 
     @float64
@@ -67,14 +68,9 @@ class Problem(Plant, Claim):
         return [region for region in (self.start, self.target if self.goal.kind == "recur" else None) if region]
 
     def _check_conditions(self) -> None:
-        if not isinstance(self.where, (list, tuple)) or not all(map(callable, self.where)):
-            raise InputError("where must be a list of functions of one state, each ≥ 0 in the target.")
+        vars(self)["where"] = conditions(self.where, self.dimension)
         if self.where and self.goal.kind not in ("eventually", "settle"):
             raise InputError("`where` conditions are for the target of 'eventually' or 'settle' only. Remove them.")
-        for condition in self.where:
-            if result_shape(condition, self.dimension, "A `where` condition") != ():
-                raise InputError("Each `where` condition must return one number, which is ≥ 0 in the target.")
-        vars(self)["where"] = tuple(self.where)
 
     def _check_switching(self) -> None:
         if self.switching is None:

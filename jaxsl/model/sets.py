@@ -59,7 +59,7 @@ class Ball:
         vars(self).update(
             center=checks.vector(center, "A ball's center"), radius=checks.positive(radius, "A ball's radius")
         )
-        if not 1e-100 < self.radius < 1e100 or np.abs(self.center).max() > 1e100:
+        if not 1 / checks.LARGEST < self.radius < checks.LARGEST or np.abs(self.center).max() > checks.LARGEST:
             raise InputError(
                 "A ball's radius must be within 1e-100 to 1e100, and its center below 1e100. Change units."
             )

@@ -3,18 +3,17 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError, warn_of_narrow_constants
 from jaxsl.model import checks
-
-Field: TypeAlias = Callable[..., Any]
+from jaxsl.model.functions import Field, check_indices, fresh, result_shape
+from jaxsl.model.linear import linear_field
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -47,18 +46,33 @@ class System:
             dynamics = _functions(dynamics if named is None else list(named.values()), "dynamics")
             names = tuple(named or (f"mode {index}" for index in range(len(dynamics))))
         elif callable(dynamics):
-            inputs, labels = _input_table(inputs)
+            dynamics, (inputs, labels) = fresh(dynamics), _input_table(inputs)
             rows = inputs.reshape(len(inputs), -1)
             names = tuple(", ".join(f"{n}={v:g}" for n, v in zip(labels, row, strict=True)) for row in rows)
         else:
             raise InputError("With `inputs`, the dynamics must be one function f(x, u).")
         checks.count(len(names), "The number of modes", limits.MODES)
-        if noise is not None and not callable(noise):
+        if callable(noise):
+            noise = fresh(noise)
+        elif noise is not None:
             noise = _functions(noise, "noise")
             if len(noise) != len(names):
                 raise InputError(f"noise has {len(noise)} functions for {len(names)} modes. Give one, or one per mode.")
         names = tuple(map(str, names))
         vars(self).update(dynamics=dynamics, inputs=inputs, input_names=labels, mode_names=names, noise=noise)
+
+    @classmethod
+    def linear(
+        cls, A: Any, B: Any = None, c: Any = None, *, inputs: Any = None, noise: Field | Sequence[Field] | None = None
+    ) -> "System":
+        """dx/dt = A·x + B·u + c, with one mode per value of u. In place of A and B it takes a continuous-time state
+        space of python-control or SciPy, whose outputs C and D play no part.
+
+            System.linear([[0, 1], [0, 0]], [[0], [1]], inputs=[-1, 0, 1])
+        """
+        if inputs is None:
+            return cls([linear_field(A, B, c, 0)], noise=noise)
+        return cls(linear_field(A, B, c, len(_input_table(inputs)[1])), inputs, noise=noise)
 
     @property
     def modes(self) -> int:
@@ -75,42 +89,37 @@ class System:
         return self._of_mode(self.noise, mode)
 
     def _of_mode(self, functions: Field | tuple[Field, ...], mode: int) -> Field:
+        function, extra = self._call(functions, mode)
+        return lambda x: jnp.asarray(function(x, *extra))
+
+    def _call(self, functions: Field | tuple[Field, ...], mode: int) -> tuple[Field, tuple[np.ndarray, ...]]:
+        """The function of a mode, and what it takes after the state."""
         if isinstance(functions, tuple):
-            return lambda x: jnp.asarray(functions[mode](x))
-        extra = () if self.inputs is None else (self.inputs[mode],)
-        return lambda x: jnp.asarray(functions(x, *extra))
+            return functions[mode], ()
+        return functions, () if self.inputs is None else (self.inputs[mode],)
 
     def check(self, dimension: int) -> None:
         """Refuse functions that cannot be traced on a state of this size, or that return the wrong shape."""
-        for mode in range(self.modes if isinstance(self.dynamics, tuple) or isinstance(self.noise, tuple) else 1):
-            what = f"The dynamics of {self.mode_names[mode]!r}"
-            if (shape := result_shape(self.field(mode), dimension, what)) != (dimension,):
+        for what, shape in self._shapes(self.dynamics, "dynamics", dimension):
+            if shape != (dimension,):
                 raise InputError(f"{what} return shape {shape}. Return one rate per state: shape ({dimension},).")
-            if self.noise is not None:
-                what = f"The noise of {self.mode_names[mode]!r}"
-                shape = result_shape(self.diffusion(mode), dimension, what)
-                if len(shape) != 2 or shape[0] != dimension or not shape[1]:
-                    raise InputError(f"{what} has shape {shape}. Return a matrix ({dimension}, d): one row per state.")
+        for what, shape in self._shapes(self.noise or (), "noise", dimension):
+            if len(shape) != 2 or shape[0] != dimension or not shape[1]:
+                raise InputError(f"{what} has shape {shape}. Return a matrix ({dimension}, d): one row per state.")
 
-
-def result_shape(function: Field, dimension: int, what: str) -> tuple[int, ...]:
-    """The shape that a user's function of one state returns."""
-    try:
-        return jax.eval_shape(function, np.zeros(dimension)).shape
-    except InputError:
-        raise
-    except Exception as error:
-        first_line = str(error).partition("\n")[0]
-        raise InputError(
-            f"{what} failed on a state of shape ({dimension},): {type(error).__name__}: {first_line} "
-            "Write it with jax.numpy, and use jnp.where in place of `if`."
-        ) from error
+    def _shapes(
+        self, functions: Field | tuple[Field, ...], kind: str, dimension: int
+    ) -> Iterator[tuple[str, tuple[int, ...]]]:
+        for mode in range(len(functions) if isinstance(functions, tuple) else 1):
+            what, (function, extra) = f"The {kind} of {self.mode_names[mode]!r}", self._call(functions, mode)
+            check_indices(function, what, np.zeros(dimension), *extra)
+            yield what, result_shape(self._of_mode(functions, mode), dimension, what)
 
 
 def _functions(value: Any, what: str) -> tuple[Field, ...]:
     if not isinstance(value, (list, tuple)) or not all(map(callable, value)):
         raise InputError(f"{what} must be a list of functions of one state, or one function f(x, u) with `inputs`.")
-    return tuple(value)
+    return tuple(map(fresh, value))
 
 
 def _input_table(inputs: Any) -> tuple[np.ndarray, tuple[str, ...]]:

@@ -35,7 +35,9 @@ def route(problem: Problem, settings: Settings) -> Route:
 
 
 def diffusion_of(problem: Problem, settings: Settings) -> dynamics.Dynamics:
-    diffusion = dynamics.of_noise(problem.system, problem.dimension, allow_estimates=settings.allow_estimates)
+    diffusion = dynamics.of_noise(
+        problem.system, problem.dimension, allow_estimates=settings.allow_estimates, region=problem.safe
+    )
     require_defined(problem, diffusion.value, "noise", search=diffusion.rigorous)
     return diffusion
 

@@ -68,7 +68,11 @@ def _push(graph: Graph, index: int, changes: dict[int, int], *, absolute: bool) 
         return graph("select", first_wins, changes[args[0]], changes[args[1]])
     terms = []
     for position, arg in enumerate(args):
-        if changes[arg] != graph.zero and (partial := _partial(graph, index, position)) != graph.zero:
+        if changes[arg] == graph.zero:
+            continue
+        if (partial := _partial(graph, index, position)) == graph.zero:
+            terms.append(graph("mul", partial, arg))  # Zero, but undefined where the argument is.
+        else:
             terms.append(graph("mul", graph("abs", partial) if absolute else partial, changes[arg]))
     return functools.reduce(lambda a, b: graph("add", a, b), terms, graph.zero)
 
@@ -78,7 +82,7 @@ def _partial(g: Graph, y: int, position: int) -> int:
     op, args, detail = g.nodes[y]
     x, other, one, number = args[position], args[position - 1], g.one, g.constant
     match op, position:
-        case ("add", _) | ("sub", 0):
+        case ("add" | "finite", _) | ("sub", 0):
             return one
         case ("neg", _) | ("sub", 1):
             return number(-1)

@@ -1,6 +1,5 @@
 """The modes of a system in the forms that later stages need: programs to run, and enclosures on boxes."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -13,14 +12,21 @@ import numpy as np
 from jaxsl.arrays import Array
 from jaxsl.errors import InputError, UnsupportedError
 from jaxsl.intervals.arithmetic import Interval
+from jaxsl.model.conditions import as_condition
 from jaxsl.model.domain import Domain
+from jaxsl.model.functions import Field, UserFunction, fresh
 from jaxsl.model.plant import Plant
-from jaxsl.model.system import Field, System
+from jaxsl.model.sets import Region
+from jaxsl.model.system import System
 from jaxsl.tracing import calculus
+from jaxsl.tracing.comparison import Comparison, Disagreement
 from jaxsl.tracing.graph import Graph
 from jaxsl.tracing.interpreter import trace
 from jaxsl.tracing.periodicity import repeats
 from jaxsl.tracing.program import Program, extract
+from jaxsl.tracing.sampled import Sampled
+
+_MOST_COMPARED = 32
 
 
 class Code(Protocol):
@@ -110,25 +116,59 @@ class Dynamics:
         return max(len(code.steps) if isinstance(code, Program) else 200 for code, _ in self.jacobian.pieces)
 
 
-def of_system(system: System, dimension: int, *, allow_estimates: bool = False, wrap: Field = jnp.asarray) -> Dynamics:
-    """The vector fields of all modes, each read at `wrap(x)`."""
-    return _of_modes(system, system.dynamics, system.field, dimension, allow_estimates, wrap)
+def _as_is(state: Array) -> Array:
+    return state
 
 
-def of_noise(system: System, dimension: int, *, allow_estimates: bool = False) -> Dynamics:
+def of_system(
+    system: System,
+    dimension: int,
+    *,
+    allow_estimates: bool = False,
+    wrap: Field = _as_is,
+    region: Region | None = None,
+) -> Dynamics:
+    """The vector fields of all modes, each read at `wrap(x)`. They are compared with the user's own on `region`."""
+    return _of_modes(system, "dynamics", Comparison(dimension, region), allow_estimates, wrap)
+
+
+def of_noise(
+    system: System, dimension: int, *, allow_estimates: bool = False, region: Region | None = None
+) -> Dynamics:
     """The diffusion matrices of all modes."""
-    return _of_modes(system, system.noise, system.diffusion, dimension, allow_estimates, jnp.asarray)
+    return _of_modes(system, "noise", Comparison(dimension, region), allow_estimates, _as_is)
 
 
 def of_plant(plant: Plant, *, allow_estimates: bool = False) -> Dynamics:
     """The fields on the whole unwrapped space, where tubes run."""
-    return _periodic(
-        plant, lambda wrap: of_system(plant.system, plant.dimension, allow_estimates=allow_estimates, wrap=wrap)
-    )
+    build = functools.partial(of_system, plant.system, plant.dimension, allow_estimates=allow_estimates)
+    return _periodic(plant, lambda wrap: build(wrap=wrap, region=plant.safe))
 
 
 def of_condition(domain: Domain, condition: Field) -> Quantity:
-    return _periodic(domain, lambda wrap: of_functions([lambda x: condition(wrap(x))], domain.dimension)).value
+    """A number that is ≥ 0 where the condition holds."""
+    condition = as_condition(condition)
+    comparison = Comparison(domain.dimension, domain.safe, isinstance(condition.function, UserFunction))
+
+    def build(wrap: Field) -> Dynamics:
+        return _assemble([_read(lambda x: condition(wrap(x)), "A `where` condition", comparison)], domain.dimension)
+
+    value = _periodic(domain, build).value
+    ends = zip(domain.safe.bounds.low, domain.safe.bounds.high, strict=True)
+    lo, hi = value.enclose([Interval(np.array([low]), np.array([high])) for low, high in ends])
+    program = value.pieces[0].code
+    if comparison.plainly and isinstance(program, Program) and program.stepwise and lo.item() == 0 < hi.item():
+        raise InputError(
+            "A `where` condition gives 0 in some places and more in others, so it is ≥ 0, and holds, everywhere. "
+            "Return the comparison itself, such as x[0] >= 0.5, and do not turn it into a number."
+        )
+    return value
+
+
+def of_functions(functions: Sequence[Field], dimension: int, region: Region | None = None) -> Dynamics:
+    """Functions of one state that all return the same shape, as if they were modes."""
+    named = [(f"Function {index}", fresh(function)) for index, function in enumerate(functions)]
+    return _one_by_one(named, Comparison(dimension, region))
 
 
 def _periodic(domain: Domain, build: Callable[[Field], Dynamics]) -> Dynamics:
@@ -136,7 +176,7 @@ def _periodic(domain: Domain, build: Callable[[Field], Dynamics]) -> Dynamics:
 
     If its form shows that it does so anyway, it stays as it is. Otherwise the state is wrapped, and the seam is a jump.
     """
-    plain, turns = build(jnp.asarray), domain.safe.bounds.widths
+    plain, turns = build(_as_is), domain.safe.bounds.widths
     seams = tuple(
         axis
         for axis in np.flatnonzero(domain.wraps).tolist()
@@ -147,49 +187,63 @@ def _periodic(domain: Domain, build: Callable[[Field], Dynamics]) -> Dynamics:
     return dataclasses.replace(build(lambda x: domain.wrapped(x, seams)), seams=seams) if seams else plain
 
 
-def _of_modes(
-    system: System, given: object, of_mode: Callable[[int], Field], dimension: int, allow_estimates: bool, wrap: Field
-) -> Dynamics:
+def _of_modes(system: System, kind: str, comparison: Comparison, allow_estimates: bool, wrap: Field) -> Dynamics:
+    given, of_mode = (system.dynamics, system.field) if kind == "dynamics" else (system.noise, system.diffusion)
+    own = given if isinstance(given, tuple) else (given,)
+    comparison = comparison._replace(plainly=any(isinstance(function, UserFunction) for function in own))
+    compared = _MOST_COMPARED
     if system.inputs is not None and callable(given):
-        # One graph for all modes, unless the function needs the exact value of u: to index with it, say, or round it.
-        with contextlib.suppress(Exception):
-            graph, nodes = trace(lambda x, u: jnp.asarray(given(wrap(x), u)), dimension, system.inputs[0])
-            if not _needs_exact_inputs(graph):
-                return _assemble([(graph, nodes, system.inputs.reshape(system.modes, -1))], dimension)
-    functions = [lambda x, f=f: f(wrap(x)) for f in map(of_mode, range(system.modes))]
+        try:
+            traced = _read(lambda x, u: jnp.asarray(given(wrap(x), u)), f"The {kind}", comparison, system.inputs)
+            return _assemble([traced], comparison.dimension)
+        except InputError as error:
+            # One graph serves all modes, unless Python itself needs the value of u. A true fault shows again below.
+            compared = system.modes if isinstance(error, Disagreement) else compared
+    named = [
+        (f"The {kind} of {name!r}", lambda x, f=f: f(wrap(x)))
+        for name, f in zip(system.mode_names, map(of_mode, range(system.modes)), strict=True)
+    ]
     try:
-        return of_functions(functions, dimension)
+        return _one_by_one(named, comparison, compared)
     except UnsupportedError:
         if not allow_estimates:
             raise
-    return _sampled(functions, dimension)
+    return _sampled([function for _, function in named], comparison.dimension)
 
 
-def _needs_exact_inputs(graph: Graph) -> bool:
-    """Whether something that is no constant, and reads no state, is rounded or is an exponent."""
-    lasts = (
-        node.args[-1]
-        for node in graph.nodes
-        if node.op in ("pow", "floor", "ceil", "trunc", "round_even", "round_away")
-    )
-    return any(not graph.reads[last] and graph.value(last) is None for last in lasts)
+class _Traced(NamedTuple):
+    graph: Graph
+    nodes: np.ndarray
 
 
-def of_functions(functions: Sequence[Field], dimension: int) -> Dynamics:
-    """Functions of one state that all return the same shape, as if they were modes."""
-    return _assemble([(*trace(function, dimension), np.zeros((1, 0))) for function in functions], dimension)
+def _read(function: Field, what: str, comparison: Comparison, inputs: np.ndarray | None = None) -> _Traced:
+    graph, nodes = trace(function, what, comparison.dimension, inputs)
+    comparison.check(function, what, *extract(graph, nodes.ravel().tolist()), inputs)
+    return _Traced(graph, nodes)
 
 
-def _assemble(traced: list[tuple[Graph, np.ndarray, np.ndarray]], dimension: int) -> Dynamics:
+def _one_by_one(named: Sequence[tuple[str, Field]], comparison: Comparison, most: int = _MOST_COMPARED) -> Dynamics:
+    """Each function has a graph of its own. An even spread of at most `most` is compared with the functions."""
+    compared = set(np.linspace(0, len(named) - 1, most).round().tolist())
+    traced = [
+        _read(function, what, comparison)
+        if index in compared
+        else _Traced(*trace(function, what, comparison.dimension))
+        for index, (what, function) in enumerate(named)
+    ]
+    return _assemble(traced, comparison.dimension)
+
+
+def _assemble(traced: list[_Traced], dimension: int) -> Dynamics:
     shape = traced[0][1].shape
-    if any(nodes.shape != shape for _, nodes, _ in traced):
+    if any(nodes.shape != shape for _, nodes in traced):
         raise InputError("The modes return different shapes. Give them all the same one, with zeros where needed.")
 
     def quantity(derive: Callable[[Graph, list[int]], list[int]], shape: tuple[int, ...]) -> Quantity:
-        pieces = (extract(graph, derive(graph, nodes.ravel().tolist()), inputs) for graph, nodes, inputs in traced)
+        pieces = (extract(graph, derive(graph, nodes.ravel().tolist())) for graph, nodes in traced)
         return Quantity(tuple(Piece(*piece) for piece in pieces), shape)
 
-    operations = frozenset(node.op for graph, _, _ in traced for node in graph.nodes)
+    operations = frozenset(node.op for graph, _ in traced for node in graph.nodes)
     return Dynamics(
         quantity(lambda _, outputs: outputs, shape),
         quantity(lambda graph, outputs: calculus.jacobian(graph, outputs, dimension), (*shape, dimension)),
@@ -198,31 +252,10 @@ def _assemble(traced: list[tuple[Graph, np.ndarray, np.ndarray]], dimension: int
     )
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Sampled:
-    """A function that we can only run. Its "enclosure" is the hull of three points of each box: an estimate."""
-
-    function: Field
-    axes: tuple[int, ...]
-
-    @functools.cached_property
-    def _mapped(self) -> Field:
-        return jax.jit(jax.vmap(lambda x: jnp.ravel(self.function(x))))
-
-    def __call__(self, states: Sequence[Array], numbers: Sequence[Array]) -> list[Array]:
-        points = jnp.stack(jnp.broadcast_arrays(*states), axis=-1)
-        values = self._mapped(points.reshape(-1, len(states))).astype(jnp.float64)
-        return list(values.T.reshape(-1, *points.shape[:-1]))
-
-    def enclose(self, states: Sequence[Interval], numbers: Sequence[Array]) -> list[Interval]:
-        samples = np.array([self([lo + t * (hi - lo) for lo, hi in states], numbers) for t in (0.0, 0.5, 1.0)])
-        return list(map(Interval, samples.min(0), samples.max(0)))
-
-
 def _sampled(fields: Sequence[Field], dimension: int) -> Dynamics:
     def quantity(functions: Sequence[Field], shape: tuple[int, ...]) -> Quantity:
         axes = tuple(range(dimension))
-        return Quantity(tuple(Piece(_Sampled(function, axes), np.zeros((0, 1))) for function in functions), shape)
+        return Quantity(tuple(Piece(Sampled(function, axes), np.zeros((0, 1))) for function in functions), shape)
 
     shape = jax.eval_shape(fields[0], np.zeros(dimension)).shape
     return Dynamics(

@@ -1,103 +1,156 @@
 """Interprets a jaxpr into a scalar graph. Each array of the jaxpr becomes an array of node numbers."""
 
 import functools
-from collections.abc import Callable
+import math
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxsl import limits
-from jaxsl.errors import UnsupportedError, warn_of_narrow_constants
-from jaxsl.intervals.arithmetic import point
-from jaxsl.tracing import primitives
-from jaxsl.tracing.graph import Graph, Node
-from jaxsl.tracing.program import extract
+from jaxsl.errors import InputError, UnsupportedError, warn_of_narrow_constants
+from jaxsl.model.functions import Field, jaxpr_of
+from jaxsl.tracing import linalg, modes, primitives, tables
+from jaxsl.tracing.equations import CALLS, callee, constants, elementwise, located, primitives_in
+from jaxsl.tracing.graph import FROM_REFUSAL, Graph, Node
 
 _MOST_ITERATIONS = 1000
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+_ROUNDINGS = {"floor", "ceil", "round"}
 
 
-def trace(function: Callable[..., Any], states: int, input_like: np.ndarray | None = None) -> tuple[Graph, np.ndarray]:
-    """The graph of `function(x)`, or of `function(x, u)` with u like `input_like`, and the nodes of its result."""
-    graph = Graph()
-    examples = {"state": np.zeros(states)} | ({} if input_like is None else {"input": input_like})
-    leaves = [
-        np.array([graph.intern(Node(kind, detail=i)) for i in range(example.size)]).reshape(example.shape)
-        for kind, example in examples.items()
-    ]
-    # A new function each time: JAX caches traces by function, and what a function closes over may have changed.
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*examples.values())
-    nodes = _run(graph, closed, leaves)[0]
-    if not _primitives(closed) <= primitives.PLAIN | _CALLS:
-        _cross_check(graph, nodes, closed, states, input_like)
+def trace(function: Field, what: str, states: int, inputs: np.ndarray | None = None) -> tuple[Graph, np.ndarray]:
+    """The graph of `function(x)`, or of `function(x, u)` for all rows u of `inputs`, and the nodes of its result."""
+    graph = Graph(1 if inputs is None else len(inputs))
+    examples = [np.zeros(states)]
+    leaves = [np.array([graph.intern(Node("state", detail=axis)) for axis in range(states)])]
+    if inputs is not None:
+        examples.append(inputs[0])
+        leaves.append(np.reshape([graph.input(own) for own in inputs.reshape(len(inputs), -1).T], inputs.shape[1:]))
+    nodes = _run(graph, jaxpr_of(function, what, *examples), leaves)[0]
+    _raise_refusals(graph, nodes.ravel().tolist())
     return graph, nodes
 
 
-def _primitives(closed: Any) -> set[str]:
-    equations = getattr(closed, "jaxpr", closed).eqns
-    inner = (_primitives(jaxpr) for equation in equations for jaxpr in jaxprs_in_params(equation.params))
-    return {equation.primitive.name for equation in equations}.union(*inner)
+def _raise_refusals(graph: Graph, outputs: list[int]) -> None:
+    """A mistake in the model goes before what we merely cannot enclose, which `allow_estimates` would let pass."""
+    if any(graph.origins[output] & FROM_REFUSAL for output in outputs):
+        nodes = (graph.nodes[index] for index in graph.ancestors(outputs))
+        errors = [graph.refusals[int(node.detail or 0)] for node in nodes if node.op == "refusal"]
+        raise min(errors, key=lambda error: isinstance(error, UnsupportedError))
 
 
-def _cross_check(graph: Graph, nodes: np.ndarray, closed: Any, states: int, inputs: np.ndarray | None) -> None:
-    """Compare the graph with JAX at some states, in case a primitive has a meaning that our rule for it overlooks."""
-    points = np.random.default_rng(0).normal(size=(12, states)) * np.repeat([0.3, 3.0, 100.0], 4)[:, None]
-    extra = () if inputs is None else (inputs,)
-    expected = np.asarray(jax.jit(jax.vmap(lambda x: jaxpr_as_fun(closed)(x, *extra)[0]))(points), np.float64)
-    program, numbers = extract(graph, nodes.ravel().tolist(), np.array([[] if inputs is None else inputs.ravel()]))
-    enclosures = program.enclose([point(column) for column in points.T], list(numbers))
-    for (lo, hi), values in zip(enclosures, expected.reshape(len(points), -1).T, strict=True):
-        room = 1e-4 * np.abs(values) + 1e-6 * np.abs(values[np.isfinite(values)]).max(initial=0.0)  # For float32 parts.
-        if np.any((values + room < lo) | (values - room > hi)):
-            raise UnsupportedError("jaxsl's reading of the dynamics disagrees with JAX's. Write them more plainly.")
-
-
-def _dtype(atom: Any) -> Any:
-    return atom.aval.dtype
-
-
-def _lift(graph: Graph, value: Any, dtype: Any) -> np.ndarray:
+def _lift(graph: Graph, value: Any, kind: Any) -> np.ndarray:
     if isinstance(value, jax.core.Tracer):
         raise UnsupportedError("The dynamics close over a traced value. Call jaxsl outside jit, vmap and grad.")
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or jax.dtypes.issubdtype(dtype, np.complexfloating):
-        raise UnsupportedError(f"The dynamics use values of type {dtype}; jaxsl can enclose only real arithmetic.")
-    if jax.dtypes.issubdtype(dtype, np.floating) and dtype != np.float64:
-        warn_of_narrow_constants(dtype)
-    return primitives.constants(graph, value)
+    if (dtype := kind.dtype) != np.float64:
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.extended) or jax.dtypes.issubdtype(dtype, np.complexfloating):
+            raise UnsupportedError(f"The dynamics use values of type {dtype}; jaxsl can enclose only real arithmetic.")
+        if jax.dtypes.issubdtype(dtype, np.floating):
+            warn_of_narrow_constants(dtype)
+    return constants(graph, value)
 
 
 def _run(graph: Graph, closed: Any, arguments: list[np.ndarray]) -> list[np.ndarray]:
     jaxpr = getattr(closed, "jaxpr", closed)
     values = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-        values[variable] = _lift(graph, value, _dtype(variable))
+        values[variable] = _lift(graph, value, variable.aval)
 
     def read(atom: Any) -> np.ndarray:
-        return _lift(graph, atom.val, _dtype(atom)) if isinstance(atom, Literal) else values[atom]
+        return _lift(graph, atom.val, atom.aval) if isinstance(atom, Literal) else values[atom]
 
     for equation in jaxpr.eqns:
-        size = sum(int(np.prod(getattr(out.aval, "shape", ()))) for out in equation.outvars)
-        if max(size, len(graph.nodes)) > limits.OPERATIONS:
+        shapes = [getattr(out.aval, "shape", ()) for out in equation.outvars]
+        if max(sum(map(math.prod, shapes)), len(graph.nodes)) > limits.OPERATIONS:
             raise UnsupportedError(f"The dynamics take more than {limits.OPERATIONS:,} scalar operations.")
-        results = _apply(graph, equation, [read(atom) for atom in equation.invars])
-        for variable, result in zip(equation.outvars, results, strict=True):
-            values[variable] = np.asarray(result, dtype=np.int64).reshape(variable.aval.shape)
+        args = [read(atom) for atom in equation.invars]
+        results = _nested(graph, equation, args)
+        if results is None:
+            try:
+                results = _apply(graph, equation, args)
+            except InputError as error:
+                refusal = graph.refusal(located(error, equation), tuple(_distinct(args)))
+                results = [np.full(shape, refusal) for shape in shapes]
+        for variable, shape, result in zip(equation.outvars, shapes, results, strict=True):
+            values[variable] = np.asarray(result, dtype=np.int64).reshape(shape)
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-    name, params = equation.primitive.name, equation.params
-    if name in _CALLS:
-        return _run(graph, params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], args)
+def _distinct(args: list[np.ndarray]) -> list[int]:
+    return sorted({node for arg in args for node in arg.ravel().tolist()})
+
+
+def _nested(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The results of an equation that runs other jaxprs. None for any other."""
+    name = equation.primitive.name
+    if name in CALLS and _routine(equation) is None:
+        return _run(graph, callee(equation), args)
     if name == "cond":
-        branches = [_run(graph, branch, args[1:]) for branch in params["branches"]]
+        branches = [_run(graph, branch, args[1:]) for branch in equation.params["branches"]]
         choose = functools.partial(primitives.select_n, graph)
-        return [primitives.elementwise(choose, args[0], *cases) for cases in zip(*branches, strict=True)]
+        return [elementwise(choose, args[0], *cases) for cases in zip(*branches, strict=True)]
     if name == "scan":
         return _scan(graph, equation, args)
-    return primitives.apply(graph, equation, args)
+    return _linear_solve(graph, equation, args) if name == "custom_linear_solve" else None
+
+
+def _routine(equation: Any) -> str | None:
+    """The name of a function of JAX's own that we read as a whole, since its steps depend on the state."""
+    name = equation.params.get("name")
+    if name not in ("_interp", "det") or len(equation.outvars) != 1:
+        return None
+    if str(Path(jax.__file__).parent) not in callee(equation).jaxpr.debug_info.func_src_info:
+        return None
+    plain = len(equation.invars) == 1 and equation.invars[0].aval.shape[:-2] == equation.outvars[0].aval.shape
+    return name if name == "_interp" or plain and "lu" in primitives_in(callee(equation)) else None
+
+
+def _apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    name = equation.primitive.name
+    if name in CALLS:
+        is_table = _routine(equation) == "_interp"
+        return [tables.interp(graph, equation, args) if is_table else linalg.determinant(graph, args[0])]
+    rule = functools.partial(primitives.apply, graph, equation)
+    rounds = name in _ROUNDINGS or name == "rem" and not any(graph.reads[node] for node in _distinct(args))
+    # No enclosure, however narrow, says if an exponent or a number that is rounded is whole.
+    if (rounds or name == "pow") and (exact := modes.known_per_mode(graph, _distinct(args if rounds else args[1:]))):
+        return modes.by_cases(graph, rule, args, exact)
+    try:
+        return rule(args)
+    except UnsupportedError:
+        if not (exact := modes.known_per_mode(graph, _distinct(args))):
+            raise
+    return modes.by_cases(graph, rule, args, exact)
+
+
+def _linear_solve(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
+    """JAX gives a linear system as a product with its matrix and as a solver. We replace a solver by LU factors."""
+    product, solver, counts = (
+        equation.params["jaxprs"].matvec,
+        equation.params["jaxprs"].solve,
+        equation.params["const_lengths"],
+    )
+    start = counts.matvec + counts.vecmat
+    factors, rights = args[start : start + counts.solve], args[sum(counts) :]
+    pivoted = {"triangular_solve", "gather"} <= primitives_in(solver) and len(rights) == len(equation.outvars) == 1
+    if not pivoted or (matrix := _matrix(graph, product, args[: counts.matvec], rights[0].shape)) is None:
+        return _run(graph, solver, [*factors, *rights])
+    return [linalg.solve(graph, matrix, rights[0].ravel())]
+
+
+def _matrix(graph: Graph, product: Any, entries: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray | None:
+    """The matrix of `product`, if it is made of `entries` and zeros alone.
+
+    It is applied to unit vectors, with each entry's node number as its value. The results then name the entries.
+    """
+    labels = [constants(graph, nodes) for nodes in entries]
+    units = constants(graph, np.eye(math.prod(shape)))
+    columns = [_run(graph, product, [*labels, unit.reshape(shape)])[0].ravel() for unit in units]
+    names = [[graph.value(node) for node in row] for row in np.transpose(columns).tolist()]
+    allowed = {graph.zero, *_distinct(entries)}
+    return np.array(names, np.int64) if all(name in allowed for row in names for name in row) else None
 
 
 def _scan(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:

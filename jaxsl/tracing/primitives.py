@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsl.errors import UnsupportedError
-from jaxsl.tracing.graph import Graph
+from jaxsl.tracing import indexing, linalg
+from jaxsl.tracing.equations import bind, constants, elementwise, numbers_of, unsupported
+from jaxsl.tracing.graph import LARGEST_EXPONENT, Graph
 from jaxsl.tracing.kinks import where
 
-_SAME_NAME = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "sqrt", "exp", "expm1", "log", "log1p"}
-_SAME_NAME |= {"logistic", "sinh", "cosh", "tanh", "asinh", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"}
-_SAME_NAME |= {"acosh", "atanh", "sign", "floor", "ceil", "gt", "eq", "not", "and", "or"}
+SAME_NAME = {"add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "sqrt", "exp", "expm1", "log", "log1p"}
+SAME_NAME |= {"logistic", "sinh", "cosh", "tanh", "asinh", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"}
+SAME_NAME |= {"acosh", "atanh", "sign", "floor", "ceil", "gt", "eq", "not", "and", "or"}
 _SCALAR: dict[str, Callable[..., int]] = {
     "add_any": lambda g, a, b: g("add", a, b),
     "square": lambda g, a: g.power(a, 2),
@@ -35,29 +36,8 @@ _SCALAR: dict[str, Callable[..., int]] = {
 }
 _REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
 _REDUCTIONS |= {"reduce_and": "and", "reduce_or": "or"}
+_ON_TRUTH_VALUES = {"add": "or", "mul": "and"}
 _IDENTITIES = {"copy", "copy_p", "stop_gradient", "device_put", "optimization_barrier", "name"}
-# Primitives that only move values about, and how many of their first arguments are values rather than indices.
-_MOVES: dict[str, slice] = dict.fromkeys(["gather", "dynamic_slice"], slice(0, 1)) | {
-    "dynamic_update_slice": slice(0, 2),
-    "scatter": slice(0, 3, 2),
-}
-_MOVES |= dict.fromkeys(["slice", "squeeze", "broadcast_in_dim", "reshape", "transpose", "concatenate"], slice(None))
-_MOVES |= dict.fromkeys(["stack", "unstack", "split", "pad", "rev", "tile"], slice(None))
-
-
-PLAIN = {*_SAME_NAME, "integer_pow", "convert_element_type", "slice", "squeeze", "broadcast_in_dim", "reshape", "stack"}
-PLAIN |= {"concatenate", "unstack", "dot_general"}
-"""The primitives that nearly all dynamics keep to."""
-
-
-def constants(graph: Graph, value: Any) -> np.ndarray:
-    return elementwise(graph.constant, np.asarray(value).astype(np.float64))
-
-
-def elementwise(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
-    spread = np.broadcast_arrays(*arrays)
-    results = [function(*items) for items in zip(*(array.ravel().tolist() for array in spread), strict=True)]
-    return np.array(results, dtype=np.int64).reshape(spread[0].shape)
 
 
 def select_n(graph: Graph, which: int, *cases: int) -> int:
@@ -76,8 +56,8 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     name, params = equation.primitive.name, equation.params
     if name in _IDENTITIES:
         return args
-    if name in _MOVES and params.get("update_jaxpr") is None:  # With one, a scatter computes as well.
-        return _move(graph, equation, args)
+    if name in indexing.MOVES and params.get("update_jaxpr") is None:  # With one, a scatter computes as well.
+        return indexing.move(graph, equation, args)
     if name == "select_n":
         return [elementwise(functools.partial(select_n, graph), *args)]
     if name == "convert_element_type":
@@ -85,21 +65,23 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     kinds = {np.dtype(out.aval.dtype).kind for out in equation.outvars if hasattr(out.aval.dtype, "kind")}
     fixed = all(graph.value(node) is not None for arg in args for node in arg.flat)
     if name == "iota" or fixed and kinds and kinds <= set("iub") and not equation.effects:
-        return [constants(graph, result) for result in _bind(equation, _values(graph, equation, args))]
+        return [constants(graph, result) for result in bind(equation, numbers_of(graph, equation, args))]
     if name in ("argmax", "argmin"):
         return [_best_index(graph, name, args[0], params["axes"][0])]
+    if kinds == {"b"} and name in _ON_TRUTH_VALUES:
+        return [elementwise(functools.partial(graph, _ON_TRUTH_VALUES[name]), *args)]
     if (
         kinds & set("iu")
         and name not in ("max", "min", "clamp")
         or kinds == {"b"}
-        and name in ("add", "mul", "reduce_sum", "dot_general")
+        and name in ("reduce_sum", "dot_general", "scatter-add")
     ):
-        raise _unsupported(f"{name} on whole numbers that are not fixed")
-    if name in _SAME_NAME:
+        raise unsupported(f"{name} on whole numbers that are not fixed")
+    if name in SAME_NAME:
         return [elementwise(functools.partial(graph, name), *args)]
     if name in _SCALAR:
         return [elementwise(functools.partial(_SCALAR[name], graph), *args)]
-    if name == "integer_pow" and abs(params["y"]) <= 512:
+    if name == "integer_pow" and abs(params["y"]) <= LARGEST_EXPONENT:
         return [elementwise(lambda base: graph.power(base, params["y"]), args[0])]
     if name == "round":
         even = params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN
@@ -111,15 +93,12 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     if name == "dot_general":
         return [_dot(graph, args[0], args[1], params["dimension_numbers"])]
     if name == "scatter-add":
-        return [_scatter_add(graph, equation, args)]
-    raise _unsupported(name)
-
-
-def _unsupported(what: str) -> UnsupportedError:
-    return UnsupportedError(
-        f"The dynamics use the primitive '{what}', which jaxsl cannot enclose. Rewrite that part with the operations "
-        "in docs/api.md, or pass allow_estimates=True to go on without a proof."
-    )
+        return [indexing.scatter_add(graph, equation, args)]
+    if name == "cholesky":
+        return [linalg.cholesky(graph, args[0])]
+    if name == "triangular_solve":
+        return [linalg.triangular_solve(graph, args[0], args[1], params)]
+    raise unsupported(name)
 
 
 def _convert(graph: Graph, equation: Any, nodes: np.ndarray) -> np.ndarray:
@@ -128,77 +107,18 @@ def _convert(graph: Graph, equation: Any, nodes: np.ndarray) -> np.ndarray:
         return nodes
     if old.kind == new.kind == "i" and new.itemsize >= 4:
         sources = graph.ancestors(nodes.ravel().tolist())
-        if all(abs(graph.value(i) or 0) < 2**31 and graph.nodes[i].op != "input" for i in sources):
+        if all(abs(graph.value(i) or 0) <= np.iinfo(np.int32).max and graph.nodes[i].op != "input" for i in sources):
             return nodes  # It is one of the constants that it was chosen from, and they all fit.
     if new.kind == "b":
         return elementwise(lambda node: graph("not", graph("eq", node, graph.zero)), nodes)
     if new.kind != "c" and all(graph.value(node) is not None for node in nodes.flat):
-        return constants(graph, _bind(equation, _values(graph, equation, [nodes]))[0])
-    raise _unsupported(f"convert_element_type to {new}")
-
-
-def _values(graph: Graph, equation: Any, args: list[np.ndarray], keep: slice = slice(0)) -> list[np.ndarray]:
-    """The arguments as numbers. Those in `keep` stay node numbers, as floats; the others must be fixed."""
-    arrays = []
-    for position, (atom, nodes) in enumerate(zip(equation.invars, args, strict=True)):
-        if position in range(len(args))[keep]:
-            arrays.append(nodes.astype(np.float64))
-            continue
-        values = [graph.value(node) for node in nodes.flat]
-        if None in values:
-            raise _unsupported(f"{equation.primitive.name} at an index that is not fixed")
-        arrays.append(np.array(values).astype(atom.aval.dtype).reshape(nodes.shape))
-    return arrays
-
-
-def _bind(equation: Any, arrays: list[np.ndarray], **overrides: Any) -> list[np.ndarray]:
-    with jax.ensure_compile_time_eval():
-        results = equation.primitive.bind(*arrays, **(equation.params | overrides))
-    return [np.asarray(result) for result in (results if equation.primitive.multiple_results else [results])]
-
-
-def _move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
-    """Move node numbers as the primitive would move values. NumPy does the common cases, to save compiling them."""
-    name, params, first = equation.primitive.name, equation.params, args[0]
-    shape = equation.outvars[0].aval.shape
-    if name == "slice":
-        strides = params["strides"] or [None] * first.ndim
-        return [first[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]]
-    if name == "squeeze" or name == "reshape" and params["dimensions"] is None:
-        return [first.reshape(shape)]
-    if name == "broadcast_in_dim" and list(params["broadcast_dimensions"]) == sorted(params["broadcast_dimensions"]):
-        added = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-        return [np.broadcast_to(np.expand_dims(first, added), shape)]
-    if name == "concatenate":
-        return [np.concatenate(args, params["dimension"])]
-    if name == "stack":
-        return [np.stack(args, params["axis"])]
-    if name == "unstack":
-        return list(np.moveaxis(first, params["axis"], 0))
-    overrides = {"fill_value": -1.0} if name == "gather" else {}
-    results = _bind(equation, _values(graph, equation, args, _MOVES[name]), **overrides)
-    if not all(
-        np.isin(result, np.concatenate([arg.ravel() for arg in args[_MOVES[name]]])).all() for result in results
-    ):
-        raise _unsupported(f"{name} at an index out of range")
-    return results
-
-
-def _scatter_add(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarray:
-    operand, indices, updates = _values(graph, equation, args, slice(0, 3, 2))
-    result = args[0].copy()
-    for position, node in enumerate(args[2].flat):
-        probe = np.zeros(updates.size)
-        probe[position] = 1
-        landed = _bind(equation, [np.zeros_like(operand), indices, probe.reshape(updates.shape)])[0]
-        for target in np.flatnonzero(landed):
-            result.flat[target] = graph("add", int(result.flat[target]), int(node))
-    return result
+        return constants(graph, bind(equation, numbers_of(graph, equation, [nodes]))[0])
+    raise unsupported(f"convert_element_type to {new}")
 
 
 def _reduce(graph: Graph, op: str, nodes: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     if nodes.size == 0:
-        raise _unsupported("a reduction over an empty array")
+        raise unsupported("a reduction over an empty array")
     kept = [size for axis, size in enumerate(nodes.shape) if axis not in axes]
     terms = np.moveaxis(nodes, axes, range(len(axes))).reshape(-1, *kept)
     return functools.reduce(lambda a, b: elementwise(functools.partial(graph, op), a, b), terms)

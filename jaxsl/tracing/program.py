@@ -28,6 +28,14 @@ class Program:
         """The states that the outputs depend on."""
         return tuple(sorted(int(step.detail or 0) for step in self.steps if step.op == "state"))
 
+    @property
+    def stepwise(self) -> bool:
+        """Whether the outputs are piecewise constant: the states reach them only through steps."""
+        varies: list[bool] = []
+        for op, args, _ in self.steps:
+            varies.append(not OPERATIONS[op].steps and any(varies[arg] for arg in args) if args else op == "state")
+        return not any(varies[output] for output in self.outputs)
+
     @functools.cached_property
     def _last_use(self) -> dict[int, int]:
         uses = {arg: position for position, step in enumerate(self.steps) for arg in step.args}
@@ -65,8 +73,8 @@ def _exactly(number: Array | Interval) -> Interval:
     return Interval(xp.where(low, -TINY, lo), xp.where(high, TINY, hi))
 
 
-def extract(graph: Graph, outputs: list[int], inputs: np.ndarray) -> tuple[Program, np.ndarray]:
-    """The program for `outputs`, and its numbers, with one column per row of the input values `inputs`."""
+def extract(graph: Graph, outputs: list[int]) -> tuple[Program, np.ndarray]:
+    """The program for `outputs`, and its numbers, with one column per mode."""
     positions: dict[int, int] = {}
     steps: list[Node] = []
     numbers: list[np.ndarray] = []
@@ -78,8 +86,14 @@ def extract(graph: Graph, outputs: list[int], inputs: np.ndarray) -> tuple[Progr
         positions[index] = len(steps)
         if op in ("constant", "input"):
             steps.append(Node("number", detail=len(numbers)))
-            numbers.append(np.full(len(inputs), detail) if op == "constant" else inputs[:, int(detail or 0)])
+            numbers.append(graph.numbers(index))
         else:
             steps.append(Node(op, tuple(positions[arg] for arg in args), detail))
-    table = np.array(numbers, dtype=np.float64).reshape(len(numbers), len(inputs))
+    table = np.array(numbers, dtype=np.float64).reshape(len(numbers), graph.modes)
     return Program(tuple(steps), tuple(positions[output] for output in outputs)), table
+
+
+def evaluate(graph: Graph, nodes: list[int]) -> np.ndarray:
+    """The floating-point values of nodes that read no state, of shape (nodes, modes)."""
+    program, numbers = extract(graph, nodes)
+    return np.array(program([], list(numbers)), np.float64).reshape(len(nodes), graph.modes)

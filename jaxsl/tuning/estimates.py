@@ -12,8 +12,9 @@ import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.model import checks
+from jaxsl.model.functions import Field, traced_once
 from jaxsl.model.sets import Ball, Region, spread
-from jaxsl.model.system import Field
+from jaxsl.precision import standard_rules
 
 
 class Estimate(NamedTuple):
@@ -54,9 +55,8 @@ def estimate_maximum(
     """The best point of projected ascent from many starts. Gradients treat the maximiser as fixed (Danskin)."""
     import optax
 
-    # Lists, because JAX remembers a NumPy array's float32 copy, and would hand it to our float64 code later.
     box = region.bounds
-    low, high, widths, center = (jnp.array(v.tolist()) for v in (box.low, box.high, box.widths, region.center))
+    low, high, widths, center = (jnp.asarray(v) for v in (box.low, box.high, box.widths, region.center))
     optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps, alpha=1e-3), b1=0.5, b2=0.9, eps=1e-30)
 
     def project(x: jax.Array) -> jax.Array:
@@ -81,6 +81,7 @@ def estimate_maximum(
     return Estimate(objective(maximiser), maximiser)
 
 
+@standard_rules()
 def estimate(
     field: Field, region: Region, constant: str = "osl", *, weights: Array = None, degree: int = 0
 ) -> Estimate:
@@ -94,6 +95,7 @@ def estimate(
     """
     checks.choice(constant, "constant", ("osl", "lipschitz", "speed", "euler", "growth"))
     checks.vector(region.bounds.widths, "The region's widths")
+    field = traced_once(field, "The function", region.dimension)
     if constant == "euler":
         lipschitz, speed = (estimate(field, region, name, weights=weights) for name in ("lipschitz", "speed"))
         return Estimate(lipschitz.value * speed.value, speed.maximiser)

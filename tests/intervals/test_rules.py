@@ -40,6 +40,7 @@ EXACT |= {
     "gt": lambda a, b: int(a > b),
     "eq": lambda a, b: int(a == b),
     "is_number": lambda a: 1,
+    "finite": lambda a: a,
 }
 BINARY = {"add", "sub", "mul", "div", "max", "min", "pow", "atan2", "gt", "eq"}
 LOGIC = {"not", "and", "or", "select", "steady"}

@@ -1,0 +1,73 @@
+"""What the rules for a jaxpr's equations share. Their arguments and results are arrays of node numbers."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import jaxprs_in_params
+
+from jaxsl.errors import InputError, UnsupportedError
+from jaxsl.model.diagnosis import is_users_file, line_of
+from jaxsl.tracing.graph import Graph
+
+CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+
+
+def callee(equation: Any) -> Any:
+    """The jaxpr that one of the `CALLS` runs."""
+    return equation.params["jaxpr"] if "jaxpr" in equation.params else equation.params["call_jaxpr"]
+
+
+def primitives_in(closed: Any) -> set[str]:
+    equations = getattr(closed, "jaxpr", closed).eqns
+    inner = (primitives_in(jaxpr) for equation in equations for jaxpr in jaxprs_in_params(equation.params))
+    return {equation.primitive.name for equation in equations}.union(*inner)
+
+
+def constants(graph: Graph, value: Any) -> np.ndarray:
+    return elementwise(graph.constant, np.asarray(value).astype(np.float64))
+
+
+def elementwise(function: Callable[..., int], *arrays: np.ndarray) -> np.ndarray:
+    spread = np.broadcast_arrays(*arrays)
+    results = [function(*items) for items in zip(*(array.ravel().tolist() for array in spread), strict=True)]
+    return np.array(results, dtype=np.int64).reshape(spread[0].shape)
+
+
+def numbers_of(graph: Graph, equation: Any, args: list[np.ndarray], keep: slice = slice(0)) -> list[np.ndarray]:
+    """The arguments as numbers. Those in `keep` stay node numbers, as floats; the others must be fixed."""
+    arrays = []
+    for position, (atom, nodes) in enumerate(zip(equation.invars, args, strict=True)):
+        if position in range(len(args))[keep]:
+            arrays.append(nodes.astype(np.float64))
+            continue
+        values = [graph.value(node) for node in nodes.flat]
+        if None in values:
+            raise unsupported(f"{equation.primitive.name} at an index that is not fixed")
+        arrays.append(np.array(values).astype(atom.aval.dtype).reshape(nodes.shape))
+    return arrays
+
+
+def bind(equation: Any, arrays: list[np.ndarray], **overrides: Any) -> list[np.ndarray]:
+    """The equation's results on these numbers, by JAX."""
+    with jax.ensure_compile_time_eval():
+        results = equation.primitive.bind(*arrays, **(equation.params | overrides))
+    return [np.asarray(result) for result in (results if equation.primitive.multiple_results else [results])]
+
+
+def unsupported(what: str) -> UnsupportedError:
+    return UnsupportedError(
+        f"The dynamics use the primitive '{what}', which jaxsl cannot enclose. Rewrite that part with the operations "
+        "in docs/api.md, or pass allow_estimates=True to go on without a proof."
+    )
+
+
+def located(error: InputError, equation: Any) -> InputError:
+    """`error` with the line of the user's code that made the equation, if there is one."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    for frame in itertools.takewhile(lambda frame: frame.function_name != "jaxpr_of", frames):
+        if is_users_file(frame.file_name):
+            return type(error)(f"{error} See {line_of(frame.file_name, frame.line_num)}.")
+    return error
