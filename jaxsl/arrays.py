@@ -22,6 +22,20 @@ def namespace(*values: Array) -> Any:
     return np
 
 
+class Scalars:
+    """A namespace for NumPy scalars, on which NumPy's own functions take ten times as long."""
+
+    minimum, maximum = staticmethod(min), staticmethod(max)
+
+    @staticmethod
+    def where(condition: Any, chosen: Any, otherwise: Any) -> Any:
+        return chosen if condition else otherwise
+
+    @staticmethod
+    def asarray(value: Any) -> Any:
+        return value
+
+
 def tracer_in(value: Any) -> Array | None:
     """A value that JAX is tracing, if this is one or a nested list that holds one."""
     if isinstance(value, _PLAIN) or (jax := sys.modules.get("jax")) is None:

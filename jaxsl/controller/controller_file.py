@@ -8,6 +8,7 @@ from jaxsl.controller import archive, partition_file
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
+from jaxsl.memory import explained
 from jaxsl.model import checks
 from jaxsl.model.goal import KINDS
 from jaxsl.model.source import Source
@@ -60,6 +61,7 @@ def write(file: BinaryIO, controller: Controller) -> None:
     archive.write(file, header, tables | tree)
 
 
+@explained()
 def load_controller(path: PathLike) -> Controller:
     """Read a controller file. It holds no code, and a damaged one is refused."""
     header, arrays = archive.read(path)

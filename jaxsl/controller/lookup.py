@@ -7,12 +7,13 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array, constant, namespace
+from jaxsl.arrays import Array, Scalars, constant, namespace
 from jaxsl.controller import arguments
 from jaxsl.controller import memory as memories
 from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
+from jaxsl.memory import explained
 from jaxsl.model import checks
 from jaxsl.model.grid import Grid
 from jaxsl.model.source import Source
@@ -104,16 +105,17 @@ class Controller:
         if row is not None and row.shape != states.shape[:-1]:
             raise InputError(f"evader_mode has shape {row.shape}. Give one mode, or one per state.")
         xp = namespace(states, *memory, row)
+        eager, xp = xp is np, Scalars if xp is np and states.ndim == 1 else xp
         states, memory = xp.asarray(states), Memory(*map(xp.asarray, memory))
         with np.errstate(all="ignore"):
-            valid, looks = self._machine.is_valid(memory), memory.elapsed == 0
-            if xp is np and not valid.all():
+            valid, looks, part = self._machine.is_valid(xp, memory), memory.elapsed == 0, memory.part
+            if eager and np.count_nonzero(~valid):
                 raise InputError(f"This memory is damaged, or another controller's. {memories.NOT_OURS}")
-            part = memory.part
-            if xp is not np or looks.any():
-                part = xp.where(looks, self._locate(states, memory.root), part)
+            if not eager or np.count_nonzero(looks):
+                part = xp.where(looks, self._locate(states, memory.root)[()], part)
             row = xp.minimum(memory.elapsed, len(table) - 1) if row is None else row
-            return self._machine.advance(memory, valid, part, _picked(table, row, part, -1).astype(np.int32))
+            mode = _picked(xp, table, row, part, -1).astype(np.int32)
+            return self._machine.advance(xp, memory, valid, part, mode)
 
     def initial_memory(self, shape: Any = ()) -> Memory:
         """The memory before the first `step`, for states of shape (*shape, n). It can be the carry of `lax.scan`."""
@@ -127,7 +129,9 @@ class Controller:
         self._require_no_memory("plan")
         part = self._parts(states)
         table, row = self._strategy(evader_mode, part.shape)
-        return _columns(table, part, -1) if row is None else _picked(table, row, part, -1)[..., None]
+        return (
+            _columns(table, part, -1) if row is None else _picked(namespace(row, part), table, row, part, -1)[..., None]
+        )
 
     def paper_plan(self, states: Any, *, evader: bool = False) -> Array:
         """For method="paper": the pattern of PROC_k, whether or not it passed the check. It guarantees nothing.
@@ -154,8 +158,9 @@ class Controller:
         """For `stay`: the `wanted` mode where it is safe, else a safe one, else −1."""
         allowed, part = self._safe_table("shield"), self._parts(states)
         wanted = arguments.modes(wanted, "The wanted mode", len(allowed), part.shape)
-        fallback = _picked(self.patterns, 0, part, -1).astype(np.int32)
-        return namespace(part, wanted).where(_picked(allowed, wanted, part, False), wanted, fallback)
+        xp = namespace(part, wanted)
+        fallback = _picked(xp, self.patterns, xp.zeros_like(wanted), part, -1).astype(np.int32)
+        return xp.where(_picked(xp, allowed, wanted, part, False), wanted, fallback)
 
     def tube(self, state: Any) -> Tube:
         """For `reach` and `recur`: the certified tube of one start state under its pattern."""
@@ -183,6 +188,7 @@ class Controller:
         """Write the controller file. An earlier file at `path` is replaced only by a complete one."""
         write_files({Path(path): self._write})
 
+    @explained()
     def export(self, path: PathLike, to: str | None = None, *, prefix: str = "jaxsl") -> None:
         """Write the table as one C99 file, whose names begin with `prefix`, or as CSV. `to` defaults to the suffix."""
         from jaxsl.controller import export_c, export_csv
@@ -250,8 +256,8 @@ def _columns(table: np.ndarray, part: Array, otherwise: Any) -> Array:
     return xp.where((part >= 0)[..., None], columns, otherwise)
 
 
-def _picked(table: np.ndarray, row: Array, part: Array, otherwise: Any) -> Array:
-    """`table[row, part]`, or `otherwise` where either is negative."""
-    xp = namespace(row, part)
-    row, part = xp.broadcast_arrays(row, part)
-    return xp.where((row >= 0) & (part >= 0), constant(xp, table)[xp.maximum(row, 0), xp.maximum(part, 0)], otherwise)
+def _picked(xp: Any, table: np.ndarray, row: Array, part: Array, otherwise: Any) -> Array:
+    """`table[row, part]`, or `otherwise` where either is negative. `row` has the shape of the result."""
+    part = part if xp is Scalars else xp.broadcast_to(part, row.shape)
+    entry = constant(xp, table)[xp.maximum(row, 0), xp.maximum(part, 0)]
+    return xp.where((row >= 0) & (part >= 0), entry, table.dtype.type(otherwise))

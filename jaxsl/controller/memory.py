@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array, namespace
+from jaxsl.arrays import Array
 from jaxsl.controller import arguments
 from jaxsl.errors import InputError
 
 NOT_OURS = (
     "Pass None or initial_memory(shape) at first, and after that the memory that this controller's step last returned."
 )
+_ZERO, _ONE = np.int32(0), np.int32(1)
 
 
 class Memory(NamedTuple):
@@ -37,7 +38,7 @@ class Memory(NamedTuple):
 
 def initial(shape: Any) -> Memory:
     try:
-        return Memory(*(np.zeros(shape, np.int32) for _ in Memory._fields))
+        return Memory(*(np.zeros(shape, np.int32)[()] for _ in Memory._fields))
     except (TypeError, ValueError):
         raise InputError(f"A memory's shape is that of the states without their last axis, not {shape!r}.") from None
 
@@ -46,13 +47,15 @@ def checked(memory: Any, shape: tuple[int, ...]) -> Memory:
     """The user's memory, if it has the form of one for states with this leading shape."""
     if memory is None:
         return initial(shape)
+    if not shape and isinstance(memory, Memory) and all(isinstance(field, np.int32) for field in memory):
+        return memory
     is_record = isinstance(memory, (tuple, list)) and len(memory) == len(Memory._fields)
     fields = [arguments.as_array(field, "Each part of the memory") for field in memory] if is_record else []
     if not fields or any(field.dtype.kind not in "iu" for field in fields):
         raise InputError(f"This is not a controller's memory. {NOT_OURS}")
     for field in (field for field in fields if field.shape != shape):
         raise InputError(f"The memory is for states of leading shape {field.shape}, not {shape}. {NOT_OURS}")
-    return Memory(*(field.astype(np.int32) for field in fields))
+    return Memory(*(field.astype(np.int32)[()] for field in fields))
 
 
 def seal_factors(tables: Sequence[np.ndarray]) -> np.ndarray:
@@ -80,36 +83,32 @@ class Machine:
     """Whether the promise is kept when the first move ends."""
     factors: np.ndarray
 
-    def is_valid(self, memory: Memory) -> Array:
+    def is_valid(self, xp: Any, memory: Memory) -> Array:
         part, elapsed, root, finished, seal = memory
-        length = _entry(self.holds, namespace(*memory).minimum(_at_least_0(part), self.parts - 1), self.steps)
+        length = _entry(xp, self.holds, xp.minimum(xp.maximum(part, 0), self.parts - 1), self.steps)
         in_range = (part >= 0) & (part < self.parts) & (root >= 0) & (root < self.roots)
         in_move = (elapsed == 0) | (elapsed > 0) & (elapsed < length)
-        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(memory[:4]))
+        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(*memory[:4]))
 
-    def advance(self, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
+    def advance(self, xp: Any, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
         """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
-        xp, entry = namespace(*memory, part, mode), _at_least_0(part)
-        active = valid & (memory.finished == 0) & (part >= 0)
-        arrives = active & (memory.elapsed == 0) & _entry(self.arrived, entry, False)
+        entry, active = xp.maximum(part, 0), valid & (memory.finished == 0) & (part >= 0)
+        arrives = active & (memory.elapsed == 0) & _entry(xp, self.arrived, entry, np.False_)
         moves = active & ~arrives & (mode >= 0)
-        ends = moves & (memory.elapsed + 1 >= _entry(self.holds, entry, self.steps))
+        ends = moves & (memory.elapsed + 1 >= _entry(xp, self.holds, entry, self.steps))
         fields = [
-            xp.where(ends, 0, xp.where(moves, part, memory.part)),
-            xp.where(ends, 0, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
-            xp.where(ends, _entry(self.next_roots, entry, 0), memory.root),
-            xp.where(arrives | ends & self.single_move, 1, memory.finished),
+            xp.where(ends, _ZERO, xp.where(moves, part, memory.part)),
+            xp.where(ends, _ZERO, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
+            xp.where(ends, _entry(xp, self.next_roots, entry, _ZERO), memory.root),
+            xp.where(arrives | ends & np.bool_(self.single_move), _ONE, memory.finished),
         ]
-        after = Memory._make([*fields, xp.where(valid, self._seal(fields), memory.seal)])
-        return xp.where(moves, mode, -1)[()], after, arrives | valid & (memory.finished == 1)
+        after = Memory._make([*fields, xp.where(valid, self._seal(*fields), memory.seal)])
+        return xp.where(moves, mode, -_ONE), after, arrives | valid & (memory.finished == 1)
 
-    def _seal(self, fields: Sequence[Array]) -> Array:
-        return sum(field * factor for field, factor in zip(fields, self.factors, strict=True))
-
-
-def _at_least_0(part: Array) -> Array:
-    return namespace(part).maximum(part, 0)
+    def _seal(self, part: Array, elapsed: Array, root: Array, finished: Array) -> Array:
+        factors = self.factors
+        return part * factors[0] + elapsed * factors[1] + root * factors[2] + finished * factors[3]
 
 
-def _entry(table: np.ndarray | None, part: Array, default: Any) -> Array:
-    return default if table is None else namespace(part).asarray(table)[part]
+def _entry(xp: Any, table: np.ndarray | None, part: Array, default: Any) -> Array:
+    return default if table is None else xp.asarray(table)[part]

@@ -42,6 +42,8 @@ class Partition:
         """Each axis of the states, with the periodic ones wrapped, and whether the state is then in the box."""
         xp, axes, found = namespace(states), [], True
         bottoms, tops = rounded_up(self.box.low, states.dtype), -rounded_up(-self.box.high, states.dtype)
+        if xp is np and states.ndim == 1 and ((states >= bottoms) & (states <= tops)).all():
+            return list(states), np.True_  # A control loop looks up one state at a time, and has little time.
         for axis, (bottom, top) in enumerate(zip(bottoms, tops, strict=True)):
             x = states[..., axis]
             if self.periodic[axis]:

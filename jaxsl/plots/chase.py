@@ -57,9 +57,10 @@ def _draw_play(axes: Any, game: Game, runs: Simulation | None) -> Any:
     tracks = [path[:, own] if planar else np.column_stack([path[:, own], times]) for own in shown]
     for plant, own, offset, colour in zip(game.plants, shown, (0, game.plants[0].dimension), _COLOURS, strict=True):
         plane = tuple((own - offset).tolist())
-        figures.draw_set(axes, plant, plant.safe, plane, plant.safe.center, fill=False, edgecolor=colour, linestyle=":")
+        outline = {"facecolor": "none", "edgecolor": colour, "linestyle": ":"}
+        figures.draw_sets(axes, plant, [plant.safe], plane, plant.safe.center, **outline)
         for obstacle in plant.avoid:
-            figures.draw_set(axes, plant, obstacle, plane, plant.within_safe(obstacle).center, color=OBSTACLE)
+            figures.draw_sets(axes, plant, [obstacle], plane, plant.within_safe(obstacle).center, color=OBSTACLE)
     lines = [
         axes.plot(*track.T, color=colour, marker="o", markevery=[-1], label=role)[0]
         for track, colour, role in zip(tracks, _COLOURS, ROLES, strict=True)
@@ -87,11 +88,9 @@ def _draw_play(axes: Any, game: Game, runs: Simulation | None) -> Any:
 def _draw_map(figure: Any, axes: Any, game: Game, controller: Controller, start: np.ndarray) -> None:
     import matplotlib
 
-    grid, own, other = controller.grid, *np.array(game.positions[:2]).T
-    centers = np.meshgrid(*((grid.edges[axis][1:] + grid.edges[axis][:-1]) / 2 for axis in own))
-    states = np.tile(start, (*np.atleast_2d(centers[0]).shape, 1))
-    states[..., own] = np.stack(centers, axis=-1)
-    extent = [*(end for axis in own for end in grid.edges[axis][[0, -1]]), 0, 1][:4]
+    own, other = np.array(game.positions[:2]).T
+    states = figures.slice_states(controller.partition, own, start, figures.PIXELS)
+    extent = figures.extent(controller.partition, own, 1)
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=UNDECIDED)
     values = np.ma.masked_invalid(controller.value(states))
     image = axes.imshow(values, colours, extent=extent, origin="lower", aspect="equal" if len(own) > 1 else "auto")

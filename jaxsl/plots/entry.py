@@ -1,5 +1,6 @@
 """`plot`: the figure that suits a result or a simulation."""
 
+import contextlib
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -34,7 +35,7 @@ def plot(subject: Result | Simulation, path: PathLike | None = None) -> "Figure"
     else:
         assert isinstance(problem, Problem)
         if isinstance(subject, Result):
-            figure = regions.draw(problem, controller, runs, subject.impossible, subject.witness)
+            figure = regions.draw(problem, controller, runs, subject.impossible_parts, subject.witness)
         else:
             figure = histories.draw(problem, subject)
     if path is not None:
@@ -43,11 +44,16 @@ def plot(subject: Result | Simulation, path: PathLike | None = None) -> "Figure"
 
 
 def _some_runs(result: Result) -> Simulation | None:
-    controller = result.controller
-    if isinstance(result.problem, Game) and (finite := np.isfinite(controller.values)).any():
-        slow = np.flatnonzero(controller.values == controller.values[finite].max())
-        centers = controller.grid.centers(slow[:: len(slow) // 4096 + 1])
-        slowest = centers[result.problem.distance(centers).argmax()]
-        return simulate(controller, result.problem, starts=slowest, periods=None if result.proved.any() else 40)
-    periods = {"stay": 12, "recur": len(controller.patterns)}.get(controller.kind)
-    return simulate(controller, result.problem, runs=6, periods=periods) if result.proved.any() else None
+    """A few short runs, or none if they cannot be made: the figure is worth having without them."""
+    controller, problem = result.controller, result.problem
+    slowest = np.max(controller.values, where=np.isfinite(controller.values), initial=0)
+    lengths = {"stay": 12, "recur": problem.goal.steps, "settle": int(min(slowest, figures.MOST_PERIODS)) + 12}
+    periods = min(lengths.get(controller.kind) or figures.MOST_PERIODS, figures.MOST_PERIODS)
+    with contextlib.suppress(InputError):
+        if not isinstance(problem, Game):
+            return simulate(controller, problem, runs=6, periods=periods)
+        if (slow := np.flatnonzero(controller.values == slowest)).size:
+            centers = np.mean(controller.partition.corners(slow[:: len(slow) // 4096 + 1]), axis=0)
+            start = centers[problem.distance(centers).argmax()]
+            return simulate(controller, problem, starts=start, periods=periods if controller.served.any() else 40)
+    return None

@@ -1,9 +1,10 @@
 """What all figures share: their look, their sets and paths, and how they are saved."""
 
 import contextlib
+import itertools
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
@@ -12,7 +13,9 @@ import numpy as np
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model.domain import Domain
+from jaxsl.model.grid import Grid
 from jaxsl.model.sets import Ball, Region
+from jaxsl.model.tiling import Tiling
 from jaxsl.simulation.record import SAMPLES, Simulation
 
 if TYPE_CHECKING:
@@ -28,6 +31,9 @@ PROVED, IMPOSSIBLE, UNDECIDED, TARGET, START, OBSTACLE = (
     "#555555",
 )
 RUN, FAILED = "#1b2a49", "#b00020"
+PIXELS = 768
+MOST_PERIODS = 1000
+"""Of the runs that are made only to be drawn over a result."""
 
 
 @contextlib.contextmanager
@@ -59,27 +65,52 @@ def save(figure: "Figure", path: PathLike) -> None:
     write_files({Path(path): lambda file: render(figure, file, kind)})
 
 
-def draw_set(
-    axes: Any, domain: Domain, region: Region, shown: tuple[int, ...], through: np.ndarray, **style: Any
+def draw_sets(
+    axes: Any, domain: Domain, regions: Sequence[Region], shown: tuple[int, ...], through: np.ndarray, **style: Any
 ) -> bool:
-    """The part of a set in the plane of the `shown` states that passes `through` a point, if it has one."""
-    from matplotlib.patches import Circle, Rectangle
+    """The parts of sets in the plane of the `shown` states that passes `through` a point. Says if there are any."""
+    from matplotlib.collections import PolyCollection
 
+    outlines = [outline for region in regions for outline in _outlines(domain, region, list(shown), through)]
+    if outlines:
+        transform = axes.transData if len(shown) > 1 else axes.get_xaxis_transform()
+        axes.add_collection(PolyCollection(outlines, transform=transform, **style))
+    return bool(outlines)
+
+
+def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndarray) -> list[np.ndarray]:
+    """The set's section as polygons, with its copies a turn away. With one state shown, a strip of height 1."""
     hidden = np.setdiff1d(np.arange(domain.dimension), shown)
-    through, box = domain.near(through, region), domain.within_safe(region).bounds
+    through, box, safe = domain.near(through, region), domain.within_safe(region).bounds, domain.safe.bounds
     if np.any((through < box.low)[hidden] | (through > box.high)[hidden]):
-        return False
+        return []
     if len(shown) == 1:
-        axes.axvspan(box.low[0], box.high[0], **style)
-        return True
-    turns = [np.array([-1, 0, 1] if domain.wraps[axis] else [0]) * domain.safe.bounds.widths[axis] for axis in shown]
-    for shift in np.stack(np.meshgrid(*turns), axis=-1).reshape(-1, 2):
-        if isinstance(region, Ball):
-            square = region.radius**2 - np.sum((through - region.center)[hidden] ** 2)
-            axes.add_patch(Circle(tuple(region.center[list(shown)] + shift), np.sqrt(max(square, 0)), **style))
-        else:
-            axes.add_patch(Rectangle(tuple(box.low[list(shown)] + shift), *box.widths[list(shown)], **style))
-    return True
+        return [np.column_stack([np.array([box.low, box.high])[[0, 1, 1, 0], shown[0]], [0, 0, 1, 1]])]
+    if isinstance(region, Ball):
+        square = region.radius**2 - np.sum((through - region.center)[hidden] ** 2)
+        angles = np.linspace(0, 2 * np.pi, 128, endpoint=False)
+        outline = region.center[shown] + np.sqrt(max(square, 0)) * np.column_stack([np.cos(angles), np.sin(angles)])
+    else:
+        outline = box.low[shown] + box.widths[shown] * [[0, 0], [1, 0], [1, 1], [0, 1]]
+    turns = [np.array([-1, 0, 1] if domain.wraps[axis] else [0]) * safe.widths[axis] for axis in shown]
+    return [outline + shift for shift in itertools.product(*turns)]
+
+
+def slice_states(partition: Grid | Tiling, shown: Sequence[int], through: np.ndarray, most: int) -> np.ndarray:
+    """The centres of an image's pixels in that plane, of shape (..., rows, columns, n), for points of shape (..., n).
+
+    A grid gets one pixel per cell, if that makes at most `most` along an axis.
+    """
+    counts = [min(partition.cells[axis], most) if isinstance(partition, Grid) else most for axis in shown]
+    shares = np.stack(np.meshgrid(*((np.arange(count) + 0.5) / count for count in counts)), axis=-1)
+    states = through[..., None, None, :] + np.zeros((*[*counts, 1][1::-1], 1))
+    states[..., shown] = partition.box.low[list(shown)] + shares * partition.box.widths[list(shown)]
+    return states
+
+
+def extent(partition: Grid | Tiling, shown: Sequence[int], height: float) -> list[float]:
+    """Of that image. With one state shown it is `height` high."""
+    return [*(float(end[axis]) for axis in shown for end in (partition.box.low, partition.box.high)), 0.0, height][:4]
 
 
 def some_paths(runs: Simulation) -> list[tuple[np.ndarray, bool]]:

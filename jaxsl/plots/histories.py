@@ -18,7 +18,8 @@ def draw(problem: Problem, runs: Simulation) -> "Figure":
     with figures.new_figure(12, max(5.6, 1.1 * size + 2)) as figure:
         halves = figure.add_gridspec(1, 2)
         left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
-        handles = regions.draw_plane(left.add_subplot(), (0, 1)[:size], problem, runs.controller, runs)
+        through = regions.telling_state(problem, runs.controller)
+        handles = regions.draw_plane(left.add_subplot(), (0, 1)[:size], through, problem, runs.controller, runs)
         left.legend(handles.values(), handles, loc="outside lower center", ncols=4, frameon=False)
         *rows, last = right.subplots(size + 1, sharex=True)
         for axis, axes in enumerate(rows):
@@ -38,7 +39,8 @@ def draw(problem: Problem, runs: Simulation) -> "Figure":
                     alpha=0.25 if number else 1,
                 )
         modes = runs.modes[0][runs.modes[0] >= 0]
-        last.stairs(modes, np.arange(len(modes) + 1) * problem.period, baseline=None, color=RUN)
+        modes = np.append(modes, modes[-1:])
+        last.step(np.arange(len(modes)) * problem.period, modes, where="post", color=RUN, linewidth=1)
         last.set(xlabel="time", ylabel="first run's mode")
         last.yaxis.get_major_locator().set_params(integer=True)
         figure.suptitle(f"{label(runs.controller.name)}: {runs.violated.sum():,} of {len(runs.violated):,} runs failed")

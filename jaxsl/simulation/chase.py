@@ -11,7 +11,7 @@ from jaxsl.model import checks
 from jaxsl.model.game import Game
 from jaxsl.simulation.flow import Flow
 from jaxsl.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
-from jaxsl.simulation.states import extremes, safety_margin, watched_margin
+from jaxsl.simulation.states import Safety, extremes
 
 Evader: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
 
@@ -36,7 +36,7 @@ def run(
     if periods is None:
         longest = int(np.max(chase.promised, where=np.isfinite(chase.promised), initial=1))
         periods = longest if chase.guaranteed else _UNPROMISED_PERIODS
-    require_room(starts, periods + 4 * SAMPLES * game.evader.system.modes)
+    require_room(starts, periods, 4 * SAMPLES * game.evader.system.modes)
     for period in range(periods):
         if not chase.running.any():
             break
@@ -61,13 +61,14 @@ class _Chase:
     def __init__(self, controller: Controller, game: Game, starts: np.ndarray, generator: np.random.Generator) -> None:
         self.controller, self.game, self.generator, self.domain = controller, game, generator, game.domain
         self.flows = [Flow(plant, SAMPLES) for plant in game.plants]
+        self.safeties, self.memory = list(map(Safety, game.plants)), controller.initial_memory(len(starts))
         self.guaranteed = controller.evader_patterns is None
         self.promised = controller.value(starts)
         self.states, self.paths = [starts], [starts[:KEPT_PATHS, None]]
         self.modes: list[tuple[np.ndarray, np.ndarray]] = []
         self.unserved = ~np.isfinite(self.promised)
         self.running, self.missed = ~self.unserved, np.zeros(len(starts), bool)
-        self.margins = np.where(self.running, safety_margin(game.plants[0], game.split(starts)[0]), np.inf)
+        self.margins = np.where(self.running, self.safeties[0](game.split(starts)[0]), np.inf)
         self.captured_at = np.full(len(starts), -1)
         self.judge(0)
 
@@ -76,7 +77,8 @@ class _Chase:
         game, states, count = self.game, self.states[-1], self.game.evader.system.modes
         runs, flights = np.arange(len(states)), np.arange(count)[:, None] + np.zeros(len(states), int)
         if self.guaranteed:
-            replies = np.stack([self.controller.plan(states, flight)[:, 0] for flight in flights])
+            answers = [self.controller.step(states, self.memory, evader_mode=flight) for flight in flights]
+            replies, self.memory = np.stack([mode for mode, _, _ in answers]), answers[0][1]  # The same for each.
         else:
             replies = np.tile(self.controller.paper_plan(states)[:, 0], (count, 1))
         playing, paths = self.running & (replies[0] >= 0), []
@@ -86,7 +88,7 @@ class _Chase:
             pushes = np.tile(extremes(plant.disturbance, len(own), self.generator), (count, 1))
             path = flow(np.tile(own, (count, 1)), np.where(playing, modes, -1).ravel(), pushes)
             paths.append(path.reshape(count, len(own), SAMPLES, -1))
-        margins = [watched_margin(plant, path, game.goal) for plant, path in zip(game.plants, paths, strict=True)]
+        margins = [safety.watched(path, game.goal) for safety, path in zip(self.safeties, paths, strict=True)]
         legal, joint = margins[1] >= 0, np.concatenate(paths, axis=-1)
         flight = self._flight(evader, legal, joint[:, :, -1])
         stopped = self.running & ~(playing & legal.any(0))

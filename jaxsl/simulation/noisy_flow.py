@@ -1,44 +1,66 @@
-"""The reference flow under noise: Runge-Kutta for the drift, Euler-Maruyama for the diffusion, and no taming."""
+"""The reference flow under noise. Each small step follows the drift, and then adds the noise. There is no taming."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import Array
+from jaxsl.arrays import Array, to_host
 from jaxsl.model.plant import Plant
-from jaxsl.simulation.flow import by_mode
+from jaxsl.model.system import Field
+from jaxsl.simulation import integrators
+from jaxsl.simulation.flow import by_mode, rate_of, require_integrated
 
 _STEPS_PER_SAMPLE = 16
+_MILD = 0.1
+"""The most step·|∂f/∂x| for a fixed explicit step. The variance errs by about that share."""
 
 
 class NoisyFlow:
     """Like `Flow`, but it gives the state after every small step, so that a brief excursion is seen."""
 
     def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
-        system, steps = plant.system, samples * _STEPS_PER_SAMPLE
+        system, steps, box = plant.system, samples * _STEPS_PER_SAMPLE, plant.safe.bounds
         drift = by_mode(plant, system.dynamics, system.field)
         diffusion = by_mode(plant, system.noise, system.diffusion)
         h = plant.period / steps
 
-        def path(start: Array, mode: Array, push: Array, key: Array) -> jax.Array:
-            def step(x: Array, index: Array) -> tuple[Array, Array]:
-                slopes = [drift(mode, x) + push]
-                for share in (0.5, 0.5, 1.0):
-                    slopes.append(drift(mode, x + share * h * slopes[-1]) + push)
-                spread = diffusion(mode, x)
-                normals = jax.random.normal(jax.random.fold_in(key, index), spread.shape[1:], jnp.float32)
-                x = x + h / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]) + h**0.5 * spread @ normals
-                return x, x
+        def mild(rate: Field, spread: Field, x: Array) -> tuple[Array, Array, Array]:
+            """Runge-Kutta and Euler-Maruyama. The third slope less the second is h/2·∂f/∂x times the change before."""
+            end, slopes = integrators.runge_kutta(rate, x, h)
+            before, after, _ = jnp.abs(jnp.diff(slopes, axis=0) / box.widths[None]).max(1)
+            return end, h**0.5 * spread(x), ~(2 * after <= _MILD * before + 1e-12 / h)
 
-            return jax.lax.scan(step, start, jnp.arange(steps))[1]
+        def stiff(rate: Field, spread: Field, x: Array) -> tuple[Array, Array, Array]:
+            """Fast dynamics damp the noise within the step."""
+            end, _, gave_up = integrators.carried(integrators.STIFF, rate, box, x, np.float64(h), h)
+            return end, integrators.noise_root(rate, end, h, box.widths, spread(end)), gave_up
 
-        self.generator, self.paths = generator, jax.jit(jax.vmap(path))
+        def path(scheme: Field, start: Array, mode: Array, push: Array, key: Array) -> tuple[Array, Array]:
+            def step(x: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+                spread = functools.partial(diffusion, jnp.maximum(mode, 0))
+                end, root, failed = scheme(rate_of(drift, mode, push), spread, x)
+                normals = jax.random.normal(jax.random.fold_in(key, index), root.shape[1:], jnp.float32)
+                x = end + root @ normals.astype(root.dtype)
+                return x, (x, failed)
 
-    def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> Any:
+            states, failed = jax.lax.scan(step, start, jnp.arange(steps))[1]
+            return states, failed.any()
+
+        self.generator, self.is_stiff = generator, False
+        self.mild, self.stiff = (jax.jit(jax.vmap(functools.partial(path, scheme))) for scheme in (mild, stiff))
+
+    def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         keys = jax.random.split(jax.random.key(int(self.generator.integers(2**63))), len(states))
-        paths = np.asarray(self.paths(states, np.maximum(modes, 0).astype(np.int32), pushes, keys))
+        arguments = (states, modes.astype(np.int32), pushes, keys)
+        if not self.is_stiff:
+            paths, failed = map(to_host, self.mild(*arguments))
+            self.is_stiff = bool(failed.any())
+        if self.is_stiff:
+            paths, failed = map(to_host, self.stiff(*arguments))
+            require_integrated(failed, states)
         return np.where(modes[:, None, None] >= 0, paths, states[:, None])
 
 

@@ -13,8 +13,8 @@ SAMPLES = 16
 KEPT_PATHS = 32
 
 
-def require_room(starts: np.ndarray, states_per_run: int) -> None:
-    if starts.size * states_per_run > 2 * 10**8:
+def require_room(starts: np.ndarray, periods: int, samples_at_once: int) -> None:
+    if max(starts.size * (periods + samples_at_once), starts[:KEPT_PATHS].size * periods * SAMPLES) > 2 * 10**8:
         raise InputError(f"{len(starts):,} runs of this length are too many to keep. Use fewer runs or periods.")
 
 
@@ -33,22 +33,24 @@ class Simulation:
     margins: np.ndarray
     """The least distance to an unsafe state, wherever safety is claimed. Negative if safety was broken."""
     missed: np.ndarray
-    """Whether the target was not reached when promised, or feedback led to a state without a guarantee."""
+    """Whether the target was not reached or kept as promised, or feedback led to a state without a guarantee."""
     unserved: np.ndarray
     """Whether the run ended because the controller promises nothing from its state. That is no violation."""
     evader_modes: np.ndarray | None = None
     cycles: np.ndarray | None = None
     """For games, of shape (runs, 2): the period at which a limit cycle begins and its length, or −1."""
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    broken_rules: np.ndarray | None = None
+    """For a problem with switching rules or a dwell time: whether an applied mode broke them."""
 
     @property
     def violated(self) -> np.ndarray:
-        return self.missed | ~(self.margins >= 0)
+        return self.missed | ~(self.margins >= 0) | (self.broken_rules is not None and self.broken_rules)
 
     @property
     def promises_kept(self) -> bool:
         """Under noise some failures are allowed for: the promise is broken if their rate is clearly above the risk."""
-        if self.details.get("risk") is not None:
+        if self.details.get("risk") is not None and (self.broken_rules is None or not self.broken_rules.any()):
             return bool(self.details["confidence_interval"][0] <= self.details["risk"])
         return not self.violated.any()
 
@@ -60,6 +62,7 @@ class Simulation:
             "violations": int(self.violated.sum()),
             "unsafe": int(np.sum(~(self.margins >= 0))),
             "missed": int(self.missed.sum()),
+            **({} if self.broken_rules is None else {"broken_rules": int(self.broken_rules.sum())}),
             "unserved": int(self.unserved.sum()),
             "smallest_margin": smallest if np.isfinite(smallest) else None,
             **self.details,

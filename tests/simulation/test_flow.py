@@ -1,0 +1,65 @@
+"""The simulator's integrators, against exact solutions and SciPy."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm, solve_continuous_lyapunov
+
+import jaxsl
+from jaxsl import Box, System
+from jaxsl.model.plant import Plant
+from jaxsl.precision import float64
+from jaxsl.simulation.flow import Flow
+from jaxsl.simulation.noisy_flow import NoisyFlow
+
+SQUARE = Box([-3, -3], [3, 3])
+STARTS = np.random.default_rng(0).uniform(-2, 2, (4, 2))
+
+
+@float64
+def test_affine_flows_are_exact_however_stiff():
+    matrices = np.array([[[-1, 2], [-2, 0]], [[0.5, 1], [0, -1e5]], [[0.5, 1], [0, -1e12]], [[-1, 1e6], [-1e6, -1]]])
+    system = System(lambda x, u: u.reshape(2, 2) @ x, matrices.reshape(4, 4))
+    push = np.array([0.3, -0.2])
+    paths = Flow(Plant(system=system, period=0.1, safe=SQUARE), 16)(STARTS, np.arange(4), np.tile(push, (4, 1)))
+    for matrix, start, path in zip(matrices, STARTS, paths, strict=True):
+        (rates, vectors), rest = np.linalg.eig(matrix), -np.linalg.solve(matrix, push)
+        times = np.linspace(0, 0.1, 17)[1:, None]
+        exact = (np.exp(rates * times) * np.linalg.solve(vectors, start - rest)) @ vectors.T + rest
+        np.testing.assert_allclose(path, exact.real, atol=1e-6 if matrix[1, 0] == -1e6 else 1e-9, rtol=0)
+
+
+@float64
+def test_nonlinear_flows_agree_with_scipy_and_a_blow_up_stands_alone():
+    def field(x, u, xp=jnp):
+        return xp.array([x[1] + u[1] * x[0] ** 2, -u[0] * (x[1] + x[1] ** 3 - xp.cos(3 * x[0]))])
+
+    inputs, starts = np.array([[1, 0], [1e5, 0], [1, 50.0]]), np.vstack([STARTS[:2], [2, 2], [1, 1]])
+    flow = Flow(Plant(system=System(field, inputs), period=2, safe=SQUARE), 16)
+    paths = flow(starts, np.array([0, 1, 2, -1]), np.zeros((4, 2)))
+    for u, start, path in zip(inputs[:2], starts, paths, strict=False):
+        options = {"t_eval": np.linspace(0, 2, 17)[1:], "rtol": 1e-11, "atol": 1e-12, "args": (u, np)}
+        reference = solve_ivp(lambda _, x, *rest: field(x, *rest), (0, 2), start, "LSODA", **options)
+        np.testing.assert_allclose(path, reference.y.T, atol=2e-8, rtol=0)
+    assert np.isnan(paths[2, -1]).all() and np.all(paths[3] == 1)
+
+
+@float64
+def test_chatter_is_refused_and_not_called_a_failure():
+    flow = Flow(Plant(system=System([lambda x: -jnp.sign(x)]), period=1, safe=Box([-1], [1])), 16)
+    with pytest.raises(jaxsl.InputError, match="chatter"):
+        flow(np.array([[0.3]]), np.array([0]), np.zeros((1, 1)))
+
+
+@pytest.mark.parametrize("speed", [1.0, 1e3, 1e8])
+@float64
+def test_noise_has_the_true_covariance_however_stiff(speed):
+    matrix, spread = np.array([[-1, 1], [0, -speed]]), np.array([[0.2, 0], [0.1, 0.3]]) * [[1], [speed**0.5]]
+    system = System([lambda x: matrix @ x], noise=lambda x: spread)
+    flow = NoisyFlow(Plant(system=system, period=1, safe=SQUARE), 2, np.random.default_rng(0))
+    ends = flow(np.ones((2000, 2)), np.zeros(2000, int), np.zeros((2000, 2)))[:, -1]
+    limit, transition = solve_continuous_lyapunov(matrix, -spread @ spread.T), expm(matrix)
+    np.testing.assert_allclose(ends.mean(0), transition.sum(1), atol=0.02)
+    np.testing.assert_allclose(np.cov(ends.T), limit - transition @ limit @ transition.T, rtol=0.12, atol=0.002)
+    assert flow.is_stiff == (speed > 1)
