@@ -89,7 +89,7 @@ def _draw_map(figure: Any, axes: Any, game: Game, controller: Controller, start:
     import matplotlib
 
     own, other = np.array(game.positions[:2]).T
-    states = figures.slice_states(controller.partition, own, start, figures.PIXELS)
+    states = figures.slice_states(controller.partition.box, own, start, figures.pixels(controller.partition, own))
     extent = figures.extent(controller.partition, own, 1)
     colours = matplotlib.colormaps["viridis"].with_extremes(bad=UNDECIDED)
     values = np.ma.masked_invalid(controller.value(states))

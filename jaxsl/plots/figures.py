@@ -14,7 +14,7 @@ from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model.domain import Domain
 from jaxsl.model.grid import Grid
-from jaxsl.model.sets import Ball, Region
+from jaxsl.model.sets import Ball, Box, Region
 from jaxsl.model.tiling import Tiling
 from jaxsl.simulation.record import SAMPLES, Simulation
 
@@ -31,7 +31,6 @@ PROVED, IMPOSSIBLE, UNDECIDED, TARGET, START, OBSTACLE = (
     "#555555",
 )
 RUN, FAILED = "#1b2a49", "#b00020"
-PIXELS = 768
 MOST_PERIODS = 1000
 """Of the runs that are made only to be drawn over a result."""
 
@@ -87,24 +86,28 @@ def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndar
     if len(shown) == 1:
         return [np.column_stack([np.array([box.low, box.high])[[0, 1, 1, 0], shown[0]], [0, 0, 1, 1]])]
     if isinstance(region, Ball):
-        square = region.radius**2 - np.sum((through - region.center)[hidden] ** 2)
+        if (square := region.radius**2 - np.sum((through - region.center)[hidden] ** 2)) < 0:
+            return []
         angles = np.linspace(0, 2 * np.pi, 128, endpoint=False)
-        outline = region.center[shown] + np.sqrt(max(square, 0)) * np.column_stack([np.cos(angles), np.sin(angles)])
+        outline = region.center[shown] + np.sqrt(square) * np.column_stack([np.cos(angles), np.sin(angles)])
     else:
         outline = box.low[shown] + box.widths[shown] * [[0, 0], [1, 0], [1, 1], [0, 1]]
     turns = [np.array([-1, 0, 1] if domain.wraps[axis] else [0]) * safe.widths[axis] for axis in shown]
     return [outline + shift for shift in itertools.product(*turns)]
 
 
-def slice_states(partition: Grid | Tiling, shown: Sequence[int], through: np.ndarray, most: int) -> np.ndarray:
-    """The centres of an image's pixels in that plane, of shape (..., rows, columns, n), for points of shape (..., n).
+def pixels(partition: Grid | Tiling, shown: Sequence[int]) -> list[int]:
+    """For each shown state, how finely to sample a slice. A grid gets one pixel per cell, unless that is too many."""
+    if isinstance(partition, Grid):
+        return [min(partition.cells[axis], 1024) for axis in shown]
+    return [768 if partition.dimension < 3 else 384] * len(shown)
 
-    A grid gets one pixel per cell, if that makes at most `most` along an axis.
-    """
-    counts = [min(partition.cells[axis], most) if isinstance(partition, Grid) else most for axis in shown]
+
+def slice_states(box: Box, shown: Sequence[int], through: np.ndarray, counts: list[int]) -> np.ndarray:
+    """The centres of an image's pixels in that plane, of shape (..., rows, columns, n), through points (..., n)."""
     shares = np.stack(np.meshgrid(*((np.arange(count) + 0.5) / count for count in counts)), axis=-1)
     states = through[..., None, None, :] + np.zeros((*[*counts, 1][1::-1], 1))
-    states[..., shown] = partition.box.low[list(shown)] + shares * partition.box.widths[list(shown)]
+    states[..., shown] = box.low[list(shown)] + shares * box.widths[list(shown)]
     return states
 
 

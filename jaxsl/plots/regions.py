@@ -10,7 +10,7 @@ from jaxsl.model.tiling import Tiling
 from jaxsl.plots import figures
 from jaxsl.plots.figures import FAILED, IMPOSSIBLE, OBSTACLE, PROVED, RUN, START, TARGET, UNDECIDED, label
 from jaxsl.simulation.record import SAMPLES, Simulation
-from jaxsl.simulation.states import random_parts
+from jaxsl.simulation.states import Target, random_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,7 +53,7 @@ def draw_plane(
     from matplotlib.patches import Patch
 
     partition = controller.partition
-    parts = partition.locate(figures.slice_states(partition, shown, through, figures.PIXELS))
+    parts = partition.locate(figures.slice_states(partition.box, shown, through, figures.pixels(partition, shown)))
     status = (controller.served[parts] + 2 * (0 if impossible is None else impossible[parts])) * (parts >= 0)
     extent = figures.extent(partition, shown, problem.period * (max(runs.modes.shape[1], 1) if runs else 1))
     names = ("not proved" if impossible is None else "undecided", "proved" if controller.rigorous else "estimated")
@@ -68,6 +68,8 @@ def draw_plane(
     for name, regions, style in _sets(problem):
         if figures.draw_sets(axes, problem, [region for region in regions if region], shown, through, **style):
             handles[name] = Patch(**style)
+    if problem.where and _draw_conditions(axes, problem, shown, through, extent):
+        handles["target"] = Patch(facecolor="none", edgecolor=TARGET, linewidth=1.8)
     cut_short = runs is not None and impossible is not None and runs.modes.shape[1] == figures.MOST_PERIODS
     runs_name = f"runs, for {figures.MOST_PERIODS:,} periods" if cut_short else "runs"
     for path, violated in [] if runs is None else figures.some_paths(runs):
@@ -104,7 +106,7 @@ def telling_state(problem: Problem, controller: Controller, witness: np.ndarray 
         return problem.near(center, problem.safe)
     parts = random_parts(partition, controller.served, 64, np.random.default_rng(0))
     tries = np.vstack([partition.box.center, np.mean(partition.corners(parts), axis=0)])
-    slices = [figures.slice_states(partition, shown, tries, 16) for shown in _planes(problem.dimension)]
+    slices = [figures.slice_states(partition.box, shown, tries, [16, 16]) for shown in _planes(problem.dimension)]
     return tries[np.sum([controller.served[partition.locate(states)].mean((1, 2)) for states in slices], 0).argmax()]
 
 
@@ -126,6 +128,16 @@ def _draw_tiles(axes: Any, tiling: Tiling, tiles: np.ndarray, shown: tuple[int, 
     axes.add_collection(PolyCollection(list(outlines), facecolor="none", edgecolor="white", linewidth=0.3))
 
 
+def _draw_conditions(axes: Any, problem: Problem, shown: tuple[int, ...], through: np.ndarray, extent: Any) -> bool:
+    """The outline of a target with `where` conditions, found by sampling. Says if the slice holds any of it."""
+    pixels = 400
+    inside = Target(problem)(figures.slice_states(problem.safe.bounds, shown, through, [pixels] * len(shown)))
+    inside = np.broadcast_to(inside, (pixels, pixels))
+    if inside.any():  # A rim of outside pixels closes the outline at the edge of the safe set.
+        axes.contour(np.pad(inside[1:-1, 1:-1], 1), [0.5], origin="lower", extent=extent, colors=TARGET, linewidths=1.8)
+    return bool(inside.any())
+
+
 def _padded(low: float, high: float) -> tuple[float, float]:
     return low - 0.02 * (high - low), high + 0.02 * (high - low)
 
@@ -134,7 +146,7 @@ def _sets(problem: Problem) -> list[tuple[str, list[Any], dict[str, Any]]]:
     outline = {"facecolor": "none", "linewidth": 1.8}
     return [
         ("safe set", [problem.safe], outline | {"edgecolor": "black", "linewidth": 1.0}),
-        ("target", [problem.target], outline | {"edgecolor": TARGET}),
+        ("target", [None if problem.where else problem.target], outline | {"edgecolor": TARGET}),
         ("start set", [problem.start], outline | {"edgecolor": START, "linestyle": "--"}),
         ("obstacles", list(problem.avoid), {"color": OBSTACLE}),
     ]

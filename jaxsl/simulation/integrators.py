@@ -25,6 +25,8 @@ class Method(NamedTuple):
     tolerance: float
     """Per step, in widths of the safe set."""
     most_steps: int
+    reach: float
+    """A path that runs out of steps further off than this, in widths of the safe set, is taken to have blown up."""
 
 
 def carried(method: Method, rate: Field, box: Box, state: Array, step: Array, span: float) -> tuple[Array, ...]:
@@ -33,9 +35,12 @@ def carried(method: Method, rate: Field, box: Box, state: Array, step: Array, sp
     The state is NaN if it did, or if the path blew up or left the domain of the dynamics.
     """
 
+    def within(x: Array, widths: float) -> Array:
+        return jnp.all(jnp.abs(x - box.center) < widths * box.widths)
+
     def goes_on(carry: tuple[Array, ...]) -> Array:
         x, time, step, count = carry
-        alive = jnp.all(jnp.abs(x - box.center) < _BLOWN_UP * box.widths) & (step > 1e-15 * time + 1e-60 * span)
+        alive = within(x, _BLOWN_UP) & (step > 1e-15 * time + 1e-60 * span)
         return alive & (time < span) & (count < method.most_steps)
 
     def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -50,7 +55,8 @@ def carried(method: Method, rate: Field, box: Box, state: Array, step: Array, sp
         return jnp.where(good, end, x), time, jnp.where(good & last, jnp.maximum(step, proposed), proposed), count + 1
 
     x, time, step, count = jax.lax.while_loop(goes_on, attempt, (state, jnp.zeros(()), step, jnp.zeros((), int)))
-    return jnp.where(time < span, jnp.nan, x), step, (time < span) & (count >= method.most_steps)
+    ran_out = (time < span) & (count >= method.most_steps) & within(x, method.reach)
+    return jnp.where(time < span, jnp.nan, x), step, ran_out
 
 
 def runge_kutta(rate: Field, x: Array, step: Array) -> tuple[Array, Array]:
@@ -92,8 +98,8 @@ def _exponential(rate: Field, x: Array, step: Array, widths: np.ndarray) -> tupl
     return x + widths * (step * whole[1] @ slope + whole[3] @ (16 * middle - 2 * end) + error), widths * error
 
 
-EXPLICIT = Method(_explicit, 1e-11, 128)
-STIFF = Method(_exponential, 1e-9, 1 << 15)
+EXPLICIT = Method(_explicit, 1e-11, 128, np.inf)
+STIFF = Method(_exponential, 1e-9, 1 << 15, 2.0)
 
 
 def noise_root(rate: Field, x: Array, step: float, widths: np.ndarray, diffusion: Array) -> Array:

@@ -76,7 +76,7 @@ class Safety:
         cores = [(s.center, s.center) if isinstance(s, Ball) else (s.low, s.high) for s in domain.avoid]
         self.low, self.high = np.reshape(cores, (-1, 2, domain.dimension)).transpose(1, 2, 0)
         self.radii = np.array([s.radius if isinstance(s, Ball) else 0.0 for s in domain.avoid])
-        self.centers = np.where(np.isfinite(self.high - self.low), self.low / 2 + self.high / 2, 0.0)
+        self.centers = np.where(np.isfinite(self.high - self.low), [self.low, self.high], 0.0).mean(0)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         flat = states.reshape(-1, states.shape[-1])

@@ -33,6 +33,7 @@ def test_slices_of_tiles_show_the_tiles(size, tmp_path):
     controller = random_controller("settle", held=True, roots=2, size=size, wraps=False)
     tiling, impossible = controller.partition, ~controller.served & (np.arange(controller.partition.size) % 2 == 0)
     sets = {"safe": tiling.box, "target": Ball([0] * size, 0.5), "start": Box([0.1] * size, [0.3] * size)}
+    sets["where"] = [lambda x: 0.4 - x.sum()] * (size == 2)
     problem = Problem(system=System(lambda x, u: u - x, [0.0, 0.1, 0.2, 0.3]), period=0.1, goal=Goal("settle"), **sets)
     figure = jaxsl.plot(result_of(problem, controller, impossible), tmp_path / "tiles.png")
     image, (low, high, roots) = figure.axes[0].images[0].get_array(), tiling.tiles
@@ -41,6 +42,7 @@ def test_slices_of_tiles_show_the_tiles(size, tmp_path):
         state = np.append(pixel, [0.2] * 10)[:size]
         (tile,) = np.flatnonzero(np.all((low < state) & (state < high), axis=1) & (roots == 0))
         assert image[row, column] == controller.served[tile] + 2 * impossible[tile]
+    assert ("target" in {text.get_text() for text in figure.legends[0].get_texts()}) == (size < 12)
     assert len(jaxsl.plot(jaxsl.simulate(controller, problem, runs=2, periods=3)).axes) == size + 2
 
 

@@ -53,7 +53,7 @@ def test_settle_is_watched_from_the_promised_time_on(safety, missed):
         (Switching(dwell=2), [0, 1, 1]),
         (Switching(dwell=3), [1, 1, 1]),
         (Switching(rules=[lambda u, last: abs(u - last) <= 1]), [1, 0, 1]),
-        (Switching(rules=[lambda u, last: (last != 1) | (u != 0)]), [0, 1, 0]),
+        (Switching(rules=[lambda u, last: (last != 1) | (u != 0)]), [0, 1, 1]),
         (Switching(rules=[lambda u, step: (step != 0) | (u != 0)]), [0, 0, 1]),
     ],
 )
