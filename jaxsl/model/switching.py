@@ -12,6 +12,7 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.model import checks
+from jaxsl.model.functions import fresh
 from jaxsl.model.goal import Goal
 from jaxsl.model.system import System
 from jaxsl.precision import float64
@@ -127,9 +128,11 @@ def _table(rule: Rule, system: System, step: int, what: str) -> np.ndarray:
             table[top : top + height] = rule(now[None], before[top : top + height, None], step)
         return table
 
+    function = fresh(rule)
+
     def call(last: Any, u: Any) -> Any:
         given = {"u": u, "last": last, "step": step}
-        return rule(**{name: given[name] for name in names})
+        return function(**{name: given[name] for name in names})
 
     if table.size > _FEW_CALLS and (compiled := _compiled(call, before, now)) is not None:
         # JAX clamps an index past the end, where NumPy objects.

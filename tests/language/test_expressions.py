@@ -6,6 +6,8 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsl
+
 POINTS = [-0.75, -0.25, 0.0, 0.25, 0.3, 0.9]
 MEANINGS = {
     "x1 > 0": lambda x: x > 0,
@@ -46,6 +48,16 @@ def test_a_table_may_be_named_under_parameters(spring, rates):
 def test_a_name_of_the_file_keeps_its_meaning(name, spring, rates):
     problem = spring("m = 2", f"{name} = 0.1", "u - x1", f"{name}^2*x1 - {name}")
     assert rates(problem, [0.5, 0])[0, 1] == pytest.approx(-0.095)
+
+
+def test_the_new_functions_can_be_proved_with(load):
+    rate = (
+        "interp(x, [-1, 0, 1], [1, 0, -2]) + 0.01*(log10(x + 2) + log2(x + 2) + asinh(x) + acosh(x + 3) + atanh(x/2) "
+        "+ mod(x + 5, 10) + floor(x/9 + 0.5) + sign(x + 2) + (-2 < x < 2) + if(x > 0, x, 0) + clip(x, 0, 0.5))"
+    )
+    text = f'states = ["x"]\nperiod = 0.1\ndynamics.x = "{rate}"\n'
+    text += 'safe.x = [-1, 1]\nstart.x = [-0.8, 0.8]\ngoal.kind = "stay"'
+    assert jaxsl.synthesize(load(text), cells=50).verdict == "proved"
 
 
 def test_a_definition_is_traced_once_however_often_it_is_used(spring, rates):

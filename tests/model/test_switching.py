@@ -2,6 +2,7 @@
 
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,6 +36,16 @@ def test_tables_are_what_the_rules_say_pair_by_pair(switches):
         [sum(u) <= 1 and sum(map(int.__ne__, u, last)) <= 1 and (u[0], last[1]) != (1, 1) for u in rows]
         for last in rows
     ]
+
+
+@pytest.mark.parametrize("modes", [3, 40])
+def test_a_compiled_rule_is_read_as_it_is_now(modes):
+    reach = 0
+    near = jax.jit(lambda u, last: jnp.abs(u - last) <= reach)
+    switching = jaxsl.Switching(rules=[near])
+    assert switching.allowed(system(range(modes)), 0)[1].sum() == modes
+    reach = 1
+    assert switching.allowed(system(range(modes)), 0)[1].sum() == 3 * modes - 2
 
 
 def test_without_inputs_a_rule_gets_the_numbers_of_the_modes():
