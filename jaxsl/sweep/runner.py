@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
-from jaxsl.files.locks import discard
+from jaxsl.files.atomic import write_files
 from jaxsl.monitor import Progress
 from jaxsl.sweep.ledger import Ledger
 from jaxsl.sweep.plan import Run
@@ -32,7 +32,7 @@ def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) 
                 if ours:
                     progress(f"{len(runs)} runs", len(ledger.rows) / len(runs))
                     row = {"run": run.name, **run.values, **_outcome(run), "problem_hash": problem}
-                    discard(plot.resolve())
+                    write_files({}, outdated=[plot])
                     ledger.append(row)
     return [ledger.rows[run.name] for run in runs]
 
