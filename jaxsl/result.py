@@ -1,6 +1,7 @@
 """What synthesis returns."""
 
 import dataclasses
+import functools
 import shutil
 import textwrap
 from typing import Any
@@ -10,10 +11,13 @@ import numpy as np
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import ROLES, Game
+from jaxsl.model.grid import Grid
 from jaxsl.model.listing import modes_in_words
 from jaxsl.model.problem import Problem
 from jaxsl.model.system import System
 
+_OVERLAID_CELLS = 1 << 16
+_KINDS = ("proved", "impossible", "undecided")
 _MEANINGS = {
     "proved": "the controller meets the goal",
     "refuted": "no controller can meet the goal",
@@ -45,17 +49,40 @@ class Result:
 
     @property
     def cells(self) -> tuple[int, ...]:
-        return self.controller.grid.cells
+        """Those of the grid. For tiles, those of a grid that is laid over them for `proved` and `impossible`."""
+        partition = self.controller.partition
+        if isinstance(partition, Grid):
+            return partition.cells
+        return (max(round(_OVERLAID_CELLS ** (1 / partition.dimension)), 4),) * partition.dimension
 
-    @property
+    @functools.cached_property
     def proved(self) -> np.ndarray:
-        """Per cell, in the shape of the grid: whether the controller serves it."""
-        return self.controller.served.reshape(self.cells)
+        """Per cell, in the shape of the grid: whether the controller serves all of it."""
+        return self._on_grid(self.controller.served)
 
-    @property
+    @functools.cached_property
     def impossible(self) -> np.ndarray:
         """Per cell, in the shape of the grid: whether no state in it can meet the goal."""
-        return self.impossible_parts.reshape(self.cells)
+        return self._on_grid(self.impossible_parts)
+
+    def _on_grid(self, parts: np.ndarray) -> np.ndarray:
+        partition = self.controller.partition
+        if isinstance(partition, Grid):
+            return parts.reshape(self.cells)
+        return partition.on_grid(parts, Grid(partition.box, self.cells, partition.periodic))
+
+    @property
+    def proved_share(self) -> float:
+        """The part of the volume of the safe set's box that the controller serves."""
+        return self.controller.partition.share(self.controller.served)
+
+    @property
+    def impossible_share(self) -> float:
+        return self.controller.partition.share(self.impossible_parts)
+
+    @property
+    def undecided_share(self) -> float:
+        return max(1 - self.proved_share - self.impossible_share, 0.0)
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -82,6 +109,7 @@ class Result:
             "proved_cells": proved,
             "impossible_cells": impossible,
             "undecided_cells": self.impossible.size - proved - impossible,
+            **{f"{kind}_share": getattr(self, f"{kind}_share") for kind in _KINDS},
             "witness": None if self.witness is None else self.witness.tolist(),
             "cells": list(self.cells),
             "substeps": self.substeps,
@@ -96,18 +124,23 @@ class Result:
         return f"<Result for {self.controller.name!r}: {self.verdict}>"
 
     def __str__(self) -> str:
-        summary, total = self.summary(), self.impossible.size
-        counts = {key: summary[f"{key}_cells"] for key in ("proved", "impossible", "undecided")}
+        summary, tiled = self.summary(), not isinstance(self.controller.partition, Grid)
+        amounts = {kind: f"{summary[f'{kind}_share']:.2%}" for kind in _KINDS}
         meaning = _MEANINGS[self.verdict]
         if self.verdict == "proved" and self.problem.start_set is None:
-            meaning = f"{counts['proved']:,} of {total:,} cells ({counts['proved'] / total:.2%}) meet the goal"
+            meaning = f"the goal is met from {amounts['proved']} of the states"
         elif self.verdict == "proved":
             meaning += " from every state of the start set"
-        rows = [("grid", f"{' x '.join(map(str, self.cells))} cells, {self.substeps:,} substeps, method {self.method}")]
+        if tiled:
+            rows = [("tiles", f"{self.controller.partition.size:,}")]
+        else:
+            rows = [
+                ("grid", f"{' x '.join(map(str, self.cells))} cells, {self.substeps:,} substeps, method {self.method}")
+            ]
         rows += [("modes", label + modes_in_words(system)) for label, system in self._systems.items()]
-        for key, count in counts.items():
-            label = "passing" if key == "proved" and not self.controller.rigorous else key
-            rows.append((label, f"{count:,} cells ({count / total:.2%})"))
+        for kind, share in amounts.items():
+            label = "passing" if kind == "proved" and not self.controller.rigorous else kind
+            rows.append((label, share if tiled else f"{summary[f'{kind}_cells']:,} cells ({share})"))
         if self.witness is not None:
             pairs = zip(self.controller.states, self.witness.tolist(), strict=True)
             rows.append(("witness", ", ".join(f"{name} = {value!r}" for name, value in pairs)))

@@ -41,7 +41,8 @@ def synthesize(
     """Prove the claim of a `Problem` or a `Game` with a controller, or refute it, or say that neither was possible.
 
     Args:
-        method: "budget", or "paper" for the method as Le Coënt and Fribourg state it.
+        method: "budget" picks a grid or tiles by itself, "tiles" insists on tiles and held modes, and "paper" is
+            the method as Le Coënt and Fribourg state it.
         cells, substeps: override the problem's. With no cells anywhere, the grid is refined until the claim is decided.
         norm: "learned" or "euclidean": what tubes are measured in, for `reach` and `recur`.
         local_constants: False gives each mode one λ for the whole safe set.
@@ -92,11 +93,11 @@ def synthesize(
 def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
     with settings.monitor.stage("verdict"):
         controller, missing, witness = judge(problem, outcome.finding)
-    advice = list(outcome.notes)
+    advice, parts = list(outcome.notes), "tiles" if "tiles" in outcome.finding.details else "cells"
     if witness is not None:
         advice = ["No grid can help. Change the problem: the period, the steps, the sets or the modes."]
     elif missing:
-        advice += [f"{missing:,} cells that the claim needs are not proved."] if problem.start_set else []
+        advice += [f"{missing:,} {parts} that the claim needs are not proved."] if problem.start_set else []
         advice += outcome.advice
         if not controller.served.any() and controller.rigorous:
             advice.append("No cell at all is proved, so the claim may be false. Try an easier one, and work back.")

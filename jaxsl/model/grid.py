@@ -57,6 +57,10 @@ class Grid(Partition):
             for low, high, step, count in zip(self.box.low, self.box.high, self.spacing, self.cells, strict=True)
         )
 
+    def share(self, marked: np.ndarray) -> float:
+        """The part of the box's volume that the marked cells fill."""
+        return int(np.count_nonzero(marked)) / self.size
+
     def centers(self, cells: Array) -> np.ndarray:
         """The centres of the numbered cells, of shape (..., n)."""
         return self.box.low + (np.stack(np.unravel_index(cells, self.cells), axis=-1) + 0.5) * self.spacing

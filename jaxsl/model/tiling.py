@@ -6,6 +6,7 @@ import functools
 import numpy as np
 
 from jaxsl.arrays import Array, constant, namespace
+from jaxsl.model.grid import Grid
 from jaxsl.model.partition import Partition, rounded_up
 from jaxsl.model.sets import Box
 
@@ -56,13 +57,21 @@ class Tiling(Partition):
     @functools.cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Per tile: its low corner, its high corner, and the memory whose tree it is in."""
+        return self._boxes(self.cut, self.cut)
+
+    @functools.cached_property
+    def located(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same, but the corners are the least and the greatest float64 state that is located in the tile."""
+        return self._boxes(np.nextafter(self.thresholds, -np.inf), self.thresholds)
+
+    def _boxes(self, under_cut: np.ndarray, over_cut: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         low, high = (np.tile(corner, (len(self.axis), 1)) for corner in (self.box.low, self.box.high))
         memory = np.arange(len(self.axis))
         for nodes in self._levels:
             below, axis = self.child[nodes], self.axis[nodes]
             for side in (below, below + 1):
                 low[side], high[side], memory[side] = low[nodes], high[nodes], memory[nodes]
-            high[below, axis] = low[below + 1, axis] = self.cut[nodes]
+            high[below, axis], low[below + 1, axis] = under_cut[nodes], over_cut[nodes]
         leaves = np.flatnonzero(self.axis == LEAF)
         leaves = leaves[np.argsort(self.child[leaves])]
         return low[leaves], high[leaves], memory[leaves]
@@ -72,6 +81,19 @@ class Tiling(Partition):
         """Per tile, its part of the box's volume. The tiles of later memories count for nothing."""
         low, high, memory = self.tiles
         return np.prod((high - low) / self.box.widths, axis=1) * (memory == 0)
+
+    def share(self, marked: np.ndarray) -> float:
+        """The part of the box's volume that the marked tiles fill."""
+        return min(float(self.shares @ marked), 1.0)
+
+    def on_grid(self, marked: np.ndarray, grid: Grid) -> np.ndarray:
+        """In the shape of the grid, whether all of a cell lies in marked tiles of the first memory."""
+        low, high, memory = self.located
+        result, others = np.ones(grid.cells, bool), ~marked & (memory == 0)
+        firsts, lasts = (np.transpose(np.unravel_index(grid.locate(ends[others]), grid.cells)) for ends in (low, high))
+        for first, last in zip(firsts.tolist(), (lasts + 1).tolist(), strict=True):
+            result[tuple(map(slice, first, last))] = False
+        return result
 
     def corners(self, tiles: Array) -> tuple[np.ndarray, np.ndarray]:
         """The low and the high corners of the numbered tiles, each of shape (..., n)."""

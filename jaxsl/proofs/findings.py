@@ -27,6 +27,8 @@ class Finding(NamedTuple):
     """Figures for the summary."""
     coverages: tuple[Coverage, ...] = ()
     """Per plant, figures for advice."""
+    later: Any = False
+    """Per part, whether a pattern may end in it with another memory than the first. It must then be proved too."""
 
 
 def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables: Any) -> Controller:

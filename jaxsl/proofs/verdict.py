@@ -18,6 +18,7 @@ from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import Partition
 from jaxsl.model.sets import Ball, Box, Region
+from jaxsl.model.tiling import Tiling
 from jaxsl.proofs.findings import Finding
 
 _CANDIDATES = 1 << 16
@@ -39,9 +40,26 @@ class Parts(NamedTuple):
     """Per part, `test(lo, hi)`, for the corners of a closed box that holds every state which is located in it."""
     centers: Callable[[np.ndarray], np.ndarray]
     locate: Callable[[np.ndarray], np.ndarray]
+    first: Array = True
+    """Per part, whether it is among those of the controller's first memory, in which a run begins."""
 
 
-def parts_of(grid: Grid) -> Parts:
+def parts_of(partition: Grid | Tiling) -> Parts:
+    return _cells_of(partition) if isinstance(partition, Grid) else _tiles_of(partition)
+
+
+def _tiles_of(tiling: Tiling) -> Parts:
+    low, high, memory = tiling.located
+    return Parts(
+        tiling,
+        lambda test: np.broadcast_to(test(list(low.T), list(high.T)), tiling.size),
+        lambda tiles: (low[tiles] + high[tiles]) / 2,
+        tiling.locate,
+        memory == 0,
+    )
+
+
+def _cells_of(grid: Grid) -> Parts:
     def where(test: Callable[[Axes, Axes], Array]) -> np.ndarray:
         def located(lo: Axes, hi: Axes) -> Array:
             # A state on an inner face is located in the cell above it.
@@ -55,9 +73,9 @@ def parts_of(grid: Grid) -> Parts:
 
 def judge(claim: Claim, finding: Finding) -> Verdict:
     controller = finding.controller
-    parts = parts_of(controller.grid)
+    parts = parts_of(controller.partition)
     word, state = "proved" if controller.rigorous else "estimated", None
-    if missing := uncovered(claim, parts, controller.served):
+    if missing := uncovered(claim, parts, controller.served, finding.later):
         state = witness(claim, parts, finding.impossible)
         word = "unknown" if state is None else "refuted"
     return Verdict(dataclasses.replace(controller, verdict=word), missing, state)
@@ -68,14 +86,19 @@ def serving(claim: Claim, parts: Parts, region: Region) -> np.ndarray:
     return parts.where(cells.meets(claim.domain, parts.partition, region))
 
 
-def uncovered(claim: Claim, parts: Parts, proved: np.ndarray) -> int:
-    """How many more parts the claim needs."""
+def needed(claim: Claim, parts: Parts) -> np.ndarray:
+    """The parts in which a run may begin."""
+    return np.logical_or.reduce([serving(claim, parts, region) for region in claim.served_sets]) & parts.first
+
+
+def uncovered(claim: Claim, parts: Parts, proved: np.ndarray, later: Array = False) -> int:
+    """How many more parts the claim needs, with those that are needed `later`."""
     regions = claim.served_sets
     if not regions:
-        return int(not proved.any())
-    needed = np.logical_or.reduce([serving(claim, parts, region) for region in regions])
-    missing = int(np.count_nonzero(needed & ~proved))
-    return missing or int(not needed.any() or any(_spills(region, parts.partition) for region in regions))
+        return int(not np.any(proved & parts.first))
+    wanted = needed(claim, parts) | later
+    missing = int(np.count_nonzero(wanted & ~proved))
+    return missing or int(not wanted.any() or any(_spills(region, parts.partition) for region in regions))
 
 
 def _spills(region: Region, partition: Partition) -> bool:
@@ -100,10 +123,10 @@ def _in_play(claim: Claim, states: np.ndarray) -> np.ndarray:
 def witness(claim: Claim, parts: Parts, impossible: np.ndarray) -> np.ndarray | None:
     """A state of the start set in an impossible part. With no start set, every part must be impossible."""
     start, domain = claim.start_set, claim.domain
-    if start is None and not impossible.all() or not impossible.any():
+    if start is None and np.any(~impossible & parts.first) or not impossible.any():
         return None
     region = start or domain.safe
-    found = np.flatnonzero(impossible & serving(claim, parts, region))
+    found = np.flatnonzero(impossible & parts.first & serving(claim, parts, region))
     if not found.size:
         return None
     states = region.nearest(domain.near(parts.centers(found[:: -(-found.size // _CANDIDATES)]), region))

@@ -15,7 +15,9 @@ from jaxsl.proofs.findings import Finding
 from jaxsl.tracing import dynamics
 from jaxsl.tuning.survey import Survey, survey
 
-CHOICES = {"method": ("budget", "paper"), "norm": ("learned", "euclidean")}
+CHOICES = {"method": ("budget", "tiles", "paper"), "norm": ("learned", "euclidean")}
+OVERHEAD = 400 << 20
+"""The bytes of JAX itself, compiled code and the local constants."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,16 +1,80 @@
 """Which solver, and which route, serves which claim."""
 
+import dataclasses
+import time
+from collections.abc import Callable
+
 from jaxsl.errors import InputError
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.routes import feedback, game, horizon, noise, paper
-from jaxsl.routes.base import Route, Settings, Solver
+from jaxsl.routes.base import Outcome, Route, Settings, Solver
 from jaxsl.routes.refinement import Refinement
+from jaxsl.routes.succession import Succession
+from jaxsl.routes.tiles import Tiles
+
+_GRID_STATES = 5
+"""Up to this many states, a grid is tried before tiles."""
 
 
 def solver_for(problem: Claim, settings: Settings) -> Solver:
-    return Refinement(route_for(problem, settings), problem, settings)
+    """A mode is held only if the method or the problem asks for what `plan` never served."""
+    started = time.perf_counter()
+
+    def left() -> Settings:
+        return dataclasses.replace(settings, time_limit=settings.time_limit - (time.perf_counter() - started))
+
+    def grids(settings: Settings) -> Solver:
+        return Refinement(route_for(problem, settings), problem, settings)
+
+    def tiles() -> Solver:
+        assert isinstance(problem, Problem)
+        return Tiles(problem, settings, started + settings.time_limit, held=held)
+
+    insists = settings.method == "tiles" or getattr(problem, "switching", None) is not None
+    held = insists or problem.goal.kind == "settle"
+    if (obstacle := _against_tiles(problem, settings)) is not None and insists:
+        raise InputError(f"{'Tiles' if settings.method == 'tiles' else 'Switching rules'} {obstacle}")
+    if insists:
+        return tiles()
+    if obstacle is not None or settings.cells is not None:
+        return grids(settings)
+    assert isinstance(problem, Problem)
+    size = problem.dimension
+    if size > _GRID_STATES or held and (size > 3 or not settings.survey(problem).dynamics.affine):
+        return Succession(problem, tiles(), lambda outcome: _if_open(problem, outcome, left(), grids))
+    return Succession(problem, grids(settings), lambda outcome: _if_open(problem, outcome, left(), lambda _: tiles()))
+
+
+def _against_tiles(problem: Claim, settings: Settings) -> str | None:
+    if isinstance(problem, Game):
+        return "are not supported in games. Use the default method."
+    assert isinstance(problem, Problem)
+    if problem.system.noise is not None:
+        return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
+    if settings.method == "paper":
+        return "are no part of the paper's method. Use the default one."
+    if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
+        return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
+    return None
+
+
+def _if_open(problem: Claim, outcome: Outcome, left: Settings, solver: Callable[[Settings], Solver]) -> Solver | None:
+    """The other kind of solver, if there is time, if much is left to gain, and if it fits."""
+    controller = outcome.finding.controller
+    proved, lost = (controller.partition.share(parts) for parts in (controller.served, outcome.finding.impossible))
+    # Processes that share a grid must take the same decision.
+    if (
+        -left.placement.largest(-left.time_limit) < 3
+        or not problem.served_sets
+        and 1 - proved - lost < max(proved, 0.1)
+    ):
+        return None
+    try:
+        return solver(left)
+    except InputError:
+        return None
 
 
 def route_for(problem: Claim, settings: Settings) -> Route:
@@ -18,8 +82,8 @@ def route_for(problem: Claim, settings: Settings) -> Route:
     if isinstance(problem, Game):
         return (paper.for_game if as_paper else game.route)(problem, settings)
     assert isinstance(problem, Problem)
-    if problem.goal.kind == "settle" or problem.switching is not None:
-        raise InputError("The goal 'settle' and [switching] cannot be proved on a grid. Remove them.")
+    if problem.goal.kind == "settle":
+        raise InputError("The goal 'settle' cannot be proved on a grid. Use the method 'tiles'.")
     if problem.system.noise is not None:
         return (paper.for_noise if as_paper else noise.route)(problem, settings)
     if problem.goal.has_horizon:

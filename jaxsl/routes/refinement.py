@@ -11,11 +11,10 @@ from jaxsl.errors import InputError
 from jaxsl.memory import Limit
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
-from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
 from jaxsl.tuning.cells import shaped
 
 _GROWTH = 4
-_OVERHEAD = 400 << 20  # JAX itself, compiled code and the local constants.
 
 
 class Refinement:
@@ -70,7 +69,7 @@ class Refinement:
             return
 
     def _fits(self, size: float) -> bool:
-        return size <= self.route.most_cells and self.route.memory(size) + _OVERHEAD <= self.memory_limit.size
+        return size <= self.route.most_cells and self.route.memory(size) + OVERHEAD <= self.memory_limit.size
 
     def _require_fit(self, cells: tuple[int, ...]) -> None:
         size = math.prod(cells)
@@ -79,7 +78,7 @@ class Refinement:
         if size > self.route.most_cells:
             cause = f"{size:,} cells are past the {self.route.most_cells:,} that int32 can index, at any memory limit"
         else:
-            need = limits.in_units(self.route.memory(size) + _OVERHEAD)
+            need = limits.in_units(self.route.memory(size) + OVERHEAD)
             cause = f"{size:,} cells need about {need}, past the memory limit of {self.memory_limit}"
         while math.prod(cells) > 1 and not self._fits(math.prod(cells)):
             cells = tuple(max(int(count * 0.97), 1) for count in cells)

@@ -1,0 +1,169 @@
+"""The flow of whole boxes under nonlinear dynamics, in short legs on which the field is nearly linear.
+
+On a leg of length h from the centre y, take any v near f(y), and let z = x − y. While the path stays in a convex box B
+around y, the mean value theorem gives
+
+    z' = v + J₀·z + g,    |g| ≤ rad[J]·|z| + |f(y) − v| + W,
+
+where [J] encloses the Jacobian on B, J₀ is its middle and W bounds the disturbance. The linear part is solved by its
+series, and g goes into the enclosure's error. The cost is n³ per leg, with no lattice of blocks.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.flow import families
+from jaxsl.flow.batches import Batches
+from jaxsl.flow.enclosure import SUM_PAD, Enclosure, Frames, around, center_and_radii, mapped, padded, times
+from jaxsl.flow.families import Codes, Families, Numbers
+from jaxsl.intervals.arithmetic import ARITHMETIC_PAD, Interval
+
+FRAMES_PER_CALL = 16
+_ATTEMPTS = 4
+
+
+class Stepping(NamedTuple):
+    leg: Array
+    """h. A period is a power of two of legs, so that this is exact."""
+    legs_per_frame: Array
+    disturbance: Array
+    units: Array
+
+
+class _Leg(NamedTuple):
+    """What is known of the field on one leg."""
+
+    velocity: Array
+    """v."""
+    spread: Array
+    """At least |f(y) − v| + W."""
+    slope: Array
+    """J₀."""
+    slope_error: Array
+    """rad[J]."""
+
+
+@dataclasses.dataclass(frozen=True)
+class LinearisedFlow:
+    families: Families
+    stepping: Stepping
+    frames_per_period: int
+    batches: Batches
+
+    def advance(self, sets: Enclosure, modes: np.ndarray, frames: int) -> tuple[Enclosure, Frames]:
+        numbers = tuple(own.of(modes) for own in self.families.numbers)
+        parts = []
+        for first in range(0, frames, FRAMES_PER_CALL):
+            count = min(frames - first, FRAMES_PER_CALL)
+            run = functools.partial(kernel, self.families.codes, self.stepping, np.int32(count))
+            sets, passed = self.batches.map(run, sets, numbers)
+            parts.append(jax.tree.map(lambda boxes, count=count: boxes[:count], passed))
+        return sets, jax.tree.map(lambda *boxes: np.concatenate(boxes), *parts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def kernel(
+    codes: tuple[Codes, ...], stepping: Stepping, frames: Array, sets: Enclosure, numbers: tuple[Numbers, ...]
+) -> tuple[Enclosure, Frames]:
+    """The sets after some frames, and their boxes on the way."""
+
+    def field(part: str, box: Interval) -> Interval:
+        def of_family(own: Codes, values: Numbers) -> Interval:
+            run = functools.partial(
+                families.evaluated, getattr(own, part), getattr(values, part), values.member, box, jnp
+            )
+            empty = jnp.full((len(getattr(own, part).outputs), *values.member.shape), jnp.inf)
+            return jax.lax.cond(values.member.any(), run, lambda: Interval(empty, -empty))
+
+        return functools.reduce(lambda a, b: families.hull(a, b, jnp), map(of_family, codes, numbers))
+
+    def leg(_: Array, carry: tuple[Enclosure, Array, Interval]) -> tuple[Enclosure, Array, Interval]:
+        sets, slopes, swept = carry
+        sets, slopes, passed = _leg(field, stepping, sets, slopes)
+        return sets, slopes, families.hull(swept, passed, jnp)
+
+    def frame(index: Array, carry: tuple[Enclosure, Array, Frames]) -> tuple[Enclosure, Array, Frames]:
+        sets, slopes, record = carry
+        sets, slopes, swept = jax.lax.fori_loop(0, stepping.legs_per_frame, leg, (sets, slopes, sets.box))
+        return sets, slopes, jax.tree.map(lambda rows, row: rows.at[index].set(row), record, Frames(sets.box, swept))
+
+    blank = Interval(*[jnp.zeros((FRAMES_PER_CALL, *sets.center.shape))] * 2)
+    sets, _, record = jax.lax.fori_loop(0, frames, frame, (sets, jnp.zeros_like(sets.matrix), Frames(blank, blank)))
+    return sets, record
+
+
+def _leg(
+    field: Callable[[str, Interval], Interval], stepping: Stepping, sets: Enclosure, slopes: Array
+) -> tuple[Enclosure, Array, Interval]:
+    """The sets a leg later, |J| on this leg, and the box that they swept. `slopes`, the last |J|, serves to guess B."""
+    h, center, radii = stepping.leg, sets.center, sets.radii
+    velocity, spread = center_and_radii(field("value", Interval(center, center)))
+    spread = spread + stepping.disturbance[:, None]
+    travel = h * abs(velocity)
+
+    def swept(stray: Array) -> Interval:
+        """y + t·v ± (radii + stray), for t from 0 to h."""
+        return around(center + h * velocity / 2, padded(travel / 2 + radii + stray) + ARITHMETIC_PAD * abs(center))
+
+    def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
+        count, slope, slope_error = carry[:3]
+        size = abs(slope) + slope_error
+        guess = stray_bound(h, size, travel, spread, radii)
+        guess = 1.3 * stray_bound(h, size, travel, spread, radii + 1.5 * guess) + 0.03 * (radii + travel)
+        slope, slope_error = (part.reshape(slope.shape) for part in center_and_radii(field("jacobian", swept(guess))))
+        stray = stray_bound(h, abs(slope) + slope_error, travel, spread, radii + guess)
+        return count + 1, slope, slope_error, stray, (stray < guess).all(0)
+
+    def pending(carry: tuple[Array, Array, Array, Array, Array]) -> Array:
+        count, _, _, stray, contained = carry
+        return (count < _ATTEMPTS) & (~contained & jnp.isfinite(stray).all(0)).any()
+
+    first = (0, slopes, jnp.zeros_like(slopes), jnp.zeros_like(radii), jnp.zeros_like(sets.ball, bool))
+    _, slope, slope_error, stray, contained = jax.lax.while_loop(pending, attempt, first)
+    stray = jnp.where(contained[None], stray, jnp.nan)
+    moved = _solved(_Leg(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
+    return moved, abs(slope) + slope_error, swept(stray)
+
+
+def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Array) -> Array:
+    """While |z − t·v| ≤ reach and |J| ≤ size, z − t·v moves by at most h·(size·(h·|v|/2 + reach) + spread).
+
+    So if that is below the guess from which B and `reach` were made, no path can be the first to leave B.
+    """
+    return padded(h * (times(size, travel / 2 + reach) + spread))
+
+
+def _solved(leg: _Leg, stepping: Stepping, sets: Enclosure, reach: Array) -> Enclosure:
+    """z(h) = P·z(0) + Q·h·v + d, where P and Q are the series of e^{hJ₀} and of its mean, up to (hJ₀)³ and (hJ₀)².
+
+    They leave the defect t³·J₀³·(J₀·z(0) + v)/6 in the equation, which joins g. `reach` bounds |z − t·v|.
+    """
+    h, identity = stepping.leg, jnp.eye(len(reach))[:, :, None]
+    step, stride = h * leg.slope, h * leg.velocity
+    size, travel = abs(step), abs(stride)
+    transition = identity + step + times(step, step / 2 + times(step, step / 6))
+    center = sets.center + stride + times(step, stride / 2 + times(step, stride / 6))
+    defect = times(size, times(size, times(size, times(size, reach) + travel))) / 24
+    integral = padded(h * (times(leg.slope_error, travel / 2 + reach) + leg.spread) + defect)
+    # h·|J₀|·(h·|v|/2 + reach) ≤ reach, so no term of P·z(0) or of Q·h·v is above three times these.
+    rounding = SUM_PAD * 3 * (reach + travel) + 4 * ARITHMETIC_PAD * abs(sets.center)
+    return mapped(sets, center, transition, _response(size, integral, reach) + rounding, stepping.units)
+
+
+def _response(size: Array, integral: Array, reach: Array) -> Array:
+    """|d| ≤ Σ (size/2)^k·integral, where d' = J₀·d + g, size = h·|J₀|, and `integral` is that of a rising bound on |g|.
+
+    That is Chebyshev's integral inequality, with (k + 1)! ≥ 2^k. Since size·reach ≤ reach, the sum is at most twice
+    any multiple of `reach` that is above `integral`, and each pass below keeps it a bound.
+    """
+    bound = 2 * (integral / reach).max(0)[None] * reach
+    for _ in range(3):
+        bound = integral + times(size, bound) / 2
+    return padded(bound)

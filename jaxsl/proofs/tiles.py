@@ -1,0 +1,76 @@
+"""From the won and impossible tiles to a controller."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxsl.arrays import narrowest_int
+from jaxsl.model.problem import Problem
+from jaxsl.model.tiling import Tiling
+from jaxsl.proofs.feedback import promised_steps
+from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.tiles.feedback import FeedbackProof
+from jaxsl.tiles.patterns import PatternProof, Won
+from jaxsl.tiles.refutation import Refutation
+
+_CHUNK = 1 << 14
+
+
+def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool, shielded: np.ndarray) -> Finding:
+    """With `held`, the controller is one for `step`. For `stay` without that, every mode is checked on the `shielded`
+    nodes, and the others list only their own mode as safe.
+    """
+    problem, (tiling, nodes) = proof.follower.setting.problem, proof.tree.tiling()
+    won, (modes, holds, memory) = proof.won[nodes], proof.chosen[:, nodes]
+    tables: dict[str, Any] = {
+        "patterns": modes[None],
+        "values": promised_steps(won, np.where(won, proof.values[nodes], 0)),
+    }
+    if held or np.any(holds > 1):
+        tables["holds"] = np.maximum(holds, 1)
+    elif problem.goal.kind == "stay":
+        tables["allowed"] = allowed = np.arange(problem.system.modes)[:, None] == modes
+        checked = np.flatnonzero(won & shielded[nodes])
+        for part in np.array_split(checked, 1 + len(checked) * len(allowed) // _CHUNK):
+            if part.size:
+                allowed[:, part] |= proof.safe_modes(nodes[part])
+    most = {} if problem.goal.kind == "stay" else {"most_steps": int(np.max(tables["values"], where=won, initial=0))}
+    return _finding(problem, tiling, refutation.impossible[nodes], memory, tables, most)
+
+
+def of_patterns(proof: PatternProof, refutation: Refutation) -> Finding:
+    problem, (tiling, nodes) = proof.problem, proof.tree.tiling()
+    steps, size = problem.goal.steps or 0, tiling.size
+    place = np.full(len(proof.tree), -1)
+    place[nodes] = np.arange(size)
+    tubes = np.zeros((steps + 1, problem.dimension, size)), np.zeros((steps + 1, size))
+    whole = Won(
+        nodes, np.full((steps, size), -1), np.zeros(size, np.int32), *tubes, *np.zeros((2, problem.dimension, size))
+    )
+    for record in proof.records:
+        uncut = place[record.tiles] >= 0
+        for table, part in zip(whole[1:], record[1:], strict=True):
+            table[..., place[record.tiles[uncut]]] = part[..., uncut]
+    misses = problem.near(whole.centers[-1].T, problem.target or problem.safe) - problem.reference
+    tables = {
+        "patterns": whole.patterns,
+        "values": np.where(whole.patterns[0] >= 0, np.linalg.norm(misses, axis=1), np.inf).astype(np.float32),
+        "tube_centers": np.swapaxes(whole.centers, 1, 2),
+        "tube_radii": whole.radii,
+        "weights": proof.norm.weights,
+    }
+    return _finding(problem, tiling, refutation.impossible[nodes], whole.memory, tables, {})._replace(
+        later=proof.later[nodes]
+    )
+
+
+def _finding(
+    problem: Problem, tiling: Tiling, impossible: np.ndarray, memory: np.ndarray, tables: dict, details: dict
+) -> Finding:
+    tables["patterns"] = tables["patterns"].astype(narrowest_int(problem.system.modes))
+    sentences = assumptions(problem, rigorous=True, continuous=problem.goal.continuous)
+    next_memory = np.maximum(memory, 0).astype(np.int32) if tiling.roots > 1 else None
+    controller = controller_of(
+        problem, problem, tiling, next_memory=next_memory, assumptions=tuple(sentences), **tables
+    )
+    return Finding(controller, impossible, {"tiles": tiling.size} | details)

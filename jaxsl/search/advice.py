@@ -1,0 +1,52 @@
+"""What the undecided tiles have in common, and what would help."""
+
+import numpy as np
+
+from jaxsl.intervals.arithmetic import Interval, magnitude
+from jaxsl.model.tiling import Tiling
+from jaxsl.proofs import verdict
+from jaxsl.proofs.findings import Finding
+from jaxsl.tiles.journeys import Follower
+from jaxsl.tuning.survey import Survey
+
+_SAMPLES = 64
+
+
+def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]:
+    setting, tiling = follower.setting, finding.controller.partition
+    assert isinstance(tiling, Tiling)
+    problem = setting.problem
+    undecided = ~finding.controller.served & ~finding.impossible
+    if problem.served_sets:
+        undecided &= verdict.needed(problem, verdict.parts_of(tiling)) | finding.later
+    tiles = np.flatnonzero(undecided)
+    if not tiles.size:
+        return []
+    low, high = tiling.corners(tiles[np.argsort(tiling.shares[tiles])[:: -(-len(tiles) // _SAMPLES)]])
+    boxes, advice = Interval(low.T, high.T), []
+    if problem.served_sets and not setting.safe(setting.blurred(boxes)).any():
+        advice.append(
+            "The start set touches the unsafe states, or comes within the measurement error of them, so no tile "
+            "there is certainly safe. Shrink the start set a little."
+        )
+    modes = np.arange(len(low)) * problem.system.modes // len(low)
+    smooth = np.isfinite(magnitude(follower.faces.families.enclose("jacobian", boxes, modes))).all(0)
+    followed = np.isfinite(follower.advance(follower.start(boxes), modes, 1).box.lo).all(0)
+    if not smooth.all():
+        advice.append(
+            f"The dynamics have no bounded slope on {np.mean(~smooth):.0%} of the undecided tiles, and no path through "
+            "such a place is proved. Smooth the jump, or keep the safe set away from it."
+        )
+    elif followed.mean() < 0.5 and survey.stiffness > 64:
+        advice.append(
+            f"The flow could not be followed for one period from {np.mean(~followed):.0%} of the undecided tiles: it "
+            f"is stiff, with rates of up to {survey.stiffness:.3g} per period. Use a shorter period."
+        )
+    blur = problem.period * problem.disturbance + 2 * problem.measurement
+    if np.any(outweighs := blur > np.median(high - low, axis=0)):
+        names = ", ".join(repr(problem.states[axis]) for axis in np.flatnonzero(outweighs).tolist())
+        advice.append(
+            f"Along {names}, the tiles are already narrower than what the disturbance and the measurement error add "
+            "in a period, so more of them help little. Lower those bounds, or widen the sets."
+        )
+    return advice

@@ -1,0 +1,84 @@
+"""How finely to follow a flow on tiles, and for how long to hold a mode."""
+
+import math
+
+import jax
+import numpy as np
+
+from jaxsl.flow.batches import Batches
+from jaxsl.flow.enclosure import BoxFlow
+from jaxsl.flow.families import Families
+from jaxsl.flow.linear import LinearFlow
+from jaxsl.flow.linearised import LinearisedFlow, Stepping
+from jaxsl.model.problem import Problem
+from jaxsl.model.sets import Ball, spread
+from jaxsl.tuning.survey import Survey
+
+_ERROR = 1e-4
+"""What a period's legs should lose of a state's range, at a typical place."""
+_MOST_LEGS = 1024
+
+
+def flow_for(
+    survey: Survey, families: Families, substeps: int | None, devices: tuple[jax.Device, ...]
+) -> tuple[BoxFlow, int]:
+    """The flow, and the number of steps that it cuts a period into."""
+    plant, frames, units = survey.plant, _frames(survey), _balanced(survey)
+    if survey.dynamics.affine:
+        return LinearFlow(plant, survey.dynamics, frames, units), frames
+    legs = _power_of_two(substeps or min(max(2.5 * survey.stiffness, _legs_for_accuracy(survey), frames), _MOST_LEGS))
+    frames = min(frames, legs)
+    stepping = Stepping(np.float64(plant.period / legs), np.int32(legs // frames), plant.disturbance, units)
+    return LinearisedFlow(families, stepping, frames, Batches(devices, 64)), legs
+
+
+def holds_for(survey: Survey, dwell: int, steps: int | None) -> tuple[int, ...]:
+    """From the dwell time up to what takes the slowest state a sixteenth of its way across, in even ratios."""
+    plant = survey.plant
+    with np.errstate(divide="ignore"):
+        crossings = plant.safe.bounds.widths / (plant.period * survey.speeds)
+    longest = max(np.clip(np.max(crossings, where=crossings < 1e6, initial=0) / 16, 64, 1024), 4 * dwell)
+    longest = max(min(longest, steps or longest), dwell)
+    ratio = 2 if plant.system.modes <= 8 else 4
+    holds = {dwell * ratio**power for power in range(int(math.log(longest / dwell, ratio) + 1e-9) + 1)}
+    return tuple(sorted(holds | {dwell + 1, 3 * dwell // 2} if dwell > 1 else holds))
+
+
+def _power_of_two(count: float) -> int:
+    return 2 ** math.ceil(math.log2(max(count, 1)))
+
+
+def _frames(survey: Survey) -> int:
+    """Under continuous safety a frame's path is bounded by a box, which must not cut corners by much."""
+    problem = survey.plant
+    assert isinstance(problem, Problem)
+    if not problem.goal.continuous:
+        return 1
+    curved = problem.avoid or problem.where or isinstance(problem.safe, Ball)
+    travel = np.max(problem.period * np.quantile(np.abs(survey.rates), 0.75, (0, 1)) / problem.safe.bounds.widths)
+    return _power_of_two(min(max(travel * (256 if curved else 32), 8 * survey.stiffness), 32))
+
+
+def _legs_for_accuracy(survey: Survey) -> float:
+    """A leg errs by about h²·|ΔJ·f|/2, where ΔJ is how much the Jacobian changes along it."""
+    plant, dynamics, errors = survey.plant, survey.dynamics, []
+    points, widths = spread(plant.safe, 32), plant.safe.bounds.widths
+    for mode in np.unique(np.linspace(0, dynamics.modes - 1, 8).astype(int)).tolist():
+        value, jacobian = dynamics.value.of_mode(mode), dynamics.jacobian.of_mode(mode)
+        stride = plant.period * value.at(points)[0]
+        change = 64 * (jacobian.at(points + stride / 64) - jacobian.at(points))[0]
+        errors.append(np.max(plant.period * (np.abs(change) @ np.abs(stride)[..., None])[..., 0] / widths, axis=-1) / 2)
+    return min(math.sqrt(np.quantile(np.nan_to_num(errors, posinf=0), 0.6) / _ERROR), 64)
+
+
+def _balanced(survey: Survey) -> np.ndarray:
+    """Units in which each state acts on the others as much as they act on it, so that an oscillation is a rotation."""
+    widths = survey.plant.safe.bounds.widths
+    coupling = np.abs(survey.jacobians).mean((0, 1)) * widths / widths[:, None] * (1 - np.eye(len(widths)))
+    coupling = coupling / max(coupling.max(), 1e-200) + 1e-4
+    scales = np.ones(len(widths))
+    for axis in list(range(len(widths))) * 16:
+        others = np.arange(len(widths)) != axis
+        if others.any():
+            scales[axis] = np.sqrt((coupling[axis] * scales)[others].sum() / (coupling[:, axis] / scales)[others].sum())
+    return widths * scales / scales.max()

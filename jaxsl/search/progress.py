@@ -1,0 +1,68 @@
+"""Runs a search on tiles until the claim is decided, a limit is reached, or more tiles no longer pay."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+import numpy as np
+
+from jaxsl.model.problem import Problem
+from jaxsl.proofs import verdict
+from jaxsl.tiles.refutation import Refutation
+from jaxsl.tiles.tree import Tree
+
+_ENOUGH = 0.005
+"""An undecided share that is not worth more work."""
+
+
+class Search(Protocol):
+    tree: Tree
+    refutation: Refutation
+
+    @property
+    def won(self) -> np.ndarray: ...
+    @property
+    def later(self) -> np.ndarray: ...
+    @property
+    def rim(self) -> float: ...
+    @property
+    def memory(self) -> int: ...
+    def solve(self) -> None: ...
+    def rule_out(self) -> None: ...
+    def refine(self) -> bool: ...
+
+
+def run(search: Search, problem: Problem, stopped: Callable[[], bool], report: Callable[[int, float], None]) -> None:
+    """`report` is told the number of tiles and the share that is decided."""
+    gains = _Gains()
+    while True:
+        search.solve()
+        tiling, nodes = search.tree.tiling()
+        parts, won = verdict.parts_of(tiling), search.won[nodes]
+        if problem.served_sets and not verdict.uncovered(problem, parts, won, search.later[nodes]):
+            return
+        search.rule_out()
+        impossible = search.refutation.impossible[nodes]
+        if verdict.witness(problem, parts, impossible) is not None:
+            return
+        proved, lost = tiling.share(won), tiling.share(impossible)
+        report(tiling.size, proved + lost)
+        if not problem.served_sets and not gains.pay(tiling.size, proved, lost, search.rim):
+            return
+        if stopped() or not search.refine():
+            return
+
+
+class _Gains:
+    """With no start set to aim for, work goes on until the tiles have multiplied since the last real gain."""
+
+    def __init__(self) -> None:
+        self.tiles, self.proved, self.lost = 0, 0.0, 0.0
+
+    def pay(self, tiles: int, proved: float, lost: float, rim: float) -> bool:
+        undecided = 1 - proved - lost
+        if proved - self.proved > min(0.005, proved / 20) or lost - self.lost > 0.04:
+            self.tiles, self.proved, self.lost = tiles, proved, lost
+        if undecided < min(_ENOUGH, proved / 50):
+            return False
+        # A thick rim means that the won set is still taking shape, as it does around a small target.
+        return rim > proved / 5 or tiles < (self.tiles * 1.3 + 200 if undecided < 0.06 else self.tiles * 3 + 1000)

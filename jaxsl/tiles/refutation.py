@@ -1,0 +1,109 @@
+"""Impossible tiles: those from which no sequence of modes meets the goal, whatever the disturbance does.
+
+Each open tile is followed under all modes at once, and the box that it may then be in is noted after each of a few
+numbers of periods. A path that meets the goal passes through every one of those boxes, unless it is done before. The
+switching rules only take paths away, so they are left out.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsl.flow.enclosure import ANY_MODE
+from jaxsl.intervals.arithmetic import Interval
+from jaxsl.logic.schedule import Schedule, Turn
+from jaxsl.tiles.journeys import Follower, Journeys
+from jaxsl.tiles.overlaps import Overlaps
+from jaxsl.tiles.tree import Tree, extended
+
+
+class _Outlooks(NamedTuple):
+    """Where a tile may be after some periods. `doomed` and `met` are as in `Journeys`."""
+
+    tiles: np.ndarray
+    periods: np.ndarray
+    box: Interval
+    doomed: np.ndarray
+    met: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "_Outlooks":
+        return jax.tree.map(lambda part: part[..., chosen], self)
+
+
+class Refutation:
+    def __init__(self, follower: Follower, tree: Tree) -> None:
+        self.follower, self.tree, self.setting = follower, tree, follower.setting
+        self.goal = self.setting.problem.goal
+        self._impossible = np.zeros(0, bool)
+        nothing = np.zeros(0, np.int32)
+        self._outlooks = _Outlooks(nothing, nothing, tree.boxes(nothing), *np.zeros((2, 0), bool))
+
+    @property
+    def impossible(self) -> np.ndarray:
+        """Per node."""
+        self._impossible = extended(self._impossible, len(self.tree), False)
+        return self._impossible & self.tree.leaves
+
+    def _rule_out(self, tiles: np.ndarray) -> None:
+        self._impossible = extended(self._impossible, len(self.tree), False)
+        self._impossible[tiles] = True
+
+    def of_unsafe(self, tiles: np.ndarray) -> None:
+        self._rule_out(tiles[self.setting.unsafe(self.tree.boxes(tiles))])
+
+    def of_patterns(self, tiles: np.ndarray) -> None:
+        """For `reach` and `recur`: at the last step, the box of all paths is doomed or off the target."""
+        journeys = self.follower.start(self.tree.boxes(tiles))
+        journeys = self.follower.advance(journeys, np.full(len(tiles), ANY_MODE), self.goal.steps or 0)
+        self._rule_out(tiles[self._hopeless(journeys)])
+
+    def of_each_pattern(self, tiles: np.ndarray, schedule: Schedule) -> None:
+        """The same for each pattern that the rules allow, one by one. The dwell time binds within the pattern."""
+        journeys, owners = self.follower.start(self.tree.boxes(tiles)), np.arange(len(tiles))
+        turn = schedule.turn(np.zeros_like(owners))
+        for step in range(self.goal.steps or 0):
+            parents, modes = np.nonzero(schedule.allowed(turn, step) & ~journeys.doomed[:, None])
+            owners, journeys = owners[parents], self.follower.advance(journeys.take(parents), modes, 1)
+            # The first mode is no switch, so it may be left at once.
+            turn = schedule.after(turn.take(parents), modes, step) if step else Turn(modes, np.zeros_like(modes))
+        self._rule_out(np.delete(tiles, owners[~self._hopeless(journeys)]))
+
+    def _hopeless(self, journeys: Journeys) -> np.ndarray:
+        return journeys.doomed | self.setting.off_target(journeys.box)
+
+    def of_feedback(self, won: np.ndarray) -> Overlaps:
+        """For the other goals, from the tiles that have been followed. Gives what the open ones' boxes meet."""
+        tree, kind = self.tree, self.goal.kind
+        self._outlooks = ahead = self._outlooks.take((tree.leaves & ~won & ~self.impossible)[self._outlooks.tiles])
+        overlaps = Overlaps(tree, ahead.tiles, ahead.box, tree.memory[ahead.tiles], won)
+        lost = self.impossible
+        if kind != "eventually":  # Safe for ever.
+            lost = overlaps.sunk(lost, ahead.doomed)
+        if kind != "stay":
+            home = tree.leaves & ~lost & ~self.setting.off_target(Interval(tree.low, tree.high))
+            if kind == "settle":  # In the target for ever.
+                home &= ~overlaps.sunk(~home, ahead.doomed)
+            lost = lost | ~self._may_reach(overlaps, home, won, lost) if home.any() else tree.leaves
+        self._rule_out(np.flatnonzero(lost & ~won))
+        return overlaps
+
+    def _may_reach(self, overlaps: Overlaps, home: np.ndarray, won: np.ndarray, lost: np.ndarray) -> np.ndarray:
+        """By induction on the periods that a path needs: at each outlook it has been home, or is nearer to it."""
+        ahead = self._outlooks
+        too_late = ahead.periods > (self.goal.steps or np.inf)
+        eligible = ~lost
+        eligible[ahead.tiles[(ahead.doomed | too_late) & ~ahead.met]] = False
+        return overlaps.spread(home | won, eligible, ahead.met)
+
+    def follow(self, tiles: np.ndarray, holds: Sequence[int]) -> None:
+        """Note the tiles' outlooks. A box that is doomed, unknown or as wide as the safe set says no more later on."""
+        journeys, outlooks = self.follower.start(self.tree.boxes(tiles)), [self._outlooks]
+        for hold in sorted({*holds, *([self.goal.steps + 1] if self.goal.steps else [])}):
+            journeys = self.follower.advance(journeys, np.full(len(tiles), ANY_MODE), hold - journeys.periods)
+            outlooks.append(_Outlooks(tiles, np.full(len(tiles), hold), journeys.box, journeys.doomed, journeys.met))
+            narrow = (journeys.box.hi - journeys.box.lo < self.tree.box.widths[:, None]).all(0)
+            goes_on = narrow & ~journeys.doomed
+            tiles, journeys = tiles[goes_on], journeys.take(goes_on)
+        self._outlooks = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *outlooks)

@@ -1,0 +1,52 @@
+"""A problem's sets, as questions about boxes of shape (n, ...). Each answer is True only where that is certain."""
+
+import numpy as np
+
+from jaxsl.flow.enclosure import padded
+from jaxsl.intervals import arithmetic as ia
+from jaxsl.intervals import geometry
+from jaxsl.intervals.arithmetic import Interval
+from jaxsl.model.problem import Problem
+from jaxsl.model.sets import Region
+from jaxsl.tracing import dynamics
+
+
+class Setting:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.arena = problem, geometry.arena_of(problem)
+        self.conditions = [dynamics.of_condition(problem, condition) for condition in problem.where]
+        self.sensor = problem.measurement + problem.grid(1).wrap_error
+        """How far a state may be from where it is looked up."""
+
+    def blurred(self, boxes: Interval) -> Interval:
+        """The true states that may be measured in the boxes; or where those in the boxes may be measured."""
+        error = self.sensor.reshape(-1, *[1] * (boxes.lo.ndim - 1))
+        wide = ia.add(boxes, Interval(-padded(error), padded(error)))
+        return Interval(np.where(error > 0, wide.lo, boxes.lo), np.where(error > 0, wide.hi, boxes.hi))
+
+    def safe(self, boxes: Interval) -> np.ndarray:
+        return geometry.is_safe(self.arena, list(boxes.lo), list(boxes.hi))
+
+    def unsafe(self, boxes: Interval) -> np.ndarray:
+        return geometry.danger(self.arena, list(boxes.lo), list(boxes.hi)) > 0
+
+    def misses(self, region: Region, boxes: Interval) -> np.ndarray:
+        return geometry.gap(geometry.shape_of(region), self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
+
+    def in_target(self, boxes: Interval) -> np.ndarray:
+        """A goal with no target is at home everywhere."""
+        if self.problem.target is None:
+            return np.ones(boxes.lo.shape[1:], bool)
+        shape = geometry.shape_of(self.problem.target)
+        inside = geometry.depth(shape, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
+        for condition in self.conditions if boxes.lo.size else ():
+            inside = inside & (condition.enclose(list(map(Interval, *boxes))).lo[0] >= 0)
+        return inside
+
+    def off_target(self, boxes: Interval) -> np.ndarray:
+        if self.problem.target is None:
+            return np.zeros(boxes.lo.shape[1:], bool)
+        outside = self.misses(self.problem.target, boxes)
+        for condition in self.conditions if boxes.lo.size else ():
+            outside = outside | (condition.enclose(list(map(Interval, *boxes))).hi[0] < 0)
+        return outside
