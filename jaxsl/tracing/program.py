@@ -5,12 +5,17 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
 from jaxsl.intervals.arithmetic import TINY, Interval, is_subnormal, point
 from jaxsl.intervals.operations import OPERATIONS
+from jaxsl.tracing import machine
 from jaxsl.tracing.graph import Graph, Node
+
+_MOST_UNROLLED = 800
+"""The steps that XLA gets as straight-line code. It compiles this many in a few seconds."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,6 +46,10 @@ class Program:
         uses = {arg: position for position, step in enumerate(self.steps) for arg in step.args}
         return uses | dict.fromkeys(self.outputs, -1)
 
+    @functools.cached_property
+    def _listing(self) -> machine.Listing:
+        return machine.listing(self.steps, self.outputs, self._last_use)
+
     def __call__(self, states: Sequence[Array], numbers: Sequence[Array]) -> list[Array]:
         """The outputs in floating point."""
         return self._run(states, numbers, lambda op: OPERATIONS[op].value)
@@ -50,11 +59,16 @@ class Program:
         return self._run(states, [_exactly(number) for number in numbers], lambda op: OPERATIONS[op].enclosure)
 
     def _run(self, states: Sequence[Any], numbers: Sequence[Any], rule: Callable[[str], Callable]) -> list[Any]:
+        def apply(step: Node, args: list[Any]) -> Any:
+            return rule(step.op)(*args, *([] if step.detail is None else [int(step.detail)]))
+
+        if len(self.steps) > _MOST_UNROLLED and namespace(*jax.tree.leaves([states, numbers])) is not np:
+            return machine.run(self._listing, states, numbers, apply)
         values: dict[int, Any] = {}
-        for position, (op, args, detail) in enumerate(self.steps):
+        for position, step in enumerate(self.steps):
+            op, args, detail = step
             if args:
-                extra = () if detail is None else (int(detail),)
-                values[position] = rule(op)(*(values[arg] for arg in args), *extra)
+                values[position] = apply(step, [values[arg] for arg in args])
             else:
                 values[position] = (states if op == "state" else numbers)[int(detail or 0)]
             for arg in set(args):

@@ -169,3 +169,16 @@ def test_a_program_takes_intervals_and_traced_values_as_numbers():
         np.testing.assert_allclose(enclose(states, [numbers[0, 0]]), [(3, 6)])
         np.testing.assert_allclose(enclose(states, [Interval(np.array(-1.0), np.array(4.0))]), [(-2, 8)])
         assert enclose(states, [np.array(5e-324)])[0].hi > 1e-300
+
+
+@float64
+def test_a_long_program_is_a_short_loop_with_the_same_results():
+    rates = np.linspace(1, 2, 300)
+    traced = dynamics.of_functions([lambda x: jnp.array([jnp.sin(rates * x[0] + x[2] ** 2).sum(), x[0]])], 3)
+    code, numbers = traced.value.pieces[0]
+    states, numbers = [np.array([[0.1], [0.7]]), np.zeros((5, 1, 1)), np.array([-0.4, 0.2, 0.9])], list(numbers[:, 0])
+    expected = np.sin(rates * states[0][..., None] + states[2][..., None] ** 2).sum(-1)
+    assert len(jax.make_jaxpr(lambda states: code(states, numbers))(states).eqns) < len(code.steps) / 2
+    np.testing.assert_allclose(jax.jit(code)(states, numbers)[0], expected)
+    lo, hi = jax.jit(lambda boxes: code.enclose(boxes, numbers))(list(map(point, states)))[0]
+    assert np.all((lo <= expected) & (expected <= hi) & (hi - lo < 1e-8))
