@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxsl.arrays import to_host
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.system import System
@@ -67,7 +68,7 @@ def sample_paths(
         raise InputError("These paths are too many to keep. Use fewer, or sample_moments, which keeps none.")
     step = np.float64(checks.positive(duration, "duration") / steps)
     states, motions = tamed.paths(*_equation(system, mode, len(start)), start, step, key, *sizes)
-    return np.asarray(states), np.asarray(motions)
+    return to_host(states), to_host(motions)
 
 
 def _equation(system: System, mode: int, dimension: int) -> tuple[tamed.Equation, tuple]:
