@@ -54,6 +54,8 @@ def check_indices(function: Field, what: str, *examples: np.ndarray) -> None:
     """Refuse a function that indexes or slices an argument past its end. A trace does not show such a slice."""
     if not isinstance(function, UserFunction):
         return
+    if isinstance(function.function, jax.stages.Wrapped):  # `jit` would turn our arrays into its own.
+        function = UserFunction(getattr(function.function, "__wrapped__", function.function))
     try:
         jax.eval_shape(lambda: function(*map(_strict, examples)))
     except IndexError as error:

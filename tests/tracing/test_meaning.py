@@ -28,6 +28,7 @@ OUT_OF_RANGE = {
     "list of indices": lambda x, u: jnp.sin(x)[np.array([1, 2])],
     "take": lambda x, u: jnp.take(jnp.sin(x), np.array([1, 2])),
     "slice": lambda x, u: x * jnp.sum(x[1:3]),
+    "slice under jit": jax.jit(lambda x, u: x * jnp.sum(u[:3])),
     "dynamic slice": lambda x, u: lax.dynamic_slice(jnp.sin(x), (1,), (2,)),
     "loop": lambda x, u: lax.fori_loop(1, 3, lambda i, y: y + x[i], x),
     "by the input": lambda x, u: x * jnp.array([1.0, 2.0])[u[0]],
@@ -45,7 +46,7 @@ def test_an_index_past_the_end_is_refused(name):
     system = jaxsl.System(OUT_OF_RANGE[name], inputs=[[1, 0], [2, 0]])
     with pytest.raises(jaxsl.InputError, match="Indices start at 0") as refusal:
         jaxsl.synthesize(problem_of(system), cells=2, allow_estimates=True)
-    assert name == "take" or f'"{name}": lambda' in str(refusal.value)
+    assert name == "take" or f'"{name}": ' in str(refusal.value)
 
 
 @pytest.mark.parametrize(
