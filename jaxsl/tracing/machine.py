@@ -60,7 +60,7 @@ def run(code: Listing, states: Sequence[Any], numbers: Sequence[Any], apply: Cal
 
         return result
 
-    def step(registers: Any, instruction: jax.Array) -> tuple[Any, None]:
+    def step(registers: Any, instruction: Any) -> tuple[Any, None]:
         kind, home, leaf, *reads = instruction
         args = [entry(table, leaf), *(entry(registers, read) for read in reads)]
         value = jax.lax.switch(kind, list(map(branch, code.kinds)), *args)

@@ -89,6 +89,26 @@ def test_a_matrix_that_may_be_singular_gives_no_bound():
     assert found.bound == np.inf
 
 
+def test_a_two_link_arm_is_proved():
+    def arm(x):
+        angles, rates = x[:2], x[2:]
+        coupling, swing = 0.5 * jnp.cos(angles[1] + 1.2), 0.5 * jnp.sin(angles[1] + 1.2)
+        mass = jnp.array([[3 + 2 * coupling, 1 + coupling], [1 + coupling, 2]])
+        coriolis = swing * jnp.array([-rates[1] * (2 * rates[0] + rates[1]), rates[0] ** 2])
+        torque = -np.array([[7, 2], [2, 4]]) @ (angles + rates)
+        return jnp.concatenate([rates, jnp.linalg.solve(mass, torque - coriolis)])
+
+    problem = jaxsl.Problem(
+        system=jaxsl.System([arm]),
+        safe=jaxsl.Box([-0.3] * 4, [0.3] * 4),
+        start=jaxsl.Box([0.01] * 4, [0.04] * 4),
+        target=jaxsl.Box([-0.2] * 4, [0.2] * 4),
+        period=0.5,
+        goal=jaxsl.Goal("reach", steps=1),
+    )
+    assert jaxsl.synthesize(problem, cells=12).verdict == "proved"
+
+
 A, B, C = [[-1, 2], [0, -3]], [[0], [1]], [0.1, 0]
 
 
