@@ -53,7 +53,7 @@ class Result:
         partition = self.controller.partition
         if isinstance(partition, Grid):
             return partition.cells
-        return (max(round(_OVERLAID_CELLS ** (1 / partition.dimension)), 4),) * partition.dimension
+        return (int(np.clip(round(_OVERLAID_CELLS ** (1 / partition.dimension)), 4, 1024)),) * partition.dimension
 
     @functools.cached_property
     def proved(self) -> np.ndarray:

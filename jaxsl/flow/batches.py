@@ -1,5 +1,6 @@
 """Runs a kernel over any number of sets, in batches of one size, so that it is compiled once."""
 
+import contextvars
 import dataclasses
 import functools
 import os
@@ -10,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsl.arrays import to_host
 from jaxsl.precision import float64
 
 
@@ -27,15 +29,20 @@ class Batches:
         count, on_cpu = jax.tree.leaves(arguments)[0].shape[-1], self.devices[0].platform == "cpu"
         size = self.size if on_cpu else 64 * self.size
 
-        @float64
+        @float64  # JAX's settings are per thread.
         def run(number: int) -> Any:
             lanes = np.minimum(np.arange(number * size, (number + 1) * size), count - 1)
             with jax.default_device(self.devices[number % len(self.devices)]):
                 results = kernel(*jax.tree.map(lambda array: array.take(lanes, -1), arguments))
-            return jax.tree.map(np.asarray, results)
+            return jax.tree.map(to_host, results)
 
-        batches = range(-(-count // size))
-        parts = list(_threads(len(self.devices)).map(run, batches)) if len(batches) > 1 else [run(0)]
+        pool = _threads(len(self.devices))
+        pending = (
+            [pool.submit(contextvars.copy_context().run, run, number) for number in range(-(-count // size))]
+            if count > size
+            else []
+        )
+        parts = [batch.result() for batch in pending] or [run(0)]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., :count], *parts)
 
 

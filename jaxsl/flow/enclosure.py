@@ -35,7 +35,7 @@ class Enclosure(NamedTuple):
     @property
     def radii(self) -> Array:
         """|x − y| ≤ radii."""
-        return padded(sum(abs(self.matrix[:, j]) for j in range(len(self.center))) + self.error)
+        return padded(abs(self.matrix).sum(1) + self.error)
 
     @property
     def box(self) -> Interval:
@@ -87,6 +87,8 @@ def of_boxes(box: Interval) -> Enclosure:
 
 def times(matrix: Array, vector: Array) -> Array:
     """Each set's matrix times its vector, or times its matrix."""
+    if namespace(matrix, vector) is np:
+        return np.einsum("ij...,jk...->ik..." if vector.ndim == matrix.ndim else "ij...,j...->i...", matrix, vector)
     if vector.ndim == matrix.ndim:
         return sum(matrix[:, j, None] * vector[j][None] for j in range(len(vector)))
     return sum(matrix[:, j] * vector[j][None] for j in range(len(vector)))
@@ -107,7 +109,7 @@ def mapped(sets: Enclosure, center: Array, transition: Array, forcing: Array, un
 
 
 def _length(vector: Array) -> Array:
-    return namespace(vector).sqrt(sum(row * row for row in vector)) + _SQUARE_FLOOR
+    return namespace(vector).sqrt((vector * vector).sum(0)) + _SQUARE_FLOOR
 
 
 def _gain(matrix: Array) -> Array:

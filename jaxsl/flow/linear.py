@@ -1,5 +1,7 @@
 """The flow of whole boxes under affine dynamics. A frame is one exact step, so it needs no kernel."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxsl.flow import exponential
@@ -12,32 +14,43 @@ from jaxsl.tracing.dynamics import Dynamics
 _CHUNK = 1 << 20
 
 
-class _Maps:
-    """x ↦ M·x + c for each mode, where M and c are known within intervals."""
+class _Map(NamedTuple):
+    """x ↦ M·x + c, where M and c are known within errors. The last axis counts modes, or sets."""
 
-    def __init__(self, matrices: Interval, offsets: Interval) -> None:
-        self.matrices = exponential.middle_and_radius(_by_mode(matrices))
-        self.offsets = exponential.middle_and_radius(_by_mode(offsets))
+    matrix: np.ndarray
+    matrix_error: np.ndarray
+    offset: np.ndarray
+    offset_error: np.ndarray
 
-    def on(self, sets: Enclosure, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """(p, M₀, d) such that each x of a set goes to within d of p + M₀·(x − y)."""
-        matrix, matrix_error = (part[..., modes] for part in self.matrices)
-        center, error = self._of_points(sets.center[:, None], modes[None])
-        center, error = center[:, 0], error[:, 0]
-        # The hull of the modes' images of y is far smaller than the image under the hull of their matrices.
-        every, free = np.arange(self.offsets[0].shape[-1] - 1)[:, None], np.flatnonzero(modes == ANY_MODE)
-        for part in np.array_split(free, 1 + len(free) * len(every) * len(center) // _CHUNK) if free.size else ():
-            images = around(*self._of_points(sets.center[:, None, part], every))
-            center[:, part], error[:, part] = center_and_radii(Interval(images.lo.min(1), images.hi.max(1)))
-        return center, matrix, padded(error + times(matrix_error, sets.radii))
-
-    def _of_points(self, points: np.ndarray, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    @staticmethod
+    def of(matrices: Interval, offsets: Interval) -> "_Map":
+        """The errors take in the rounding of M·x + c: of each term as a product, and then in the sums."""
+        rounding = (offsets.lo.shape[-1] + 1) * ARITHMETIC_PAD
         (matrix, matrix_error), (offset, offset_error) = (
-            [part[..., modes] for part in pair] for pair in (self.matrices, self.offsets)
+            exponential.middle_and_radius(_by_mode(table)) for table in (matrices, offsets)
         )
-        rounding = (len(points) + 1) * ARITHMETIC_PAD  # Each term is rounded once as a product, and then in the sums.
-        error = times(matrix_error + rounding * abs(matrix), abs(points)) + offset_error + rounding * abs(offset)
-        return times(matrix, points) + offset, padded(error)
+        return _Map(matrix, matrix_error + rounding * abs(matrix), offset, offset_error + rounding * abs(offset))
+
+    def take(self, modes: np.ndarray) -> "_Map":
+        return _Map(*(part[..., modes] for part in self))
+
+    def of_points(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images, and their errors."""
+        return times(self.matrix, points) + self.offset, padded(
+            times(self.matrix_error, abs(points)) + self.offset_error
+        )
+
+    def on(self, own: "_Map", free: np.ndarray, center: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(p, d) such that each x of a set goes to within d of p + M·(x − y), for the set's `own` M.
+
+        For the sets that are `free` to take any mode, the hull of the modes' images of y is far smaller than its image
+        under the hull of their matrices.
+        """
+        image, error = own.of_points(center)
+        for part in np.array_split(free, 1 + len(free) * self.offset.size // _CHUNK) if free.size else ():
+            images = around(*self.take(np.arange(self.offset.shape[-1] - 1)[:, None]).of_points(center[:, None, part]))
+            image[:, part], error[:, part] = center_and_radii(Interval(images.lo.min(1), images.hi.max(1)))
+        return image, padded(error + times(own.matrix_error, radii))
 
 
 def _by_mode(table: Interval) -> Interval:
@@ -52,23 +65,33 @@ class LinearFlow:
     def __init__(self, plant: Plant, dynamics: Dynamics, frames_per_period: int, units: np.ndarray) -> None:
         self.frames_per_period, self.units = frames_per_period, units
         step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
-        self.step, self.field = _Maps(step.transition, step.offset), _Maps(*exponential.coefficients(dynamics))
+        self.step, self.field = _Map.of(step.transition, step.offset), _Map.of(*exponential.coefficients(dynamics))
         self.partial = _by_mode(step.partial)
         self.pushed = _by_mode(ia.point(step.pushed)).hi
 
     def advance(self, sets: Enclosure, modes: np.ndarray, frames: int) -> tuple[Enclosure, Frames]:
-        pushed, ends, swept = self.pushed[:, modes], [sets.box], []
+        step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)
+        centers, radii = [sets.center], [sets.radii]
         for _ in range(frames):
-            swept.append(ia.add(ends[-1], self._displacement(sets, modes, pushed)))
-            center, transition, error = self.step.on(sets, modes)
-            sets = mapped(sets, center, transition, error + pushed, self.units)
-            ends.append(sets.box)
-        return sets, Frames(*(Interval(*map(np.stack, zip(*boxes, strict=True))) for boxes in (ends[1:], swept)))
+            center, error = self.step.on(step, free, sets.center, radii[-1])
+            sets = mapped(sets, center, step.matrix, error + pushed, self.units)
+            centers.append(sets.center)
+            radii.append(sets.radii)
+        center, radius = np.stack(centers, axis=1), np.stack(radii, axis=1)
+        swept = self._swept(center[:, :-1], radius[:, :-1], modes)
+        return sets, Frames(
+            *(Interval(*np.swapaxes(box, 1, 2)) for box in (around(center[:, 1:], radius[:, 1:]), swept))
+        )
 
-    def _displacement(self, sets: Enclosure, modes: np.ndarray, pushed: np.ndarray) -> Interval:
-        """x(t) − x(0) = Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed."""
-        rate, jacobian, error = self.field.on(sets, modes)
-        rates = around(rate, padded(error + times(abs(jacobian), sets.radii)))
-        partial = Interval(*(np.moveaxis(end[..., modes], -1, 0) for end in self.partial))
-        moved = ia.matmul(partial, Interval(rates.lo.T[..., None], rates.hi.T[..., None]))
-        return ia.add(Interval(moved.lo[..., 0].T, moved.hi[..., 0].T), Interval(-pushed, pushed))
+    def _swept(self, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
+        """x(t) = x(0) + Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed. Arrays have the shape (n, frames, sets)."""
+        field, partial = self.field.take(modes[None]), Interval(*(end[..., None, modes] for end in self.partial))
+        rate, error = field.of_points(center)
+        rates = around(rate, padded(error + times(abs(field.matrix) + field.matrix_error, radii)))
+        rising, falling = np.maximum(rates.hi, 0), np.maximum(-rates.lo, 0)
+        # Ψ(0) = 0, so each entry of `partial` runs from at most 0 to at least 0.
+        gains, losses = np.maximum(partial.hi, 0), np.maximum(-partial.lo, 0)
+        pushed = self.pushed[:, None, modes]
+        up = padded(np.maximum(gains * rising, losses * falling).sum(1) + pushed + radii)
+        down = padded(np.maximum(gains * falling, losses * rising).sum(1) + pushed + radii)
+        return Interval(around(center, down).lo, around(center, up).hi)

@@ -62,7 +62,8 @@ class FeedbackSearch:
         candidates = self.open & self.at_home
         if self.proof.goal.kind != "eventually" and 4 * self.new_at_home > np.count_nonzero(candidates):
             self.new_at_home = 0
-            find_invariant(self.proof, self.options, self.scout.home, candidates, self.stopped)
+            blame = find_invariant(self.proof, self.options, self.scout.home, candidates, self.stopped)
+            self.blame = np.where(blame.any(0), blame, self.blame)
         while not self.stopped() and self._round():
             pass
 

@@ -12,9 +12,18 @@ from jaxsl.tiles.tree import columns
 
 def find_invariant(
     proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray, stopped: Callable[[], bool]
-) -> None:
-    """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures."""
-    tree = proof.tree
+) -> np.ndarray:
+    """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures.
+
+    Gives, per axis and node, how often an option failed on a tile that lies apart from its own along that axis.
+    """
+    tree, blame = proof.tree, np.zeros_like(proof.tree.low)
+
+    def drop(failed: np.ndarray, nodes: np.ndarray) -> None:
+        own, other = tree.boxes(owners[failed]), tree.boxes(nodes)
+        np.add.at(blame.T, owners[failed], ((other.lo >= own.hi) | (other.hi <= own.lo)).T)
+        alive[failed] = False
+
     live = np.flatnonzero(options.kept & candidates[options.moves.tiles])
     lo, hi = columns(options.box, live)
     # Those that end deepest in the target go first.
@@ -25,23 +34,24 @@ def find_invariant(
     owners, alive, width = options.moves.tiles[live], np.ones(len(live), bool), 1
     while not stopped():
         good = (np.bincount(owners[alive], minlength=len(tree)) > 0) | (proof.values == 0)
-        if not good[landings[alive]].all():
-            alive &= good[landings]
+        if (astray := np.flatnonzero(alive & ~good[landings])).size:
+            drop(astray, landings[astray])
             continue
         # Each tile's first few options are tested. It takes the first, once no test fails.
         tested = np.flatnonzero(alive)
         tested = tested[np.arange(len(tested)) - np.searchsorted(owners[tested], owners[tested]) < width]
         some, every = tree.upward(good, np.logical_or), tree.upward(good, np.logical_and)
-        blocked = obstacles(tree, columns(options.box, live[tested]), memories[tested], some, every) >= 0
-        alive[tested[blocked]] = False
-        if blocked.any():
+        found = obstacles(tree, columns(options.box, live[tested]), memories[tested], some, every)
+        if np.any(found >= 0):
+            drop(tested[found >= 0], found[found >= 0])
             width = 4
             continue
         chosen = tested[firsts(owners[tested], tested)]
         untried = chosen[~options.tried[live[chosen]]]
         if not untried.size:
             proof.keep(options.moves.take(live[chosen]))
-            return
+            break
         images, guessed, width = proof.images(options.moves.take(live[untried])), live[untried], 1
         options.box.lo[:, guessed], options.box.hi[:, guessed] = images.box
         options.tried[guessed], options.kept[guessed], alive[untried] = images.safe, images.kept, images.kept
+    return blame

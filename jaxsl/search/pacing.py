@@ -56,7 +56,7 @@ def _frames(survey: Survey) -> int:
         return 1
     curved = problem.avoid or problem.where or isinstance(problem.safe, Ball)
     travel = np.max(problem.period * np.quantile(np.abs(survey.rates), 0.75, (0, 1)) / problem.safe.bounds.widths)
-    return _power_of_two(min(max(travel * (256 if curved else 32), 8 * survey.stiffness), 32))
+    return _power_of_two(min(max(travel * (256 if curved else 16), 4 * survey.stiffness), 32 if curved else 16))
 
 
 def _legs_for_accuracy(survey: Survey) -> float:

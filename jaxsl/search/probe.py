@@ -52,7 +52,7 @@ class Probe:
         self.codes = tuple(codes.value for codes in families.codes)
         self.tables = tuple(((own.value.lo + own.value.hi) / 2, own.member) for own in families.numbers)
         if isinstance(flow, LinearFlow):
-            frame = np.concatenate([flow.step.matrices[0], flow.step.offsets[0][:, None]], axis=1)[..., :-1]
+            frame = np.concatenate([flow.step.matrix, flow.step.offset[:, None]], axis=1)[..., :-1]
             self.maps = np.tile(np.eye(len(frame) + 1), (survey.dynamics.modes, 1, 1))
             self.maps[:, :-1] = np.moveaxis(frame, -1, 0)
             self.maps = np.linalg.matrix_power(self.maps, flow.frames_per_period)

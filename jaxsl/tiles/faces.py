@@ -31,12 +31,12 @@ class Faces:
         """Narrow frames of shape (n, frames, boxes) in place, for as long as each path is known to be inside a face."""
         swept = frames.swept
         crossing = ~(self._beyond(swept) <= 0) & (self._beyond(Interval(start.lo[:, None], start.hi[:, None])) <= 0)
-        # Most boxes that reach a face do cross it, and their ends soon show it. One look settles it for the others.
+        # Most boxes that reach a face do cross it, and their ends soon show it.
         faces, boxes = np.nonzero(crossing.any(1) & (modes != ANY_MODE))
         times = crossing[faces, :, boxes].argmax(1)
-        lo, hi = (side[self.axes[faces], times, boxes] for side in frames.end)
-        hopeful = np.where(self.signs[faces] > 0, hi - self.places[faces], self.places[faces] - lo) <= (hi - lo) / 8
-        hopeful[hopeful] = self._repel(faces[hopeful], swept, times[hopeful], boxes[hopeful], modes)
+        lo, hi, lowest, highest = (side[self.axes[faces], times, boxes] for side in (*frames.end, *swept))
+        beyond = np.where(self.signs[faces] > 0, hi - self.places[faces], self.places[faces] - lo)
+        hopeful = beyond <= (highest - lowest) / 8
         faces, boxes = faces[hopeful], boxes[hopeful]
         inside = ~crossing[faces, :, boxes]
         pairs, times = np.nonzero(~inside)

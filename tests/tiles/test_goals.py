@@ -96,11 +96,11 @@ def test_a_stiff_system_stays(reach):
     problem = Problem(system=system, period=0.1, safe=Box([-1, -reach], [1, reach]), start=start, goal=Goal("stay"))
     result = jaxsl.synthesize(problem, method="tiles", time_limit=20)
     assert result.verdict == "proved"
-    generator = np.random.default_rng(0)
+    generator, stiff = np.random.default_rng(0), exact(modes, 0.1)
 
     def flow(states, chosen, _):
         """Rounding in the reference flow would cross the face on which y comes to rest."""
-        return np.clip(exact(modes, 0.1)(states, chosen), [-9, -1], [9, 1])
+        return np.clip(stiff(states, chosen), [-9, -1], [9, 1])
 
     closed_loop.run(problem, result.controller, flow, box_points(start, 50, generator), 40, generator)
 

@@ -98,7 +98,10 @@ def test_enclosures_hold_and_verdicts_are_true(size, nonlinear, monkeypatch):
     base, flow = random_problem(size, nonlinear, seed=int(nonlinear))
     assert_enclosures_hold(base, flow, generator)
     # The work is limited by the number of rounds, not by the clock, so that the test repeats.
-    monkeypatch.setattr("jaxsl.search.progress._Gains.pay", lambda _, tiles, *shares: tiles < 60 + 25 * size)
+    monkeypatch.setattr(
+        "jaxsl.search.progress._Gains.pay",
+        lambda _, tiles, won, lost, rim: tiles < (20 * size if won > 0.05 and (lost or size > 2) else 1500),
+    )
     target, safety = Box([-0.35] + [-0.8] * (size - 1), [0.35] + [0.8] * (size - 1)), base.goal.safety
     goals = [("stay", None), ("eventually", None), ("settle", None), ("reach", 3)]
     for kind, steps in goals if size < 3 or not nonlinear else goals[size % 2 :: 2]:
@@ -121,7 +124,8 @@ def test_enclosures_hold_and_verdicts_are_true(size, nonlinear, monkeypatch):
                 else none_stays(problem, flow, starts)
             )
         if size <= 2 and kind != "settle":
-            on_grid = jaxsl.synthesize(problem, cells=result.cells)
-            assert on_grid.proved.any() and not np.any(
-                on_grid.proved & result.impossible | on_grid.impossible & result.proved
+            cells = jaxsl.synthesize(problem, cells=64)
+            proved, impossible = (
+                controller.partition.on_grid(parts, cells.controller.grid) for parts in (controller.served, lost)
             )
+            assert cells.proved.any() and not np.any(cells.proved & impossible | cells.impossible & proved)
