@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsl.errors import InputError
 from jaxsl.intervals.arithmetic import up
 from jaxsl.intervals.norm import Norm
 from jaxsl.lipschitz import bounds
@@ -57,6 +58,8 @@ def constants(problem: Plant | Game, *, norm: str = "euclidean", tolerance: floa
         }
         modes = [mode | {"name": f"{role}: {mode['name']}"} for role in ROLES for mode in reports[role]["modes"]]
         return {"norm": {role: reports[role]["norm"] for role in ROLES}, "modes": modes}
+    if problem.discrete:
+        raise InputError("These constants are about rates, so they say nothing of a problem in discrete time.")
     system = problem.system
     dynamics = fields.of_system(system, problem.dimension, region=problem.safe)
     surveyed = survey(problem, dynamics)

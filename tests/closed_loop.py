@@ -6,7 +6,7 @@ from oracles import contains, is_safe
 
 def in_target(problem, states):
     inside = contains(problem.target, states)
-    for condition in problem.where:
+    for condition in problem.target.where:
         inside &= np.asarray(condition(np.moveaxis(states, -1, 0))) >= 0
     return inside
 

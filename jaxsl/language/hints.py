@@ -9,7 +9,7 @@ from jaxsl.language import rewrites
 from jaxsl.language.scope import Scope
 from jaxsl.language.tokens import canonical
 
-_TOP_KEYS = ("name", "states", "period", "periodic", "avoid")
+_TOP_KEYS = ("name", "states", "period", "time", "periodic", "avoid")
 """TOML puts a key into the table whose header stands above it, which is easily overlooked for these."""
 MOVE_UP = "Move it above the first [table]."
 _SYNONYMS = {
@@ -21,6 +21,8 @@ _SYNONYMS = {
     "dynamics": "ode odes equations rates",
     "center": "centre",
     "kind": "type",
+    "formula": "ltl spec specification",
+    "regions": "region labels propositions",
     "steps": "horizon",
     "count": "num n points",
     "from": "start min low",

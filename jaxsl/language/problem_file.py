@@ -11,13 +11,18 @@ from jaxsl.files.atomic import PathLike
 from jaxsl.language import commas, documents, plants, regions, rules
 from jaxsl.language.examples import examples
 from jaxsl.language.sections import Section
+from jaxsl.language.terms import Function
+from jaxsl.model import checks
 from jaxsl.model.claim import Source
 from jaxsl.model.game import ROLES, Game, Player
 from jaxsl.model.goal import Goal
+from jaxsl.model.plant import TIMES
 from jaxsl.model.problem import Problem
+from jaxsl.model.sets import with_where
+from jaxsl.model.system import System
 
-_COMMON_KEYS = ("name", "period", "parameters", "goal", "grid", "start")
-_PROBLEM_KEYS = (*_COMMON_KEYS, *plants.KEYS, "target", "switching")
+_COMMON_KEYS = ("name", "period", "time", "parameters", "goal", "grid", "start")
+_PROBLEM_KEYS = (*_COMMON_KEYS, *plants.KEYS, "target", "regions", "switching")
 _PLAYER_KEYS = (*(key for key in plants.KEYS if key not in ("noise", "measurement")), "position")
 
 
@@ -73,12 +78,14 @@ def _second_period(root: Section, period: float) -> list[str]:
 
 def _problem(root: Section, default_name: str) -> Problem:
     plant = plants.read(root.allow(_PROBLEM_KEYS))
-    states, target = plant["states"], root.table("target")
+    states = plant["states"]
+    target = regions.region(root.table("target"), states) if "target" in root else None
     return Problem(
         **plant,
-        **_common(root, states, default_name),
-        target=regions.region(target, states, ("where",)) if "target" in root else None,
-        where=regions.conditions(target),
+        **_common(root, states, default_name, _cost(root.table("goal"), plant["system"])),
+        target=target and with_where(target, ()),
+        where=target.where if target else (),
+        regions=regions.named(root.table("regions"), states),
         switching=rules.read(root, plant["system"]),
     )
 
@@ -103,23 +110,40 @@ def _game(root: Section, default_name: str) -> Game:
     return Game(pursuer=players["pursuer"], evader=players["evader"], **_common(root, states, default_name))
 
 
-def _common(root: Section, states: Sequence[str], default_name: str) -> dict[str, Any]:
+def _common(root: Section, states: Sequence[str], default_name: str, cost: Any = None) -> dict[str, Any]:
     """The arguments that problems and games share."""
     grid = root.table("grid").allow(("cells", "substeps"))
+    time = root.text("time").strip().lower() if "time" in root else "continuous"
+    checks.choice(time, "time", TIMES)
     cells: Any = None
     if "cells" in grid:
         cells = grid.numbers("cells") if isinstance(grid.get("cells"), list) else grid.number("cells")
     return {
         "name": root.text("name") if "name" in root else default_name,
-        "goal": _goal(root.table("goal", required=True)),
-        "period": root.number("period"),
+        "goal": _goal(root.table("goal", required=True), cost),
+        "time": time,
+        "period": root.number("period") if "period" in root or time != "discrete" else 1.0,
         "start": regions.region(root.table("start"), states) if "start" in root else None,
         "cells": cells,
         "substeps": grid.number("substeps") if "substeps" in grid else None,
     }
 
 
-def _goal(goal: Section) -> Goal:
+def _cost(goal: Section, system: System) -> Function | list[Function] | None:
+    """With no inputs, a cost may read `mode`, as a switching rule does."""
+    if "cost" not in goal:
+        return None
+
+    def function(section: Section) -> Function:
+        place = goal.place("cost")
+        return Function([section.term(goal.get("cost"), place, ("state", "input"), condition=True)], (), place)
+
+    if system.inputs is not None:
+        return function(goal)
+    return [function(goal.within(rules.with_modes(goal.scope, system, float(mode)))) for mode in range(system.modes)]
+
+
+def _goal(goal: Section, cost: Any) -> Goal:
     goal.allow([field.name for field in dataclasses.fields(Goal)])
     sees = goal.entries.get("pursuer_sees_move", False)
     options: dict[str, Any] = {key: goal.number(key) for key in ("steps", "risk", "radius") if key in goal}
@@ -128,5 +152,7 @@ def _goal(goal: Section) -> Goal:
         reference=goal.numbers("reference") if "reference" in goal else None,
         safety=goal.text("safety").strip().lower() if "safety" in goal else "continuous",
         pursuer_sees_move={"true": True, "false": False}.get(str(sees).lower(), sees),
+        formula=goal.text("formula") if "formula" in goal else None,
+        cost=cost or goal.entries.get("cost"),
         **options,
     )

@@ -7,24 +7,28 @@ from jaxsl.errors import InputError
 from jaxsl.language import terms
 from jaxsl.language.sections import Section
 from jaxsl.language.terms import Function, Node, Term
+from jaxsl.language.tokens import canonical
 from jaxsl.model import checks
 from jaxsl.model.sets import Ball, Box, Region
 
 
-def region(section: Section, states: Sequence[str], extra: Sequence[str] = ()) -> Region:
-    if not section.entries:
-        raise InputError(f"The set {section.path} is empty. Give it state = [low, high], or a center and a radius.")
+def region(section: Section, states: Sequence[str]) -> Region:
+    if not section.entries or section.entries == {"where": []}:
+        raise InputError(
+            f"The set {section.path} is empty. Give it state = [low, high], a center and a radius, or where."
+        )
+    extra, where = ((), []) if "where" in states else (("where",), _conditions(section))
     has_center = "center" in section and "center" not in states
     if has_center or "radius" in section and not isinstance(section.get("radius"), list):
         section.allow(("center", "radius", *extra))
         radius = checks.positive(section.number("radius"), section.place("radius"))
-        return Ball(section.numbers("center", len(states)), radius)
+        return Ball(section.numbers("center", len(states)), radius, where=where)
     section.allow((*states, *extra))
     ranges = [section.numbers(name, 2, infinite=True) if name in section else (-math.inf, math.inf) for name in states]
     for name, (low, high) in zip(states, ranges, strict=True):
         if low > high:
             raise InputError(f"{section.place(name)} = [{low:g}, {high:g}] is reversed, so empty. Write [low, high].")
-    return Box(*zip(*ranges, strict=True))
+    return Box(*zip(*ranges, strict=True), where=where)
 
 
 def obstacles(root: Section, states: Sequence[str]) -> list[Region]:
@@ -33,7 +37,13 @@ def obstacles(root: Section, states: Sequence[str]) -> list[Region]:
     return [region(root.child(table, f"{root.place('avoid')}.{number}"), states) for number, table in numbered]
 
 
-def conditions(section: Section) -> list[Function]:
+def named(section: Section, states: Sequence[str]) -> dict[str, Region]:
+    for name in section.entries:
+        section.refuse_stray(name)
+    return {canonical(name): region(section.table(name), states) for name in section.entries}
+
+
+def _conditions(section: Section) -> list[Function]:
     """The set's `where`, as functions of one state that are all ≥ 0 in it."""
     place, margins = section.place("where"), []
     for text in section.texts("where") if "where" in section else ():

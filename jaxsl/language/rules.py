@@ -39,12 +39,17 @@ def read(root: Section, system: System) -> Switching | None:
 
 def _scope_of_rules(scope: Scope, system: System) -> Scope:
     """Rules read `step` too. With no inputs they read `mode`, and compare it with the names of the modes."""
-    scope = scope.copy()
+    scope = with_modes(scope, system, terms.variable("input")) if system.inputs is None else scope.copy()
     scope.offer("step", terms.variable("step"))
-    if system.inputs is None:
-        scope.offer("mode", terms.variable("input"))
-        for number, name in enumerate(system.mode_names):
-            scope.offer(name, float(number))
+    return scope
+
+
+def with_modes(scope: Scope, system: System, mode: Term) -> Scope:
+    """A scope that has `mode`, and the names of the modes for their numbers."""
+    scope = scope.copy()
+    scope.offer("mode", mode)
+    for number, name in enumerate(system.mode_names):
+        scope.offer(name, float(number))
     return scope
 
 

@@ -44,7 +44,8 @@ class Section:
         """In a table of free names, refuse a key whose value shows that it belongs at the top of the file."""
         value = self.entries[key]
         is_label = key == "name" and isinstance(value, str) and value not in self.scope and is_name(value)
-        if is_label or key in ("states", "periodic", "avoid") and isinstance(value, list):
+        is_time = key == "time" and value in ("continuous", "discrete") and value not in self.scope
+        if is_label or is_time or key in ("states", "periodic", "avoid") and isinstance(value, list):
             raise InputError(f"The key {key!r} stands under [{self.path}]. {hints.MOVE_UP}")
 
     def get(self, key: str) -> Any:

@@ -40,9 +40,11 @@ class Claim:
         """The sets whose every state the controller must serve."""
         return [self.start] if self.start else []
 
-    def _check_claim(self) -> None:
+    def _check_claim(self, *, discrete: bool) -> None:
         if not isinstance(self.goal, Goal):
             raise InputError('goal must be a jaxsl.Goal, such as Goal("recur", steps=5).')
+        if discrete:  # There is nothing between two instants.
+            vars(self)["goal"] = dataclasses.replace(self.goal, safety="sampled")
         if self.start is not None:
             vars(self)["start"] = self.domain.checked_inside(self.start, "start")
         if self.cells is not None:

@@ -1,6 +1,7 @@
 """`where` conditions in the one form that proofs and simulations read: a number that is ≥ 0 where they hold."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -35,10 +36,8 @@ def as_condition(function: Field) -> Condition:
     return function if isinstance(function, Condition) else Condition(fresh(function))
 
 
-def conditions(where: Any, dimension: int) -> tuple[Field, ...]:
+def conditions(where: Sequence[Field], dimension: int) -> tuple[Field, ...]:
     """The user's `where`, checked, with each function as a `Condition`."""
-    if not isinstance(where, (list, tuple)) or not all(map(callable, where)):
-        raise InputError("where must be a list of functions of one state, such as [lambda x: x[0] >= 0.5].")
     checked = tuple(map(as_condition, where))
     for condition in checked:
         result_shape(condition, dimension, _WHAT)

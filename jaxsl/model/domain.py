@@ -1,17 +1,19 @@
 """Where the states may go, and how well they are measured."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
+from jaxsl.model.conditions import conditions
 from jaxsl.model.grid import Grid, cell_counts
-from jaxsl.model.sets import Ball, Box, Region
+from jaxsl.model.sets import Ball, Box, Region, with_where
 from jaxsl.precision import float64
 
 # These two only spare the user a refusal for a set that touches the border. No proof relies on them.
@@ -46,6 +48,8 @@ class Domain:
                 raise InputError(
                     f"The safe range of {name!r} is {width:g} wide. Give it finite bounds with low < high."
                 )
+        if self.safe.where:
+            settle(safe=with_where(self.safe, conditions(self.safe.where, size)))
         settle(measurement=checks.magnitudes(self.measurement, "measurement", size))
         if not isinstance(self.periodic, (list, tuple)):
             raise InputError(f"periodic must be a list of state names, not {self.periodic!r}.")
@@ -69,16 +73,21 @@ class Domain:
         return Grid(self.safe.bounds, cell_counts(cells, self.dimension), self.wraps)
 
     def checked(self, region: Any, what: str) -> Region:
-        """`region`, with each periodic state's range either free or finite and shorter than a turn."""
+        """`region`, with `Condition`s, and each periodic state's range either free or shorter than a turn."""
+        if isinstance(region, Box) and region.where and np.isinf([region.low, region.high]).all():
+            # Box(where=...) does not know the number of states.
+            region = Box(np.full(self.dimension, -np.inf), np.inf, where=region.where)
         if not isinstance(region, (Box, Ball)) or region.dimension != self.dimension:
             raise InputError(f"{what} must be a jaxsl.Box or a jaxsl.Ball over the {self.dimension} states.")
+        if region.where:
+            region = with_where(region, conditions(region.where, self.dimension))
         if isinstance(region, Ball) or not self.periodic:
             return region
         safe, wraps = self.safe.bounds, np.array(self.wraps)
         low = np.where(wraps & np.isinf(region.low), safe.low, region.low)
         high = np.where(wraps & np.isinf(region.high), safe.high, region.high)
         whole = wraps & (high - low >= safe.widths)
-        return Box(np.where(whole, -np.inf, low), np.where(whole, np.inf, high))
+        return Box(np.where(whole, -np.inf, low), np.where(whole, np.inf, high), where=region.where)
 
     def within_safe(self, region: Region) -> Region:
         """`region` with its free sides closed by the safe set's bounds."""
@@ -86,7 +95,24 @@ class Domain:
             return region
         safe = self.safe.bounds
         low, high = np.where(np.isinf(region.low), safe.low, region.low), region.high
-        return Box(low, np.where(np.isinf(high), safe.high, high))
+        return Box(low, np.where(np.isinf(high), safe.high, high), where=region.where)
+
+    def margin(self, region: Region) -> Callable[[np.ndarray], np.ndarray]:
+        """For a `checked` set, a function of states (..., n) that is ≥ 0 exactly in it. No proof uses it.
+
+        It is the least of the distance to the shape's border and the conditions' values, which have their own units.
+        """
+        tests = [jax.jit(jax.vmap(condition)) for condition in region.where]
+
+        @float64
+        def margin(states: np.ndarray) -> np.ndarray:
+            least = region.margin(self.near(states, region))
+            for test in tests:
+                values = np.asarray(test(self.near(states, self.safe).reshape(-1, self.dimension)))
+                least = np.minimum(least, np.where(np.isnan(values), -np.inf, values).reshape(least.shape))
+            return least
+
+        return margin
 
     def wrapped(self, state: Any, axes: Sequence[int]) -> Any:
         """One JAX state, with those axes brought into their safe range."""

@@ -29,6 +29,8 @@ class Player:
     avoid: Sequence[Region] = ()
     periodic: Sequence[str] = ()
     disturbance: Any = 0.0
+    time: str | None = None
+    """By default the game's."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -37,7 +39,8 @@ class Game(Claim):
 
     pursuer: Player
     evader: Player
-    period: float
+    period: float = None  # type: ignore[assignment]
+    time: str = "continuous"
     plants: tuple[Plant, Plant] = dataclasses.field(init=False, repr=False)
     positions: tuple[tuple[int, int], ...] = dataclasses.field(init=False, repr=False)
     """The pairs of joint axes whose differences make up the players' distance."""
@@ -46,16 +49,18 @@ class Game(Claim):
         players = (self.pursuer, self.evader)
         if not all(isinstance(player, Player) for player in players):
             raise InputError("pursuer and evader must each be a jaxsl.Player.")
-        arguments = ({key: value for key, value in vars(player).items() if key != "position"} for player in players)
-        plants = tuple(Plant(period=self.period, **own) for own in arguments)
+        arguments = [vars(player) | {"period": self.period, "time": player.time or self.time} for player in players]
+        plants = tuple(Plant(**{key: own[key] for key in own if key != "position"}) for own in arguments)
+        if (plants[0].time, plants[0].period) != (plants[1].time, plants[1].period):
+            raise InputError("Both players must be in continuous time, or both in discrete time with one period.")
         if any(plant.system.noise is not None for plant in plants):
             raise InputError("Noise is not supported in games: its risk is bounded over a fixed pattern only.")
-        vars(self).update(plants=plants, period=plants[0].period)
+        vars(self).update(plants=plants, period=plants[0].period, time=plants[0].time)
         first, second = map(self._position, players, plants, ROLES)
         if len(first) != len(second) or not first:
             raise InputError("Capture needs as many position states of the pursuer as of the evader. Set `position`.")
         vars(self)["positions"] = tuple((a, plants[0].dimension + b) for a, b in zip(first, second, strict=True))
-        self._check_claim()
+        self._check_claim(discrete=plants[0].discrete)
         if self.goal.kind != "capture" or self.goal.risk is not None:
             raise InputError("A game's goal must be 'capture', with a radius and no risk.")
 

@@ -7,11 +7,11 @@ from jaxsl import limits
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
 
-KINDS = ("reach", "recur", "stay", "eventually", "settle", "capture")
+KINDS = ("reach", "recur", "stay", "eventually", "settle", "formula", "capture")
 _MEANINGS = (
     "To get to the target while avoiding obstacles, use 'eventually'; to be there after exactly `steps` periods, "
     "'reach'; to return there every `steps` periods, 'recur'; to get there and remain, 'settle'; to be safe forever, "
-    "'stay'."
+    "'stay'; for a mission over several regions, 'formula'."
 )
 
 
@@ -20,12 +20,15 @@ class Goal:
     """A claim about every state of the start set, which must stay safe throughout.
 
     `reach`: in the target after exactly `steps` periods. `recur`: the same from the target itself, hence forever.
-    `stay`: safe forever. `eventually`: in the target at a sampling instant, within `steps` periods if given.
+    `stay`: safe forever, or for `steps` periods if given.
+    `eventually`: in the target at a sampling instant, within `steps` periods if given.
     `settle`: from some time on, in the target forever.
+    `formula`: the temporal `formula` over the problem's regions holds, read at the sampling instants.
     `capture`: the players of a game come within `radius`, within `steps` periods if given.
 
     `reference` is the paper's z_ref, which patterns end as near as they can. `safety` is "continuous" or "sampled".
     `risk` is the probability of failure allowed per pattern, for a system with noise.
+    `cost` is what a period costs: a function with the arguments of the dynamics, or a list with one per mode.
     """
 
     kind: str
@@ -36,6 +39,8 @@ class Goal:
     risk: float | None = None
     radius: float | None = None
     pursuer_sees_move: bool = False
+    formula: str | None = None
+    cost: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kind, str) or self.kind not in KINDS:
@@ -51,8 +56,12 @@ class Goal:
             raise InputError(f"goal.risk is a probability below 1, not {self.risk!r}.")
         if self.kind == "capture":
             vars(self)["radius"] = checks.positive(self.radius, "goal.radius")
+        if self.kind == "formula" and not isinstance(self.formula, str):
+            raise InputError("""The goal 'formula' needs goal.formula as text, such as "G F dock & G !pit".""")
         unused = {
-            "steps": self.steps is not None and self.kind in ("stay", "settle"),
+            "steps": self.steps is not None and self.kind in ("settle", "formula"),
+            "formula": self.formula is not None and self.kind != "formula",
+            "cost": self.cost is not None and self.kind not in ("reach", "eventually"),
             "reference": self.reference is not None and not self.has_horizon,
             "radius": self.radius is not None and self.kind != "capture",
             "pursuer_sees_move": self.pursuer_sees_move and self.kind != "capture",

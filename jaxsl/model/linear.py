@@ -14,6 +14,8 @@ class Linear:
     A: np.ndarray
     B: np.ndarray
     c: np.ndarray
+    sample_time: float | None = None
+    """Of a state space: 0 in continuous time, and True for discrete time with no stated step. None for matrices."""
 
     def __call__(self, x: Any, u: Any = ()) -> Any:
         if len(x) != len(self.A):
@@ -24,10 +26,11 @@ class Linear:
 
 def linear_field(A: Any, B: Any, c: Any, inputs: int) -> Linear:
     """The field for that many inputs. It keeps copies, so later changes to the matrices do not reach it."""
+    sample_time = None
     if hasattr(A, "dt"):
         if B is not None:
             raise InputError("A state space holds its own B. Leave B out, and name the rest: inputs=..., c=....")
-        A, B = _of_state_space(A)
+        A, B, sample_time = _of_state_space(A)
     A = np.atleast_2d(_numbers(A, "A"))
     size = len(A)
     if A.shape != (size, size) or not size:
@@ -45,21 +48,16 @@ def linear_field(A: Any, B: Any, c: Any, inputs: int) -> Linear:
     c = np.zeros(size) if c is None else _numbers(c, "c")
     if c.size != size or c.ndim > 2 or size not in (1, *c.shape):
         raise InputError(f"c must have one number per state ({size}); it has the shape {c.shape}.")
-    return Linear(A, B, c.ravel())
+    return Linear(A, B, c.ravel(), sample_time)
 
 
-def _of_state_space(model: Any) -> tuple[Any, Any]:
+def _of_state_space(model: Any) -> tuple[Any, Any, Any]:
     """SciPy marks continuous time by dt = None. python-control does by dt = 0, and there None means undecided."""
     if not (hasattr(model, "A") and hasattr(model, "B")):
         raise InputError("This model is no linear state space. Convert it with control.ss(model) or model.to_ss().")
-    if model.dt:
-        raise InputError(
-            f"This state space is in discrete time (dt = {model.dt}), but System.linear reads A·x + B·u as a rate. "
-            "Pass the continuous-time model."
-        )
-    if hasattr(model, "isctime") and not model.isctime(strict=True):
-        raise InputError("This state space does not say if its time is continuous or discrete. Make it with dt=0.")
-    return model.A, model.B
+    if model.dt is None and hasattr(model, "isctime"):
+        raise InputError("This state space does not say if its time is continuous or discrete. Give it a dt.")
+    return model.A, model.B, model.dt or 0
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:

@@ -1,13 +1,17 @@
 """A system together with where it may go and what disturbs it."""
 
 import dataclasses
+import math
 from typing import Any
 
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.domain import Domain
+from jaxsl.model.linear import Linear
 from jaxsl.model.system import System
 from jaxsl.precision import float64
+
+TIMES = ("continuous", "discrete")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -15,18 +19,42 @@ class Plant(Domain):
     """Everything about one controlled system except its goal."""
 
     system: System
-    period: float
-    """The time τ between switches."""
+    period: float = None  # type: ignore[assignment]
+    """The time τ between switches. In discrete time it is 1 if left out."""
+    time: str = "continuous"
+    """Or "discrete": the dynamics then give the next state, and the disturbance and the noise add to it."""
     disturbance: Any = 0.0
-    """Per state, a bound on an added rate."""
+    """Per state, a bound on what is added to the rate, or in discrete time to the next state."""
 
     @float64
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.system, System):
             raise InputError("system must be a jaxsl.System, such as System([f0, f1]) or System(f, inputs=[0, 1]).")
+        checks.choice(self.time, "time", TIMES)
         vars(self).update(
-            period=checks.positive(self.period, "period"),
+            period=checks.positive(self._period(), "period"),
             disturbance=checks.magnitudes(self.disturbance, "disturbance", self.dimension),
         )
         self.system.check(self.dimension)
+
+    @property
+    def discrete(self) -> bool:
+        return self.time == "discrete"
+
+    def _period(self) -> Any:
+        """The period given, held against what a state space says of its own time."""
+        field = self.system.dynamics[0] if isinstance(self.system.dynamics, tuple) else self.system.dynamics
+        sample = field.sample_time if isinstance(field, Linear) else None
+        if sample is not None and bool(sample) != self.discrete:
+            time = "discrete" if sample else "continuous"
+            raise InputError(f'This state space is in {time} time, and the problem is not. Pass time="{time}".')
+        if sample and sample is not True:
+            if self.period is not None and not math.isclose(checks.positive(self.period, "period"), sample):
+                raise InputError(
+                    f"This state space has dt = {sample:g}, which is not the period. Leave the period out."
+                )
+            return sample
+        if self.period is None and not self.discrete:
+            raise InputError("The period is missing. Give the time between switches, such as period=0.1.")
+        return 1.0 if self.period is None else self.period

@@ -1,17 +1,19 @@
 """A plant and a goal: the whole of what the user states."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
-from jaxsl.model.conditions import conditions
 from jaxsl.model.domain import Domain
+from jaxsl.model.formula import RESERVED, Formula, parse
 from jaxsl.model.plant import Plant
-from jaxsl.model.sets import Box, Region
+from jaxsl.model.sets import Box, Region, with_where
 from jaxsl.model.switching import Switching
 from jaxsl.model.system import Field
 from jaxsl.precision import float64
@@ -23,25 +25,22 @@ class Problem(Plant, Claim):
 
     target: Region | None = None
     where: Sequence[Field] = ()
-    """For `eventually` and `settle`: functions of one state, each true or ≥ 0 in the target. They may be all of it."""
+    """More conditions of the target, which may be all of it. They are added to `target.where`: read them there."""
+    regions: Mapping[str, Region] = dataclasses.field(default_factory=dict)
+    """The sets that a formula names."""
     switching: Switching | None = None
 
     @float64
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_claim()
-        kind, settle = self.goal.kind, vars(self).update
-        if kind == "capture":
+        self._check_claim(discrete=self.discrete)
+        if self.goal.kind == "capture":
             raise InputError("The goal 'capture' is for games. Give a [pursuer] and an [evader], or use jaxsl.Game.")
-        if self.target is None and self.where and kind != "stay":
-            settle(target=Box(np.full(self.dimension, -np.inf), np.inf))
-        if (self.target is None) != (kind == "stay"):
-            raise InputError(f"The goal {kind!r} {'takes no' if kind == 'stay' else 'needs a'} target set.")
-        if self.target is not None:
-            settle(target=self.checked_inside(self.target, "target"))
-        if self.target is not None and not np.all(self.within_safe(self.target).bounds.widths > 0):
-            raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
-        self._check_conditions()
+        self._check_target()
+        self._check_regions()
+        if self.goal.cost is not None:
+            cost = self.system.checked_cost(self.goal.cost, self.dimension)
+            vars(self)["goal"] = dataclasses.replace(self.goal, cost=cost)
         self._check_noise()
         self._check_switching()
         if self.goal.reference is not None:
@@ -67,10 +66,52 @@ class Problem(Plant, Claim):
         """`recur` needs its target as well as its start set, to go on forever."""
         return [region for region in (self.start, self.target if self.goal.kind == "recur" else None) if region]
 
-    def _check_conditions(self) -> None:
-        vars(self)["where"] = conditions(self.where, self.dimension)
-        if self.where and self.goal.kind not in ("eventually", "settle"):
-            raise InputError("`where` conditions are for the target of 'eventually' or 'settle' only. Remove them.")
+    @property
+    def formula(self) -> Formula:
+        return parse(self.goal.formula or "true", self.regions)
+
+    def cost(self, mode: int) -> Field:
+        """What a period in this mode costs, as a function of the state at its start."""
+        function = self.system.of_mode(self.goal.cost, mode)
+        return lambda x: function(x).reshape(())
+
+    def _check_target(self) -> None:
+        kind = self.goal.kind
+        extra = self.checked(Box(np.full(self.dimension, -np.inf), np.inf, where=self.where), "where")
+        # `dataclasses.replace` hands back a target that `where` was added to, and the new `where` takes its place.
+        stated = getattr(self.target, "stated", self.target)
+        if stated is None and extra.where:
+            stated = extra.bounds
+        if (stated is None) != (kind in ("stay", "formula")):
+            raise InputError(f"The goal {kind!r} {'needs a' if stated is None else 'takes no'} target set.")
+        if stated is None:
+            return
+        target = stated = self.checked_inside(stated, "target")
+        if not np.all(self.within_safe(target).bounds.widths > 0):
+            raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
+        if extra.where:
+            target = with_where(stated, stated.where + extra.where)
+            vars(target)["stated"] = stated
+        vars(self).update(target=target, where=extra.where)
+
+    def _check_regions(self) -> None:
+        if not isinstance(self.regions, Mapping):
+            raise InputError('regions must give each set a name, such as {"dock": jaxsl.Box([0], [1])}.')
+        if self.regions and self.goal.kind != "formula":
+            raise InputError(f"Regions mean nothing for the goal {self.goal.kind!r}. Remove them, or use 'formula'.")
+        for name in self.regions:
+            if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name) or name in RESERVED:
+                raise InputError(
+                    f"A region cannot be named {name!r}. Use letters, digits and _, start with a letter, and keep "
+                    f"clear of {', '.join(RESERVED)}."
+                )
+        vars(self)["regions"] = {name: self.checked(s, f"The region {name!r}") for name, s in self.regions.items()}
+        if self.goal.kind == "formula" and not self.regions:
+            raise InputError("The goal 'formula' needs [regions]: a set for each name in the formula.")
+        if len(self.formula.regions) > limits.REGIONS:
+            raise InputError(
+                f"goal.formula reads more than {limits.REGIONS} regions. Merge some, or make them obstacles."
+            )
 
     def _check_switching(self) -> None:
         if self.switching is None:

@@ -1,6 +1,11 @@
-"""Closed sets of states."""
+"""Closed sets of states: a shape, cut down to where some conditions hold.
 
+The methods here are about the shape alone. `Domain.checked` prepares the conditions, and `Domain.margin` reads them.
+"""
+
+import copy
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,17 +16,23 @@ from jaxsl.model import checks
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Box:
-    """The states with low ≤ x ≤ high. An infinite bound leaves that side free."""
+    """The states with low ≤ x ≤ high. An infinite bound leaves that side free.
+
+    `where` lists functions of one state, which must all be true or ≥ 0 as well. They may be all: Box(where=[...]).
+    """
 
     low: np.ndarray
     high: np.ndarray
+    where: tuple[Callable[..., Any], ...]
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Any = None, high: Any = None, *, where: Sequence[Callable[..., Any]] = ()) -> None:
+        if low is None and high is None and where:
+            low, high = -np.inf, np.inf
         low = checks.vector(low, "A box's low corner", infinite=True)
         high = checks.vector(high, "A box's high corner", size=low.size, infinite=True)
         if not np.all(low <= high) or np.any(low == np.inf) or np.any(high == -np.inf):
             raise InputError(f"The box from {low.tolist()} to {high.tolist()} is empty. Put the low corner first.")
-        vars(self).update(low=low, high=high)
+        vars(self).update(low=low, high=high, where=_functions(where))
 
     @property
     def dimension(self) -> int:
@@ -29,7 +40,7 @@ class Box:
 
     @property
     def bounds(self) -> "Box":
-        return self
+        return Box(self.low, self.high) if self.where else self
 
     @property
     def center(self) -> np.ndarray:
@@ -50,14 +61,17 @@ class Box:
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class Ball:
-    """The states within the Euclidean distance `radius` of `center`."""
+    """The states within the Euclidean distance `radius` of `center`. `where` is as for a `Box`."""
 
     center: np.ndarray
     radius: float
+    where: tuple[Callable[..., Any], ...]
 
-    def __init__(self, center: Any, radius: float) -> None:
+    def __init__(self, center: Any, radius: float, *, where: Sequence[Callable[..., Any]] = ()) -> None:
         vars(self).update(
-            center=checks.vector(center, "A ball's center"), radius=checks.positive(radius, "A ball's radius")
+            center=checks.vector(center, "A ball's center"),
+            radius=checks.positive(radius, "A ball's radius"),
+            where=_functions(where),
         )
         if not 1 / checks.LARGEST < self.radius < checks.LARGEST or np.abs(self.center).max() > checks.LARGEST:
             raise InputError(
@@ -85,6 +99,19 @@ class Ball:
 
 
 Region: TypeAlias = Box | Ball
+
+
+def _functions(where: Any) -> tuple[Callable[..., Any], ...]:
+    if not isinstance(where, (list, tuple)) or not all(map(callable, where)):
+        raise InputError("where must be a list of functions of one state, such as [lambda x: x[0] >= 0.5].")
+    return tuple(where)
+
+
+def with_where(region: Region, where: Any) -> Region:
+    """The shape of `region`, with these conditions in place of its own."""
+    other = copy.copy(region)
+    vars(other)["where"] = _functions(where)
+    return other
 
 
 def spread(region: Region, count: int, seed: int = 0) -> np.ndarray:

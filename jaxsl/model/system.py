@@ -18,7 +18,7 @@ from jaxsl.model.linear import linear_field
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
 class System:
-    """dx/dt = f_a(x), from plain JAX functions of one state.
+    """dx/dt = f_a(x), from plain JAX functions of one state. In discrete time, f_a(x) is the next state.
 
         System([closed, opened])                      # or {"closed": closed, "open": opened}
         System(f, inputs=[-1.0, 0.0, 1.0])            # f(x, u), one mode per value (or per row) of u
@@ -52,12 +52,7 @@ class System:
         else:
             raise InputError("With `inputs`, the dynamics must be one function f(x, u).")
         checks.count(len(names), "The number of modes", limits.MODES)
-        if callable(noise):
-            noise = fresh(noise)
-        elif noise is not None:
-            noise = _functions(noise, "noise")
-            if len(noise) != len(names):
-                raise InputError(f"noise has {len(noise)} functions for {len(names)} modes. Give one, or one per mode.")
+        noise = None if noise is None else _per_mode(noise, "noise", len(names))
         names = tuple(map(str, names))
         vars(self).update(dynamics=dynamics, inputs=inputs, input_names=labels, mode_names=names, noise=noise)
 
@@ -65,8 +60,8 @@ class System:
     def linear(
         cls, A: Any, B: Any = None, c: Any = None, *, inputs: Any = None, noise: Field | Sequence[Field] | None = None
     ) -> "System":
-        """dx/dt = A·x + B·u + c, with one mode per value of u. In place of A and B it takes a continuous-time state
-        space of python-control or SciPy, whose outputs C and D play no part.
+        """dx/dt = A·x + B·u + c, with one mode per value of u. In place of A and B it takes a state space of
+        python-control or SciPy, whose outputs C and D play no part. A discrete one needs a problem in discrete time.
 
             System.linear([[0, 1], [0, 0]], [[0], [1]], inputs=[-1, 0, 1])
         """
@@ -80,15 +75,16 @@ class System:
 
     def field(self, mode: int) -> Field:
         """f_a, as a function of one state."""
-        return self._of_mode(self.dynamics, mode)
+        return self.of_mode(self.dynamics, mode)
 
     def diffusion(self, mode: int) -> Field:
         """g_a, as a function of one state."""
         if self.noise is None:
             raise InputError("This system has no noise. Give it one with System(..., noise=g).")
-        return self._of_mode(self.noise, mode)
+        return self.of_mode(self.noise, mode)
 
-    def _of_mode(self, functions: Field | tuple[Field, ...], mode: int) -> Field:
+    def of_mode(self, functions: Field | tuple[Field, ...], mode: int) -> Field:
+        """A mode's function of one state, from one with the arguments of the dynamics, or from one per mode."""
         function, extra = self._call(functions, mode)
         return lambda x: jnp.asarray(function(x, *extra))
 
@@ -107,13 +103,30 @@ class System:
             if len(shape) != 2 or shape[0] != dimension or not shape[1]:
                 raise InputError(f"{what} has shape {shape}. Return a matrix ({dimension}, d): one row per state.")
 
+    def checked_cost(self, cost: Any, dimension: int) -> Field | tuple[Field, ...]:
+        """`cost`, in the form that `of_mode` takes."""
+        checked = _per_mode(cost, "goal.cost", self.modes)
+        for what, shape in self._shapes(checked, "cost", dimension):
+            if shape not in ((), (1,)):
+                raise InputError(f"{what} has shape {shape}. Return one number.")
+        return checked
+
     def _shapes(
         self, functions: Field | tuple[Field, ...], kind: str, dimension: int
     ) -> Iterator[tuple[str, tuple[int, ...]]]:
         for mode in range(len(functions) if isinstance(functions, tuple) else 1):
             what, (function, extra) = f"The {kind} of {self.mode_names[mode]!r}", self._call(functions, mode)
             check_indices(function, what, np.zeros(dimension), *extra)
-            yield what, result_shape(self._of_mode(functions, mode), dimension, what)
+            yield what, result_shape(self.of_mode(functions, mode), dimension, what)
+
+
+def _per_mode(value: Any, what: str, modes: int) -> Field | tuple[Field, ...]:
+    if callable(value):
+        return fresh(value)
+    functions = _functions(value, what)
+    if len(functions) != modes:
+        raise InputError(f"{what} has {len(functions)} functions for {modes} modes. Give one, or one per mode.")
+    return functions
 
 
 def _functions(value: Any, what: str) -> tuple[Field, ...]:

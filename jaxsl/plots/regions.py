@@ -10,7 +10,7 @@ from jaxsl.model.tiling import Tiling
 from jaxsl.plots import figures
 from jaxsl.plots.figures import FAILED, IMPOSSIBLE, OBSTACLE, PROVED, RUN, START, TARGET, UNDECIDED, label
 from jaxsl.simulation.record import SAMPLES, Simulation
-from jaxsl.simulation.states import Target, random_parts
+from jaxsl.simulation.states import random_parts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,7 +68,7 @@ def draw_plane(
     for name, regions, style in _sets(problem):
         if figures.draw_sets(axes, problem, [region for region in regions if region], shown, through, **style):
             handles[name] = Patch(**style)
-    if problem.where and _draw_conditions(axes, problem, shown, through, extent):
+    if problem.target and problem.target.where and _draw_conditions(axes, problem, shown, through, extent):
         handles["target"] = Patch(facecolor="none", edgecolor=TARGET, linewidth=1.8)
     cut_short = runs is not None and impossible is not None and runs.modes.shape[1] == figures.MOST_PERIODS
     runs_name = f"runs, for {figures.MOST_PERIODS:,} periods" if cut_short else "runs"
@@ -131,7 +131,8 @@ def _draw_tiles(axes: Any, tiling: Tiling, tiles: np.ndarray, shown: tuple[int, 
 def _draw_conditions(axes: Any, problem: Problem, shown: tuple[int, ...], through: np.ndarray, extent: Any) -> bool:
     """The outline of a target with `where` conditions, found by sampling. Says if the slice holds any of it."""
     pixels = 400
-    inside = Target(problem)(figures.slice_states(problem.safe.bounds, shown, through, [pixels] * len(shown)))
+    states = figures.slice_states(problem.safe.bounds, shown, through, [pixels] * len(shown))
+    inside = problem.margin(problem.target or problem.safe)(states) >= 0
     inside = np.broadcast_to(inside, (pixels, pixels))
     if inside.any():  # A rim of outside pixels closes the outline at the edge of the safe set.
         axes.contour(np.pad(inside[1:-1, 1:-1], 1), [0.5], origin="lower", extent=extent, colors=TARGET, linewidths=1.8)
@@ -146,7 +147,11 @@ def _sets(problem: Problem) -> list[tuple[str, list[Any], dict[str, Any]]]:
     outline = {"facecolor": "none", "linewidth": 1.8}
     return [
         ("safe set", [problem.safe], outline | {"edgecolor": "black", "linewidth": 1.0}),
-        ("target", [None if problem.where else problem.target], outline | {"edgecolor": TARGET}),
+        (
+            "target",
+            [problem.target] if problem.target and not problem.target.where else [],
+            outline | {"edgecolor": TARGET},
+        ),
         ("start set", [problem.start], outline | {"edgecolor": START, "linestyle": "--"}),
         ("obstacles", list(problem.avoid), {"color": OBSTACLE}),
     ]

@@ -10,6 +10,7 @@ from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.routes import feedback, game, horizon, noise, paper
 from jaxsl.routes.base import Outcome, Route, Settings, Solver
+from jaxsl.routes.pairings import require_supported
 from jaxsl.routes.refinement import Refinement
 from jaxsl.routes.succession import Succession
 from jaxsl.routes.tiles import Tiles
@@ -20,6 +21,7 @@ _GRID_STATES = 5
 
 def solver_for(problem: Claim, settings: Settings) -> Solver:
     """A mode is held only if the method or the problem asks for what `plan` never served."""
+    require_supported(problem, settings)
     started = time.perf_counter()
 
     def left() -> Settings:

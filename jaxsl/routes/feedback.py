@@ -15,7 +15,9 @@ from jaxsl.tuning.survey import Survey
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey = settings.survey(problem)
-    conditions = [dynamics.of_condition(problem, condition) for condition in problem.where]
+    conditions = (
+        [dynamics.of_condition(problem, condition) for condition in problem.target.where] if problem.target else []
+    )
 
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)

@@ -54,7 +54,7 @@ def _frames(survey: Survey) -> int:
     assert isinstance(problem, Problem)
     if not problem.goal.continuous:
         return 1
-    curved = problem.avoid or problem.where or isinstance(problem.safe, Ball)
+    curved = problem.avoid or problem.target and problem.target.where or isinstance(problem.safe, Ball)
     travel = np.max(problem.period * np.quantile(np.abs(survey.rates), 0.75, (0, 1)) / problem.safe.bounds.widths)
     return _power_of_two(min(max(travel * (256 if curved else 16), 4 * survey.stiffness), 32 if curved else 16))
 

@@ -8,7 +8,7 @@ from jaxsl.simulation.flow import Flow
 from jaxsl.simulation.noisy_flow import NoisyFlow, failure_rate
 from jaxsl.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
 from jaxsl.simulation.rules import Referee
-from jaxsl.simulation.states import Safety, Target, extremes, watched
+from jaxsl.simulation.states import Safety, extremes, watched
 
 _FOR_EVER = 100
 """The periods for which a promise without an end is watched."""
@@ -52,7 +52,7 @@ class _Loop:
     ) -> None:
         self.controller, self.problem, self.promised, self.generator = controller, problem, promised, generator
         self.flow = Flow(problem, SAMPLES) if problem.system.noise is None else NoisyFlow(problem, SAMPLES, generator)
-        self.safety, self.in_target = Safety(problem), Target(problem)
+        self.safety, self.target = Safety(problem), problem.margin(problem.target or problem.safe)
         self.referee = Referee(problem.switching, problem.system, len(starts)) if problem.switching else None
         self.memory, self.planned = controller.initial_memory(len(starts)), 0
         self.states, self.paths = [starts], [starts[:KEPT_PATHS, None]]
@@ -108,6 +108,9 @@ class _Loop:
             ends = inside if goal.kind == "eventually" else due
         self.missed |= due & ~inside
         self.running &= ~self.missed & ~ends
+
+    def in_target(self, states: np.ndarray) -> np.ndarray:
+        return self.target(states) >= 0
 
     def record(self) -> Simulation:
         modes = np.array(self.modes, self.controller.patterns.dtype).reshape(-1, len(self.running)).T

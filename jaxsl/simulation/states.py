@@ -1,6 +1,5 @@
 """Random states and errors, and how far states are from the problem's sets."""
 
-import jax
 import numpy as np
 
 from jaxsl.controller.lookup import Controller
@@ -9,7 +8,6 @@ from jaxsl.model.claim import Claim
 from jaxsl.model.domain import Domain
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
-from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball
 from jaxsl.model.tiling import Tiling
 
@@ -50,40 +48,28 @@ def random_parts(partition: Grid | Tiling, among: np.ndarray, count: int, genera
     return generator.choice(parts, count, p=None if shares is None else shares[parts] / shares.sum())
 
 
-class Target:
-    """Whether states, of shape (..., n), are in the problem's target and meet its conditions."""
-
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.conditions = problem, [jax.jit(jax.vmap(condition)) for condition in problem.where]
-
-    def __call__(self, states: np.ndarray) -> np.ndarray:
-        problem = self.problem
-        assert problem.target is not None
-        inside = problem.target.margin(problem.near(states, problem.target)) >= 0
-        for condition in self.conditions:
-            flat = problem.near(states, problem.safe).reshape(-1, problem.dimension)
-            inside &= np.asarray(condition(flat)).reshape(inside.shape) >= 0
-        return inside
-
-
 class Safety:
     """The distance of states, of shape (..., n), to the unsafe ones. It is negative among them."""
 
     def __init__(self, domain: Domain) -> None:
-        self.safe, self.turns = domain.checked(domain.safe, "The safe set"), domain.safe.bounds.widths
+        self.safe, self.turns = domain.margin(domain.checked(domain.safe, "The safe set")), domain.safe.bounds.widths
+        self.curved = [domain.margin(obstacle) for obstacle in domain.avoid if obstacle.where]
+        plain = [obstacle for obstacle in domain.avoid if not obstacle.where]
         self.periodic = np.flatnonzero(domain.wraps)
         # So that all obstacles are measured at once, each is the states within a radius of a box. A ball's is a point.
-        cores = [(s.center, s.center) if isinstance(s, Ball) else (s.low, s.high) for s in domain.avoid]
+        cores = [(s.center, s.center) if isinstance(s, Ball) else (s.low, s.high) for s in plain]
         self.low, self.high = np.reshape(cores, (-1, 2, domain.dimension)).transpose(1, 2, 0)
-        self.radii = np.array([s.radius if isinstance(s, Ball) else 0.0 for s in domain.avoid])
+        self.radii = np.array([s.radius if isinstance(s, Ball) else 0.0 for s in plain])
         self.centers = np.where(np.isfinite(self.high - self.low), [self.low, self.high], 0.0).mean(0)
 
     def __call__(self, states: np.ndarray) -> np.ndarray:
         flat = states.reshape(-1, states.shape[-1])
-        margins, rows = self.safe.margin(flat), _BLOCK // max(self.low.size, 1)
+        margins, rows = self.safe(flat), _BLOCK // max(self.low.size, 1)
         for first in range(0, len(flat) if self.radii.size else 0, rows):
             block = slice(first, first + rows)
             margins[block] = np.minimum(margins[block], self._to_obstacles(flat[block]))
+        for depth in self.curved:
+            margins = np.minimum(margins, -depth(flat))
         return margins.reshape(states.shape[:-1])
 
     def watched(self, paths: np.ndarray, goal: Goal) -> np.ndarray:

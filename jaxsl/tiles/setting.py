@@ -14,7 +14,8 @@ from jaxsl.tracing import dynamics
 class Setting:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.arena = problem, geometry.arena_of(problem)
-        self.conditions = [dynamics.of_condition(problem, condition) for condition in problem.where]
+        where = problem.target.where if problem.target else ()
+        self.conditions = [dynamics.of_condition(problem, condition) for condition in where]
         self.sensor = problem.measurement + problem.grid(1).wrap_error
         """How far a state may be from where it is looked up."""
 

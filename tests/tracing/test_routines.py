@@ -122,7 +122,11 @@ def test_a_linear_system_gives_the_cells_of_its_spelled_out_form():
     np.testing.assert_array_equal(proved(jaxsl.System.linear(A, B, C, inputs=[-1, 1])), spelled)
 
 
-def test_state_spaces_are_read_in_continuous_time_only():
+def test_state_spaces_are_read_in_their_own_time():
+    def staying(model, **keys):
+        system = jaxsl.System.linear(model, inputs=[0, 5])
+        return jaxsl.Problem(system=system, safe=jaxsl.Box([-1, -1], [1, 1]), goal=jaxsl.Goal("stay"), **keys)
+
     outputs = ([[1, 0]], [[0]])
     for model in (control.ss(A, B, *outputs), signal.StateSpace(A, B, *outputs)):
         field = jaxsl.System.linear(model, inputs=[0, 5]).field(1)
@@ -130,7 +134,12 @@ def test_state_spaces_are_read_in_continuous_time_only():
     discrete = [control.ss(A, B, *outputs, dt=dt) for dt in (0.1, True, None)]
     for model in (*discrete, signal.StateSpace(A, B, *outputs, dt=0.1), signal.dlti(A, B, *outputs)):
         with pytest.raises(jaxsl.InputError, match="discrete"):
-            jaxsl.System.linear(model, inputs=[0, 5])
+            staying(model, period=0.1)
+    assert [staying(model, time="discrete").period for model in discrete[:2]] == [0.1, 1]
+    with pytest.raises(jaxsl.InputError, match="dt = 0.1"):
+        staying(discrete[0], time="discrete", period=0.2)
+    with pytest.raises(jaxsl.InputError, match="continuous time"):
+        staying(control.ss(A, B, *outputs), time="discrete")
     with pytest.raises(jaxsl.InputError, match="no linear state space"):
         jaxsl.System.linear(control.tf([1], [1, 1]), inputs=[0, 5])
 
