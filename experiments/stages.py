@@ -17,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsl
-from jaxsl.flow import tubes
+from jaxsl.flow import affine
+from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.images import Motion
 from jaxsl.grid import balls
 from jaxsl.grid.placement import placement_on
@@ -45,9 +46,8 @@ def _waited(function: Callable[..., Any], *arguments: Any, **options: Any) -> Ca
 def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
-    steps = stepping.choose(surveyed, grid, 1024, continuous=True)
-    plan = plans.for_balls(surveyed, grid, steps, norm, STEPS, continuous=True)
-    flow = tubes.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
+    plan = ExactPlan(stepping.exact_legs(surveyed, grid, continuous=True))
+    flow = affine.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
     return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None)
 
 
@@ -129,7 +129,7 @@ def pattern_extraction(side: int) -> Stage:
 def feedback_sweeps(side: int) -> Stage:
     problem: Any = jaxsl.load_problem("dcdc")
     surveyed, grid, placement = survey(problem, dynamics.of_plant(problem)), problem.grid(side), placement_on(None)
-    plan = plans.for_boxes(surveyed, grid, stepping.choose(surveyed, grid, None, continuous=False), continuous=False)
+    plan = plans.for_boxes(surveyed, grid, None, continuous=False)
     built = of_boxes(Job(problem, surveyed.dynamics, grid, plan, placement, Monitor()), continuous=False)
     ours = _waited(feedback.stay, built.layout, built.windows, built.safe)
     return 2 * grid.size, "moves, to the fixed point", {"jaxsl": ours}

@@ -1,10 +1,12 @@
 """The stages in order: choose a solver, and judge the claim on each of its outcomes until it is decided."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
@@ -20,6 +22,8 @@ from jaxsl.result import Result
 from jaxsl.routes.base import CHOICES, Outcome, Settings
 from jaxsl.routes.choice import solver_for
 
+_TIME_LIMIT = 60.0
+
 
 @float64
 def synthesize(
@@ -31,7 +35,7 @@ def synthesize(
     norm: str = "learned",
     local_constants: bool = True,
     allow_estimates: bool = False,
-    time_limit: float = 60.0,
+    time_limit: float | None = None,
     memory_limit: float | None = None,
     devices: str | Sequence[Any] | None = None,
     samples: int = 256,
@@ -48,7 +52,7 @@ def synthesize(
         local_constants: False gives each mode one λ for the whole safe set.
         allow_estimates: go on from sampled constants if the dynamics cannot be enclosed. The verdict is then at best
             "estimated".
-        time_limit: refinement begins no grid that it expects to finish later than this many seconds.
+        time_limit: in seconds, after which the best result so far is given. By default 60, or none if cells are given.
         memory_limit: in GiB; by default 85% of what the machine, a cgroup, ulimit or the GPU allows.
         devices: a platform such as "cpu" or "gpu", or a list of JAX devices; by default all of JAX's default platform.
         samples, seed: for the Monte Carlo moments of the paper's method under noise.
@@ -60,7 +64,8 @@ def synthesize(
         raise InputError("progress must be a function of the stage and the share done, such as print.")
     substeps = problem.substeps if substeps is None else checks.count(substeps, "substeps", limits.SUBSTEPS)
     counts = problem.cells if cells is None else cell_counts(cells, problem.domain.dimension)
-    placement = placement_on(devices)
+    one_grid = counts is not None and method != "tiles" and getattr(problem, "switching", None) is None
+    placement, usual_time = placement_on(devices), math.inf if one_grid else _TIME_LIMIT
     memory = (
         default_limit(placement.local)
         if memory_limit is None
@@ -75,17 +80,17 @@ def synthesize(
         allow_estimates=allow_estimates,
         samples=checks.count(samples, "samples", 10**9),
         seed=checks.seed(seed),
-        time_limit=checks.positive(time_limit, "The time limit"),
+        time_limit=usual_time if time_limit is None else checks.positive(time_limit, "The time limit"),
         memory_limit=memory,
         placement=placement,
-        monitor=Monitor(progress),
+        monitor=Monitor(progress, agree=None if len(placement.local) == len(placement.devices) else placement.largest),
     )
     with jax.default_device(settings.placement.local[0]):
         with settings.monitor.stage("constants"):
             solver = solver_for(problem, settings)
         for outcome in solver:
             result = _judged(problem, outcome, settings)
-            if outcome.final or result.verdict == "refuted" or result.verdict != "unknown" and not outcome.trivial:
+            if outcome.final or result.verdict == "refuted" or result.verdict != "unknown" and not outcome.promising:
                 return result
     return dataclasses.replace(result, advice=(*result.advice, *solver.stopped_by))
 
@@ -97,12 +102,10 @@ def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
     if witness is not None:
         advice = ["No grid can help. Change the problem: the period, the steps, the sets or the modes."]
     elif missing:
-        advice += [f"{missing:,} {parts} that the claim needs are not proved."] if problem.start_set else []
+        advice += [f"The claim needs {missing:,} more of the {parts} to be proved."] if problem.start_set else []
         advice += outcome.advice
-        if not controller.served.any() and controller.rigorous:
-            advice.append("No cell at all is proved, so the claim may be false. Try an easier one, and work back.")
-    elif outcome.trivial and problem.start_set is None:
-        advice += ["Only the cells that need no move are won.", *outcome.advice]
+    elif outcome.trivial and problem.start_set is None and not np.all(controller.served | outcome.finding.impossible):
+        advice += [f"Only the {parts} that need no move are won.", *outcome.advice]
     return Result(
         problem=problem,
         controller=controller,

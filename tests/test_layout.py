@@ -51,3 +51,10 @@ def test_each_folder_says_which_side_it_is_on():
 def test_tests_lie_in_folders_named_like_the_source():
     folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
     assert folders - set(TRUSTED) == set()
+
+
+def test_the_functions_that_the_guarantees_name_exist():
+    named = re.findall(r"`(\w+)\.(\w+)\.(\w+)`", (ROOT / "docs" / "guarantees.md").read_text("utf-8"))
+    assert len(named) > 20
+    for folder, module, function in named:
+        assert f"def {function}(" in (PACKAGE / folder / f"{module}.py").read_text("utf-8"), (module, function)

@@ -29,8 +29,9 @@ def synth(
     overrides: options.Overrides = None,
     norm: Annotated[str, typer.Option(metavar="learned|euclidean", help="The norm of the tubes.")] = "learned",
     time_limit: Annotated[
-        float, typer.Option(metavar="SECONDS", help="When to stop and give the best result so far.")
-    ] = 60.0,
+        float | None,
+        typer.Option(metavar="SECONDS", help="When to give the best result so far. [default: 60; none with cells]"),
+    ] = None,
     memory_limit: Annotated[
         float | None, typer.Option(metavar="GIB", help="[default: 85% of what the machine, the job or the GPU allows]")
     ] = None,

@@ -1,5 +1,6 @@
 """A grid or a tiling as header entries and arrays, and back, with nothing trusted."""
 
+import operator
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ def packed(partition: Grid | Tiling) -> tuple[dict[str, Any], dict[str, np.ndarr
     box = partition.box
     header = {"low": box.low.tolist(), "high": box.high.tolist(), "periodic": list(map(bool, partition.periodic))}
     if isinstance(partition, Grid):
-        return header | {"partition": "grid", "cells": partition.cells}, {}
+        return header | {"partition": "grid", "cells": partition.cells, "snapped": partition.snapped}, {}
     tree = {f"tree_{name}": np.asarray(getattr(partition, name), dtype) for name, dtype in _TREE.items()}
     return header | {"partition": "tiles", "roots": int(partition.roots)}, tree
 
@@ -31,7 +32,8 @@ def unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Grid | Ti
     for width in box.widths:
         checks.positive(width, "A state's range")
     if checks.choice(header["partition"], "partition", ("grid", "tiles")) == "grid":
-        return Grid(box, cell_counts(header["cells"], box.dimension), periodic)
+        snapped = tuple((operator.index(axis), operator.index(i), float(x)) for axis, i, x in header.get("snapped", ()))
+        return Grid(box, cell_counts(header["cells"], box.dimension), periodic, snapped)
     tree = {name: arrays.pop(f"tree_{name}") for name in _TREE}
     nodes = tree["axis"].size
     if any(tree[name].dtype != dtype or tree[name].shape != (nodes,) for name, dtype in _TREE.items()):

@@ -114,7 +114,7 @@ class Atlas:
     @staticmethod
     def of(motion: Motion, plan: EulerPlan) -> "Atlas":
         dynamics = motion.dynamics
-        assert tuple(np.flatnonzero(plan.lattice.counts > 1)) == dynamics.value.axes  # Other axes have endless room.
+        assert all(plan.lattice.counts[axis] > 1 for axis in dynamics.value.axes)  # Other axes have endless room.
         edges = [
             np.clip(origin + np.arange(count + 1) * step, low, high)
             for origin, step, count, low, high in zip(*plan.lattice, *plan.needed, strict=True)
@@ -135,6 +135,12 @@ class Atlas:
         first, last = (np.nan_to_num((end - origin) / spacing) for end in (box.low, box.high))
         sides = zip(first, last, counts, strict=True)
         return (slice(None), *(slice(int(a), int(b) + 1) if count > 1 else slice(None) for a, b, count in sides))
+
+    def undefined(self) -> float:
+        """The share of the safe set's blocks that have one without bounds within the narrowest surroundings."""
+        bounded = np.isfinite(ia.magnitude(self.rate).sum(-1) + ia.magnitude(self.jacobian).sum((-1, -2)))
+        near = pooled(~bounded, self.plan.reaches[-1])
+        return float(np.broadcast_to(near, self.shape)[self.over_safe_set].mean())
 
     def surroundings(self, reach: np.ndarray) -> Surroundings:
         def hull(interval: Interval) -> Interval:
@@ -175,7 +181,7 @@ class Atlas:
     def flattened(self, record: Record) -> Record:
         """Each field as (modes, blocks, ...), padded to a power of four so that similar problems share kernels."""
         modes, blocks = self.shape[0], math.prod(self.shape[1:])
-        rows = max(4 ** math.ceil(math.log(blocks, 4) + 1e-9), 16384 if modes <= 16 else 1)
+        rows = max(4 ** math.ceil(math.log(blocks, 4) - 1e-9), 16384 if modes <= 16 else 1)
 
         def flat(field: np.ndarray) -> np.ndarray:
             result = np.zeros((modes, rows, *field.shape[len(self.shape) :]), field.dtype)

@@ -35,18 +35,19 @@ class Path(NamedTuple):
     numbers: Array
     composed: Array
     constants: Leg
-    """A row per block, or a single row that holds wherever a leg can begin."""
+    """A row per block."""
 
 
 def moves(code: Callable[[Form, Any, Axes], Image], atlas: Atlas, constants: Leg, shared: Any) -> list[Move[Image]]:
     """Per mode, the move `code(form, (path, shared), centers)`."""
     stepping, field = atlas.plan.stepping, atlas.motion.dynamics.value
+    axes = tuple(np.flatnonzero(atlas.plan.lattice.counts > 1).tolist())
     timing = np.float64(stepping.substep), np.int32(stepping.repeats), np.int32(stepping.legs)
 
     def move(mode: int) -> Move[Image]:
         piece, composed = field.per_mode[mode], None if atlas.composed is None else atlas.composed.lo[mode]
         path = Path(*timing, atlas.plan.lattice, piece.numbers[:, 0], composed, Leg(*(c[mode] for c in constants)))
-        return Move(code, Form(piece.code, field.axes, atlas.motion.continuous, stepping.legs == 1), (path, shared))
+        return Move(code, Form(piece.code, axes, atlas.motion.continuous, stepping.legs == 1), (path, shared))
 
     return [move(mode) for mode in range(atlas.motion.dynamics.modes)]
 
@@ -75,7 +76,7 @@ def follow(
 
     def leg(_: Array, carry: tuple[Axes, Tube]) -> tuple[Axes, Tube]:
         state, tube = carry
-        block = path.lattice.block(list(state), form.axes) if len(path.constants.gain) > 1 else 0
+        block = path.lattice.block(list(state), form.axes)
         constants, moved = Leg(*(gather(table, block) for table in path.constants)), advance(state)
         return moved, grow(tube, constants, position(state), position(moved))
 

@@ -32,6 +32,8 @@ class Propagator(NamedTuple):
     """Holds Ψ(t) for every t from 0 to h."""
     pushed: np.ndarray
     """At least ∫ |e^{sJ}|·W ds from 0 to h, for the disturbance's bounds W."""
+    passing: Interval
+    """Holds e^{tJ} for every t from 0 to h."""
 
 
 class _Span(NamedTuple):
@@ -43,6 +45,7 @@ class _Span(NamedTuple):
     integral: Interval
     partial: Interval
     pushed: np.ndarray
+    passing: Interval
 
 
 def coefficients(dynamics: Dynamics) -> tuple[Interval, Interval]:
@@ -72,7 +75,8 @@ def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths:
     transition, integral, partial = (ia.mul(matrix, back) for matrix in (span.transition, span.integral, span.partial))
     offset = product(integral, Interval(constant.lo[..., None], constant.hi[..., None]))
     pushed = up(np.fmin(pushed, span.pushed) * units)
-    return Propagator(transition, Interval(offset.lo[..., 0], offset.hi[..., 0]), integral, partial, pushed)
+    offset = Interval(offset.lo[..., 0], offset.hi[..., 0])
+    return Propagator(transition, offset, integral, partial, pushed, ia.mul(span.passing, back))
 
 
 def middle_and_radius(a: Interval) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +110,7 @@ def _short(jacobian: Interval, time: float, disturbance: np.ndarray) -> _Span:
     passing = ia.add(identity, Interval(-wander, wander))
     partial = ia.mul(passing, Interval(np.float64(0), np.float64(time)))
     pushed = _times(ia.magnitude(partial), np.broadcast_to(disturbance, size.shape[:-1]))
-    return _Span(ia.add(identity, change), change, ia.mul(series, point(np.float64(time))), partial, pushed)
+    return _Span(ia.add(identity, change), change, ia.mul(series, point(np.float64(time))), partial, pushed, passing)
 
 
 def _doubled(span: _Span) -> _Span:
@@ -119,7 +123,8 @@ def _doubled(span: _Span) -> _Span:
         transition=_intersection(squared, ia.add(identity, change)),
         change=_intersection(change, ia.sub(squared, identity)),
         integral=product(span.integral, both),
-        partial=Interval(np.minimum(span.partial.lo, later.lo), np.maximum(span.partial.hi, later.hi)),
+        partial=_hull(span.partial, later),
+        passing=_hull(span.passing, product(span.transition, span.passing)),
         pushed=up(span.pushed + _times(ia.magnitude(span.transition), span.pushed)),
     )
 
@@ -137,6 +142,10 @@ def _pushed_over_pieces(piece: _Span) -> np.ndarray:
 def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """An upper bound on a product that has no negative entry."""
     return up((matrix @ vector[..., None])[..., 0], (vector.shape[-1] + 1) * ARITHMETIC_PAD)
+
+
+def _hull(a: Interval, b: Interval) -> Interval:
+    return Interval(np.minimum(a.lo, b.lo), np.maximum(a.hi, b.hi))
 
 
 def _intersection(a: Interval, b: Interval) -> Interval:

@@ -83,7 +83,8 @@ def of_balls(atlas: Atlas, norm: Norm) -> tuple[Leg, Coverage]:
         best, most = atlas.filled(leg, merit > most, best), np.fmax(merit, most)
     valid = most[atlas.over_safe_set] > -np.inf
     gain = np.max(best.gain[atlas.over_safe_set], where=valid, initial=ia.TINY)
-    return atlas.flattened(best), Coverage(float(valid.mean()), float(np.log(gain) / plan.stepping.leg))
+    coverage = Coverage(float(valid.mean()), float(np.log(gain) / plan.stepping.leg), atlas.undefined())
+    return atlas.flattened(best), coverage
 
 
 def _ball_leg(atlas: Atlas, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> Leg:
@@ -99,23 +100,17 @@ def _ball_leg(atlas: Atlas, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> L
 
 
 def of_boxes(atlas: Atlas) -> tuple[Leg, Coverage]:
-    """Constants of shape (modes, blocks, ...), or (modes, 1, ...) if one row holds wherever a leg can begin.
+    """Constants of shape (modes, blocks, ...).
 
     The half-widths obey r' ≤ M·r + C·t + W, with M the Metzler matrix of the interval Jacobian (the growth bound of
     Reissig and Rungger) and t the time since the last substep.
     """
-    (plant, dynamics, continuous, rounding), stepping = atlas.motion, atlas.plan.stepping
+    plant, rounding, stepping = atlas.motion.plant, atlas.motion.rounding, atlas.plan.stepping
     around = atlas.surroundings(*atlas.plan.reaches)
     metzler = matrices.metzler(around.jacobian)
     rate = up(around.wobble + sawtooth_rate(metzler, ia.magnitude(around.acceleration), stepping.substep), pads.FORMULA)
     gain, drift = box_growth(metzler, rate, stepping.leg, plant.safe.bounds.widths)
     valid = np.broadcast_to((around.room > 0).all(-1) & np.isfinite(drift + gain.sum(-1)).all(-1), atlas.shape)
     leg = Leg(gain, up(drift + around.jump + rounding), around.room, up(around.sag + rounding), around.trend)
-    leg, coverage = atlas.filled(leg, valid, _NO_ROOM), Coverage(float(valid[atlas.over_safe_set].mean()))
-    if dynamics.affine and stepping.legs == 1 and not continuous and coverage.share == 1:
-        # The only leg begins in the safe set, and the blocks differ little. Their worst spares the kernel a lookup.
-        blocks = tuple(range(1, len(atlas.shape)))
-        worst = Leg(gain=np.maximum, drift=np.maximum, room=np.minimum, sag=np.maximum, trend=np.bitwise_and)
-        fields = (of.reduce(field[atlas.over_safe_set], blocks)[:, None] for of, field in zip(worst, leg, strict=True))
-        return Leg(*fields), coverage
-    return atlas.flattened(leg), coverage
+    coverage = Coverage(float(valid[atlas.over_safe_set].mean()), undefined=atlas.undefined())
+    return atlas.flattened(atlas.filled(leg, valid, _NO_ROOM)), coverage

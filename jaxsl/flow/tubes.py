@@ -13,9 +13,10 @@ import numpy as np
 from jaxsl.arrays import Array
 from jaxsl.flow import euler, growth, trend
 from jaxsl.flow.atlas import Atlas, EulerPlan
+from jaxsl.flow.confinement import Confinement, all_clear, all_lost
 from jaxsl.flow.euler import Form, Path
 from jaxsl.flow.growth import Leg
-from jaxsl.flow.images import BallImage, BoxImage, Flow, Motion
+from jaxsl.flow.images import BallImage, BoxImage, Coverage, Flow, Motion, Move
 from jaxsl.intervals import geometry, pads
 from jaxsl.intervals.geometry import Arena, Axes, widened
 from jaxsl.intervals.norm import Norm
@@ -29,28 +30,33 @@ class _Balls(NamedTuple):
 
 class _Boxes(NamedTuple):
     arena: Arena
+    confinement: Confinement | None
     first_radii: Array
 
 
 def of_balls(motion: Motion, plan: EulerPlan, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
     """With a `margin`, a tube is safe only if it keeps that distance from every unsafe state."""
-    atlas = Atlas.of(motion, plan)
-    constants, coverage = growth.of_balls(atlas, norm)
     arena, error = geometry.arena_of(motion.plant, norm), norm.of_half_widths(motion.rounding)
     shared = _Balls(arena, error, None if margin is None else np.float64(margin))
-    return Flow(euler.moves(_ball_image, atlas, constants, shared), coverage)
+
+    def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
+        atlas = Atlas.of(part, plan)
+        constants, coverage = growth.of_balls(atlas, norm)
+        return euler.moves(_ball_image, atlas, constants, shared), coverage
+
+    return Flow(motion, make, plan.lattice.counts.prod() * motion.plant.dimension**2)
 
 
 def of_boxes(motion: Motion, plan: EulerPlan, radii: np.ndarray) -> Flow[BoxImage]:
     """For boxes that begin with the half-widths `radii`."""
-    atlas = Atlas.of(motion, plan)
-    constants, coverage = growth.of_boxes(atlas)
-    return Flow(euler.moves(_box_image, atlas, constants, _Boxes(geometry.arena_of(motion.plant), radii)), coverage)
+    shared = _Boxes(geometry.arena_of(motion.plant), motion.confinement, radii)
 
+    def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
+        atlas = Atlas.of(part, plan)
+        constants, coverage = growth.of_boxes(atlas)
+        return euler.moves(_box_image, atlas, constants, shared), coverage
 
-def affords(ball: BallImage, distance: Array) -> Array:
-    """gain·μ + error ≤ distance for every first radius μ up to this."""
-    return (distance - ball.error) / ball.gain
+    return Flow(motion, make, plan.lattice.counts.prod() * motion.plant.dimension**2)
 
 
 def grown_ball(ball: BallImage, leg: Leg) -> BallImage:
@@ -58,7 +64,7 @@ def grown_ball(ball: BallImage, leg: Leg) -> BallImage:
     return ball._replace(
         gain=jnp.maximum(ball.gain * leg.gain * (1 + pads.STEP), 1e-30),
         error=(ball.error * leg.gain + leg.drift) * (1 + pads.STEP),
-        valid=jnp.minimum(ball.valid, affords(ball, leg.room)),
+        valid=jnp.minimum(ball.valid, ball.affords(leg.room)),
     )
 
 
@@ -73,17 +79,11 @@ def grown_box(box: BoxImage, leg: Leg) -> BoxImage:
     return box._replace(radii=radii, bounded=bounded, trend=box.trend & leg.trend)
 
 
-def escaped(ball: BallImage, arena: Arena, position: Axes) -> BallImage:
-    """A tube that is wholly unsafe now dooms every first radius that it holds."""
-    lost = jnp.minimum(ball.valid, affords(ball, geometry.danger(arena, position, position)))
-    return ball._replace(escape=jnp.where(lost > ball.escape, lost, ball.escape))
-
-
 def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallImage:
     path, (arena, first_error, margin) = numbers
 
     def capped(cap: Array, ball: BallImage, clearance: Array) -> Array:
-        return jnp.minimum(cap, affords(ball, clearance if margin is None else clearance - margin))
+        return jnp.minimum(cap, ball.affords(clearance if margin is None else clearance - margin))
 
     def grow(old: BallImage, leg: Leg, before: Axes, after: Axes) -> BallImage:
         new = grown_ball(old, leg)
@@ -93,24 +93,25 @@ def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallIm
         sag = list(jnp.moveaxis(leg.sag, -1, 0))
         ends = widened(before, sag), widened(after, sag)
         safe = trend.crossable(arena.safe, leg.trend) if margin is None else arena.safe
-        between, cap = geometry.swept_gap(arena, *ends), old.cap
+        between, cap = geometry.obstacle_gap(arena, *geometry.hull(*ends)), old.cap
         for box, ball in zip(ends, (old, new), strict=True):
             cap = capped(cap, ball, jnp.minimum(geometry.depth(safe, arena.space, *box), between))
-        return escaped(new._replace(cap=cap), arena, after)
+        return new._replace(cap=cap).escaped(geometry.danger(arena, after, after))
 
     endless = jnp.float64(jnp.inf)
     first = BallImage([], jnp.float64(1), first_error, valid=endless, cap=endless, escape=jnp.float64(-1))
-    end, ball = euler.follow(form, path, start, escaped(first, arena, start), grow)
+    end, ball = euler.follow(form, path, start, first.escaped(geometry.danger(arena, start, start)), grow)
     if not form.continuous:
-        ball = escaped(ball._replace(cap=capped(ball.cap, ball, geometry.clearance(arena, end, end))), arena, end)
+        ball = ball._replace(cap=capped(ball.cap, ball, geometry.clearance(arena, end, end)))
+        ball = ball.escaped(geometry.danger(arena, end, end))
     return ball._replace(center=end)
 
 
 def _box_image(form: Form, numbers: tuple[Path, _Boxes], start: Axes) -> BoxImage:
-    path, (arena, first_radii) = numbers
+    path, (arena, confinement, first_radii) = numbers
 
     def doomed(box: BoxImage, position: Axes) -> Array:
-        return box.doomed | box.bounded & (geometry.danger(arena, *widened(position, box.radii)) > 0)
+        return box.doomed | box.bounded & all_lost(arena, confinement, *widened(position, box.radii))
 
     def grow(old: BoxImage, leg: Leg, before: Axes, after: Axes) -> BoxImage:
         new = grown_box(old, leg)
@@ -119,7 +120,7 @@ def _box_image(form: Form, numbers: tuple[Path, _Boxes], start: Axes) -> BoxImag
         # An exact path stays within `sag` of the chord between its ends, and the safe set is convex.
         sag = list(jnp.moveaxis(leg.sag, -1, 0))
         ends = widened(before, old.radii, sag), widened(after, new.radii, sag)
-        safe = old.safe & (geometry.swept_gap(arena, *ends) > 0)
+        safe = old.safe & all_clear(arena, confinement, *geometry.hull(*ends))
         for box in ends:
             safe &= geometry.depth(trend.crossable(arena.safe, leg.trend), arena.space, *box) >= 0
         return new._replace(safe=safe, doomed=doomed(new, after))

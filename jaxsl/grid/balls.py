@@ -50,7 +50,7 @@ def build(
 ) -> Balls:
     frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, geometry.arena_of(domain, norm))
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
-    return Balls(*tabulate(grid, placement, kernel, frame, flow.moves, fills, advance))
+    return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance))
 
 
 def first_radius(domain: Domain, grid: Grid, norm: Norm) -> float:

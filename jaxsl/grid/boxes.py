@@ -57,7 +57,7 @@ def build(flow: Flow[BoxImage], domain: Domain, grid: Grid, placement: Placement
     blur = domain.measurement + grid.wrap_error
     rulers = Ruler(grid.box.low, grid.spacing, (blur + 2 * grid.rounding) * (1 + pads.SUM), blur == 0)
     fills = (np.int32(0), np.int32(0), np.int8(DOOMED))
-    return Boxes(*tabulate(grid, placement, kernel, rulers, flow.moves, fills, advance))
+    return Boxes(*tabulate(grid, placement, kernel, rulers, flow, fills, advance))
 
 
 def span(ruler: Ruler, center: Array, radius: Array) -> tuple[Array, Array]:

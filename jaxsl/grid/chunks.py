@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsl.arrays import Array, namespace
-from jaxsl.flow.images import Move
+from jaxsl.arrays import Array, namespace, to_host
+from jaxsl.flow.images import Flow, Move
 from jaxsl.grid.placement import Placement, aligned
 from jaxsl.model.grid import Grid
 from jaxsl.monitor import Advance
@@ -92,7 +92,7 @@ def tabulate(
     placement: Placement,
     kernel: Callable[[Chunking, Array, Any, Move], Sequence[jax.Array]],
     numbers: Any,
-    moves: Sequence[Move],
+    flow: Flow,
     fills: Sequence[np.generic],
     advance: Advance,
 ) -> list[jax.Array]:
@@ -100,16 +100,20 @@ def tabulate(
 
     `fills` gives each table's type and padding.
     """
-    chunking, share = Chunking.of(grid), placement.share(grid.size)
-    shards = [[aligned((len(moves), share), fill.dtype) for _ in placement.local] for fill in fills]
-    for position, device in enumerate(placement.local):
-        span, (own_numbers, own_moves) = placement.span(grid.size, device), _on_device((numbers, moves), device)
-        for mode, move in enumerate(own_moves):
-            rows = [shard[position][mode] for shard in shards]
-            for row, fill in zip(rows, fills, strict=True):
-                row[max(grid.size - span.start, 0) :] = fill
-            for first_row, kept, place in chunking.cover(span):
-                for row, values in zip(rows, kernel(chunking, first_row, own_numbers, move), strict=True):
-                    row[place] = np.asarray(values).reshape(-1)[kept]
-                advance((position + (mode + place.stop / share) / len(moves)) / len(placement.local))
+    chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.motion.dynamics.modes
+    shards = [[aligned((modes, share), fill.dtype) for _ in placement.local] for fill in fills]
+    first_mode, done = 0, 0
+    for moves in flow.batches():
+        for position, device in enumerate(placement.local):
+            span, (own_numbers, own_moves) = placement.span(grid.size, device), _on_device((numbers, moves), device)
+            for mode, move in enumerate(own_moves, first_mode):
+                rows = [shard[position][mode] for shard in shards]
+                for row, fill in zip(rows, fills, strict=True):
+                    row[max(grid.size - span.start, 0) :] = fill
+                for first_row, kept, place in chunking.cover(span):
+                    for row, values in zip(rows, kernel(chunking, first_row, own_numbers, move), strict=True):
+                        row[place] = to_host(values).reshape(-1)[kept]
+                    done += place.stop - place.start
+                    advance(done / (modes * share * len(placement.local)))
+        first_mode += len(moves)
     return [placement.join(shards.pop(0)) for _ in fills]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsl.arrays import Array
+from jaxsl.arrays import Array, to_host
 from jaxsl.errors import InputError
 
 
@@ -55,7 +55,7 @@ class Placement:
         """The whole array on this host, cut to `cells` along its last axis if given."""
         if not array.is_fully_addressable:
             array = jax.device_put(array, NamedSharding(self.mesh, PartitionSpec()))
-        return np.asarray(array) if cells is None else np.asarray(array)[..., :cells]
+        return to_host(array) if cells is None else to_host(array)[..., :cells]
 
     def largest(self, value: float) -> float:
         """The largest of the processes' values, so that all of them take the same decision."""

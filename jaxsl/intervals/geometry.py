@@ -5,9 +5,10 @@ broadcast. Everything here runs on NumPy and inside kernels.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
@@ -18,6 +19,7 @@ from jaxsl.model.sets import Ball, Region
 
 Axes: TypeAlias = Sequence[Array]
 _SHRINK = 1 - pads.DISTANCE
+_UNROLLED_OBSTACLES = 16
 
 
 class Space(NamedTuple):
@@ -48,6 +50,7 @@ class Arena(NamedTuple):
     space: Space
     safe: Shape
     obstacles: tuple[Shape, ...]
+    """The boxes stacked along a first axis, and the balls likewise, if there are any."""
 
 
 def shape_of(region: Region) -> Shape:
@@ -64,7 +67,19 @@ def arena_of(domain: Domain, norm: Norm | None = None) -> Arena:
         space = Space(widths, np.float64(1), np.float64(1), turns)
     else:
         space = Space(norm.extents, np.float64(norm.stretch), np.float64(norm.skew), turns)
-    return Arena(space, shape_of(domain.checked(domain.safe, "The safe set")), tuple(map(shape_of, domain.avoid)))
+    shapes = list(map(shape_of, domain.avoid))
+    kinds = {kind: [shape for shape in shapes if isinstance(shape, kind)] for kind in (BoxShape, BallShape)}
+    obstacles = tuple(kind(*map(np.array, zip(*own, strict=True))) for kind, own in kinds.items() if own)
+    return Arena(space, shape_of(domain.checked(domain.safe, "The safe set")), obstacles)
+
+
+def within_safe(domain: Domain, region: Region) -> Shape:
+    """A shape that holds the same safe states as `region`. It lacks the faces that the safe set has too."""
+    if isinstance(region, Ball):
+        return shape_of(region)
+    safe, fixed = domain.safe.bounds, np.array(domain.wraps)
+    low = np.where(fixed | (region.low > safe.low), region.low, -np.inf)
+    return BoxShape(low, np.where(fixed | (region.high < safe.high), region.high, np.inf))
 
 
 def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
@@ -92,14 +107,8 @@ def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
 
 def obstacle_gap(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every obstacle, at least."""
-    gaps = [gap(obstacle, arena.space, lo, hi) for obstacle in arena.obstacles]
-    return functools.reduce(namespace(*gaps).minimum, gaps, np.inf)
-
-
-def swept_gap(arena: Arena, first: tuple[Axes, Axes], second: tuple[Axes, Axes]) -> Array:
-    """How far the hull of two boxes is from every obstacle, at least."""
-    xp = namespace(*first[0], *second[0])
-    return obstacle_gap(arena, list(map(xp.minimum, first[0], second[0])), list(map(xp.maximum, first[1], second[1])))
+    xp = namespace(*lo, *hi, arena.space.extents)
+    return _over_obstacles(arena, lambda shape: gap(shape, arena.space, lo, hi), xp.minimum, np.inf)
 
 
 def clearance(arena: Arena, lo: Axes, hi: Axes) -> Array:
@@ -115,14 +124,40 @@ def is_safe(arena: Arena, lo: Axes, hi: Axes) -> Array:
 
 def danger(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every safe state, at least. Positive only if all of it is unsafe."""
-    distances = [gap(arena.safe, arena.space, lo, hi), *(depth(o, arena.space, lo, hi) for o in arena.obstacles)]
-    return functools.reduce(namespace(*distances).maximum, distances)
+    outside = gap(arena.safe, arena.space, lo, hi)
+    return _over_obstacles(arena, lambda shape: depth(shape, arena.space, lo, hi), namespace(outside).maximum, outside)
+
+
+def hull(first: tuple[Axes, Axes], second: tuple[Axes, Axes]) -> tuple[Axes, Axes]:
+    """The least box that holds two boxes."""
+    xp = namespace(*first[0], *second[0])
+    return list(map(xp.minimum, first[0], second[0])), list(map(xp.maximum, first[1], second[1]))
 
 
 def widened(center: Axes, *half_widths: Axes) -> tuple[Axes, Axes]:
     """The box around a point, with the sum of these half-widths. They must allow for its rounding."""
     radii = [sum(parts) for parts in zip(*half_widths, strict=True)]
     return [y - r for y, r in zip(center, radii, strict=True)], [y + r for y, r in zip(center, radii, strict=True)]
+
+
+def padded(box: tuple[Axes, Axes], half_widths: Axes) -> tuple[Axes, Axes]:
+    """The same around a box."""
+    return widened(box[0], half_widths)[0], widened(box[1], half_widths)[1]
+
+
+def _over_obstacles(arena: Arena, distance: Callable[[Shape], Array], combine: Callable, result: Array) -> Array:
+    """`result` combined with the distance for each obstacle. A kernel loops over many, so its code does not grow."""
+    for stack in arena.obstacles:
+
+        def include(index: Array, so_far: Array, stack: Shape = stack) -> Array:
+            return combine(so_far, distance(type(stack)(stack[0][index], stack[1][index])))
+
+        result, count = include(0, result), len(stack[0])
+        if count > _UNROLLED_OBSTACLES and namespace(*stack) is not np:
+            result = jax.lax.fori_loop(1, count, include, result)
+        else:
+            result = functools.reduce(lambda so_far, index: include(index, so_far), range(1, count), result)
+    return result
 
 
 def _length(components: Axes) -> Array:

@@ -66,7 +66,7 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     """
     identity = np.eye(matrix.shape[-1])
     shift = np.maximum(-np.diagonal(matrix, axis1=-2, axis2=-1).min(-1), 0.0)[..., None, None]
-    shifted = (matrix + shift * identity) * (1 + pads.SHIFT)
+    shifted = matrix + shift * identity
     size = shifted.sum(-1).max(-1)
     usable = (size <= 2.0**16) & (shift[..., 0, 0] <= 2.0**16)
     largest = float(np.max(size, where=usable, initial=0.0))
@@ -79,7 +79,7 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     remainder = 2 * (largest / 2**squarings) ** (terms + 1) / math.factorial(terms + 1)
     result = (series + remainder) * np.exp(-shift / 2**squarings) * (1 + pads.SERIES)
     for _ in range(squarings):
-        result = result @ result * (1 + pads.SQUARING)
+        result = result @ result
     return np.where(usable[..., None, None], result + ia.TINY, np.nan)
 
 

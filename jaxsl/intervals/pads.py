@@ -34,6 +34,8 @@ BLOCK_INDEX = 16 * ARITHMETIC_PAD
 """A block's edges and the index of a point in the lattice: four operations on up to twice the lattice's reach."""
 AFFINE_STEP = 16 * ARITHMETIC_PAD
 """Adding a leg's displacement to a position, term by term: up to 13 sums. Relative to the position."""
+AFFINE_MAP = 32 * ARITHMETIC_PAD
+"""A·x + b on a device (13 products and sums), and the sums that make a box of it. Relative to |A|·|x| + |b|."""
 
 NARROW_DOWN = 4 * ROUNDING_32
 """One cast to float32, which must not cross the float64 value."""
@@ -43,9 +45,6 @@ NARROW_UP = 16 * ROUNDING_32
 EIGENVALUE = 8 * ROUNDING
 """Times n⁴: an eigenvalue of an n × n matrix with entries up to 1. Its residual has n² entries, each n products of
 factors up to n."""
-SHIFT = 8 * ROUNDING
-"""Adding a multiple of the identity to a matrix: one sum per entry."""
 SERIES = 4 * FUNCTION_PAD
-"""Nine products of non-negative matrices of up to 24 rows (450 roundings), times one exponential."""
-SQUARING = 512 * ROUNDING
-"""One product of non-negative matrices of up to 24 rows: 47 roundings."""
+"""The series of a non-negative matrix of up to 24 rows: its shift, nine products of 50 roundings, and one exponential.
+It covers the squarings too. Each adds 47 roundings, and doubles this pad along with the errors before it."""

@@ -30,12 +30,16 @@ class Grid(Partition):
     box: Box
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
+    snapped: tuple[tuple[int, int, float], ...] = ()
+    """Inner edges that are moved by a rounding error, onto a face of a set: the axis, the edge's index, its value."""
 
     def __post_init__(self) -> None:
         if self.size > limits.CELLS:
             raise InputError(f"{self.size:,} cells are past the {limits.CELLS:,} that int32 can index. Use fewer.")
         if np.any(self.spacing < 2.0**-40 * self.scale):
             raise InputError("The cells are too narrow for float64 here. Use fewer, or shift the states towards zero.")
+        if not all(self._may_snap(*edge) for edge in self.snapped):
+            raise InputError("An edge of the grid is moved by more than a rounding error.")
 
     @property
     def size(self) -> int:
@@ -52,10 +56,26 @@ class Grid(Partition):
 
     @functools.cached_property
     def edges(self) -> tuple[np.ndarray, ...]:
-        return tuple(
+        edges = tuple(
             np.append(low + np.arange(count) * step, high)
             for low, high, step, count in zip(self.box.low, self.box.high, self.spacing, self.cells, strict=True)
         )
+        for axis, index, value in self.snapped:
+            edges[axis][index] = value
+        return edges
+
+    def snapped_to(self, box: Box) -> "Grid":
+        """With the edges that only rounding keeps off the faces of `box` put on them, so that it loses no cell."""
+        faces = [(axis, float(end[axis])) for end in (box.low, box.high) for axis in range(self.dimension)]
+        low, spacing = self.box.low, self.spacing
+        edges = [(axis, round(np.clip((x - low[axis]) / spacing[axis], 0, 2**31)), x) for axis, x in faces]
+        return dataclasses.replace(self, snapped=tuple(edge for edge in edges if self._may_snap(*edge)))
+
+    def _may_snap(self, axis: int, index: int, value: float) -> bool:
+        """NumPy's own edge errs by at most a quarter of `rounding`, so one that is moved by half is still within it."""
+        if not (0 <= axis < self.dimension and 0 < index < self.cells[axis]):
+            return False
+        return bool(abs(self.box.low[axis] + index * self.spacing[axis] - value) <= self.rounding[axis] / 2)
 
     def share(self, marked: np.ndarray) -> float:
         """The part of the box's volume that the marked cells fill."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array
+from jaxsl.arrays import Array, to_host
 from jaxsl.paper import tamed
 from jaxsl.tracing.dynamics import Dynamics
 
@@ -45,7 +45,7 @@ def moments(
     for first in range(0, len(starts), rows):
         block = starts[np.minimum(np.arange(first, first + rows), len(starts) - 1)]
         arguments = (np.float64(duration / steps), key, np.array([steps, samples]), np.array(powers, np.float64))
-        parts.append([np.asarray(part) for part in tamed.sums(*equation, block, *arguments, chunk)])
+        parts.append([to_host(part) for part in tamed.sums(*equation, block, *arguments, chunk)])
         progress(min((first + rows) / len(starts), 1.0))
     moved, outer, raised, squares = (np.concatenate(part)[: len(starts)] / samples for part in zip(*parts, strict=True))
     spare = max(samples - 1, 1)

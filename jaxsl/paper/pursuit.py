@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsl.arrays import to_host
 from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
 from jaxsl.intervals import geometry
 from jaxsl.intervals.norm import Norm
@@ -14,6 +15,7 @@ from jaxsl.paper.games import Track, play, policies
 from jaxsl.proofs import tables
 from jaxsl.proofs.findings import Finding, estimate_only
 from jaxsl.proofs.tables import Job
+from jaxsl.tuning.plans import substeps_of
 
 _LIMIT = (
     "The paper's Theorem 2 covers one pattern of the evader only, so it does not prove the claim of capture "
@@ -33,13 +35,13 @@ def solve(game: Game, grid: Grid, jobs: Sequence[Job]) -> Finding:
             np.float32,
         )
         value, policy = policies(pursuer.successors, evader.successors, distance.reshape(rows, columns), steps)
-        finite = np.isfinite(value := np.asarray(value))
+        finite = np.isfinite(value := to_host(value))
     with stage("controller") as advance:
         replies, flights = (np.empty((steps, rows, columns), table.dtype) for table in policy)
         passing, batch = 0, min(max(CHUNK_CELLS // columns, 1), rows)
         for row in range(0, rows, batch):
             chosen = np.minimum(np.arange(row, row + batch, dtype=np.int32), rows - 1)
-            *patterns, holds = map(np.asarray, play(pursuer, evader, policy, chosen, game.goal.radius))
+            *patterns, holds = map(to_host, play(pursuer, evader, policy, chosen, game.goal.radius))
             for table, pattern in zip((replies, flights), patterns, strict=True):
                 table[:, chosen] = np.where(finite[chosen], pattern, -1)
             passing += int(np.count_nonzero((holds & finite[chosen])[: rows - row]))
@@ -62,7 +64,7 @@ def _track(job: Job, position: list[int]) -> Track:
     plant, grid, norm = job.plant, job.grid, Norm.euclidean(job.grid.dimension)
     successors = tables.of_balls(job, norm, continuous=False)[0].next
     constants, centers = paper_constants(job.dynamics, plant.safe), grid.centers(np.arange(grid.size))
-    gain, error = delta_squared(constants.osl, constants.euler, plant.period, job.plan.stepping.substeps)
+    gain, error = delta_squared(constants.osl, constants.euler, plant.period, substeps_of(job.plan, None))
     in_safe = geometry.clearance(geometry.arena_of(plant, norm), list(centers.T), list(centers.T))
     radius = np.float64(norm.of_box(grid.half_widths))
     return Track(successors, gain, error[:, None], radius, in_safe, centers[:, position])

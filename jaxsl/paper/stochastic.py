@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl.arrays import to_host
 from jaxsl.grid import cells
 from jaxsl.grid.balls import Balls
 from jaxsl.grid.placement import Placement
@@ -61,7 +62,7 @@ def solve(
         chosen, _ = walk(grid.size, free, earlier, jnp.ones_like(earlier), ones[0, 0], True, placement, advance)
         delta = np.array(growth), np.array(error) * norm.weights[0, 0] ** 2
         holds = theorem.passing(problem, grid, norm, placement, delta, table, chosen)
-    safe, finite = cells.safe(problem, grid) & cells.CERTAINLY > 0, np.isfinite(np.asarray(value))
+    safe, finite = cells.safe(problem, grid) & cells.CERTAINLY > 0, np.isfinite(to_host(value))
     return estimate_only(
         problem,
         problem,
@@ -69,6 +70,6 @@ def solve(
         {"samples": samples, "largest_standard_error": standard_error},
         patterns=np.where(holds & finite & safe, chosen, -1),
         paper_patterns=np.where(finite, chosen, -1),
-        values=np.asarray(value),
+        values=to_host(value),
         assumptions=_ASSUMPTIONS,
     )

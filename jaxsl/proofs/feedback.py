@@ -1,56 +1,103 @@
-"""`stay` and `eventually`: a mode for every period, from fixed points over boxes of cells."""
+"""`stay`, `eventually` and `settle`: a mode for every period, from fixed points over boxes of cells.
 
+`settle` is `stay` within the target, then `eventually` towards what stays. The optimistic fixed points let a state go
+to any cell of its box, so they hold every run that settles, whatever the controller and the disturbance.
+"""
+
+import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import narrowest_int
+from jaxsl.arrays import Array, narrowest_int
+from jaxsl.flow.confinement import Confinement
 from jaxsl.grid import cells
-from jaxsl.intervals import pads
+from jaxsl.intervals import geometry, pads
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import tables
+from jaxsl.proofs import slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.proofs.tables import Job
+from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback
 from jaxsl.tracing.dynamics import Quantity
 
 
+class _Solution(NamedTuple):
+    """Per cell."""
+
+    codes: np.ndarray
+    modes: np.ndarray
+    steps: np.ndarray
+    sweeps: int
+    allowed: np.ndarray | None = None
+
+
 def prove(problem: Problem, conditions: Sequence[Quantity], job: Job) -> Finding:
     """`conditions` are those of the target's `where`."""
-    grid, placement, stage, rigorous = job.grid, job.placement, job.monitor.stage, job.dynamics.rigorous
-    layout, table, safe, coverage = tables.of_boxes(job, continuous=problem.goal.continuous)
-    with stage("recursion"):
-        collect, allowed = functools.partial(placement.collect, cells=grid.size), None
-        if problem.target is None:
-            codes, good, sweeps = feedback.stay(layout, table, placement.split(safe, 0))
-            codes, allowed = collect(codes), collect(good)
-            modes, left = _first_true(allowed), np.zeros(1, np.int32)
-        else:
-            target = placement.split(cells.inside(problem, grid, problem.target, conditions), 0)
-            found = feedback.eventually(layout, table, placement.split(safe, 0), target, step_limit(problem.goal.steps))
-            codes, left, sweeps = collect(found.codes), collect(found.steps), found.sweeps
-            modes = feedback.mode_of(collect(found.ranks), job.dynamics.modes)
-    with stage("controller"):
-        won = codes & cells.CERTAINLY > 0
+    goal, rigorous = problem.goal, job.dynamics.rigorous
+    target = None if problem.target is None else cells.inside(problem, job.grid, problem.target, conditions)
+    kept = _stay_at_all_times(problem, conditions, job, target) if goal.kind == "settle" and goal.continuous else None
+    built = tables.of_boxes(job, continuous=goal.continuous)
+    if target is None:
+        solution = _stay(job, built, built.safe)
+    elif goal.kind == "eventually":
+        solution = _eventually(job, built, target, goal.steps)
+    else:
+        kept = kept or _stay(job, built, built.safe & target)
+        solution = _eventually(job, built, kept.codes, None)
+        modes = np.where(kept.codes & cells.CERTAINLY > 0, kept.modes, solution.modes)
+        solution = solution._replace(modes=modes, sweeps=kept.sweeps + solution.sweeps)
+    with job.monitor.stage("controller"):
+        won = solution.codes & cells.CERTAINLY > 0
         controller = controller_of(
             problem,
             problem,
-            grid,
-            patterns=np.where(won, modes.astype(narrowest_int(job.dynamics.modes)), -1)[None],
-            values=promised_steps(won, left),
-            allowed=allowed,
+            job.grid,
+            patterns=np.where(won, solution.modes.astype(narrowest_int(job.dynamics.modes)), -1)[None],
+            values=promised_steps(won, solution.steps),
+            allowed=solution.allowed,
             rigorous=rigorous,
-            assumptions=tuple(assumptions(problem, rigorous=rigorous, continuous=problem.goal.continuous)),
+            assumptions=tuple(assumptions(problem, rigorous=rigorous, continuous=goal.continuous)),
         )
-    details = {"sweeps": int(sweeps)}
-    if problem.target is not None:
-        details["most_steps"] = int(np.max(left, where=won, initial=0))
-    return Finding(controller, (codes if rigorous else safe) & cells.POSSIBLY == 0, details, (coverage,))
+    details = {"sweeps": solution.sweeps}
+    if target is not None:
+        details["most_steps"] = int(np.max(solution.steps, where=won, initial=0))
+    impossible = (solution.codes if rigorous else built.safe) & cells.POSSIBLY == 0
+    return Finding(controller, impossible, details, (built.coverage,))
 
 
-def step_limit(steps: int | None) -> np.int32:
-    return np.int32(steps or np.iinfo(np.int32).max)
+def _stay(job: Job, built: BoxTables, within: np.ndarray) -> _Solution:
+    collect = functools.partial(job.placement.collect, cells=job.grid.size)
+    with job.monitor.stage("recursion"):
+        codes, sweeps = job.placement.split(within, 0), 0
+        limit = slices.sweeps_per_slice(built.windows.entries.size)
+        while True:
+            codes, good, more = feedback.stay(built.layout, built.windows, codes, np.int32(limit + 1))
+            sweeps += int(more)
+            if more <= limit:
+                allowed = collect(good)
+                return _Solution(collect(codes), _first_true(allowed), np.zeros(1, np.int32), sweeps, allowed)
+            job.monitor.check()
+
+
+def _stay_at_all_times(problem: Problem, conditions: Sequence[Quantity], job: Job, target: Array) -> _Solution:
+    """With tables of its own, in which to leave the target between two samples is unsafe."""
+    assert problem.target is not None
+    used = {step.op for condition in conditions for step in getattr(condition.pieces[0].code, "steps", ())}
+    job = job._replace(dynamics=dataclasses.replace(job.dynamics, operations=job.dynamics.operations | used))
+    confinement = Confinement.of(geometry.within_safe(problem, problem.target), conditions)
+    built = tables.of_boxes(job, confinement, continuous=True)
+    return _stay(job, built, built.safe & target)._replace(allowed=None)
+
+
+def _eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int | None) -> _Solution:
+    split, collect = job.placement.split, functools.partial(job.placement.collect, cells=job.grid.size)
+    with job.monitor.stage("recursion"):
+        grow = functools.partial(feedback.eventually, built.layout, built.windows, split(built.safe, 0))
+        found = slices.grown(grow, split(target, 0), steps, built.windows.entries.size, job.monitor)
+        modes = feedback.mode_of(collect(found.ranks), job.dynamics.modes)
+        return _Solution(collect(found.codes), modes, collect(found.steps), int(found.sweeps))
 
 
 def _first_true(allowed: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxsl.grid import cells
 from jaxsl.grid.placement import Placement
 from jaxsl.intervals.selfcheck import faulty_operations
 from jaxsl.model.claim import Claim
+from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.model.tiling import Tiling
@@ -52,6 +53,22 @@ def estimate_only(claim: Claim, plant: Plant, grid: Grid, details: dict[str, Any
     """For tables that carry no proof. Only the cells that are unsafe from the start are impossible."""
     controller = controller_of(claim, plant, grid, rigorous=False, **tables)
     return Finding(controller, cells.safe(claim.domain, grid) & cells.POSSIBLY == 0, details)
+
+
+def nothing(claim: Claim, grid: Grid) -> Finding:
+    """No cell is proved, and none is impossible. The tables take no memory."""
+    plant, goal = claim.plants[0] if isinstance(claim, Game) else claim, claim.goal
+    assert isinstance(plant, Plant)
+    controller = controller_of(
+        claim,
+        plant,
+        grid,
+        patterns=np.broadcast_to(np.int8(-1), (goal.steps or 1 if goal.has_horizon else 1, grid.size)),
+        values=np.broadcast_to(np.float32(np.inf), grid.size),
+        allowed=np.broadcast_to(False, (plant.system.modes, grid.size)) if goal.kind == "stay" else None,
+        evader_mode_names=claim.evader.system.mode_names if isinstance(claim, Game) else (),
+    )
+    return Finding(controller, np.broadcast_to(False, grid.size), {})
 
 
 def require_sound_device(dynamics: Dynamics, placement: Placement) -> None:

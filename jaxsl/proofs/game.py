@@ -1,15 +1,16 @@
 """`capture`: a feedback strategy for the pursuer, guaranteed against every evader."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsl.arrays import narrowest_int
+from jaxsl.arrays import narrowest_int, to_host
 from jaxsl.grid import cells
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
-from jaxsl.proofs import tables
-from jaxsl.proofs.feedback import promised_steps, step_limit
+from jaxsl.proofs import slices, tables
+from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import Job
 from jaxsl.recursions.feedback import Reached, mode_of
@@ -23,10 +24,16 @@ def prove(game: Game, grid: Grid, jobs: Sequence[Job]) -> Finding:
     with stage("recursion"):
         layouts, sides = tuple(own.layout for own in players), [Side(own.windows, own.safe) for own in players]
         captured = cells.captured(game, grid).reshape(jobs[0].grid.size, -1)
-        found = blind = capture(layouts, *sides, captured, step_limit(goal.steps), sees_move=False)
-        if goal.pursuer_sees_move:
-            found = capture(layouts, *sides, captured, step_limit(goal.steps), sees_move=True)
-        codes, left = np.asarray(found.codes).ravel(), np.asarray(found.steps).ravel()
+        backups = grid.size * sum(job.dynamics.modes for job in jobs)
+
+        def solved(sees_move: bool) -> Reached:
+            grow = functools.partial(capture, layouts, *sides, sees_move=sees_move)
+            passes = jobs[1].dynamics.modes if sees_move else 1
+            return slices.grown(grow, captured, goal.steps, backups * passes, jobs[0].monitor)
+
+        blind = solved(False)
+        found = solved(True) if goal.pursuer_sees_move else blind
+        codes, left = to_host(found.codes).ravel(), to_host(found.steps).ravel()
     with stage("controller"):
         won = codes & cells.CERTAINLY > 0
         controller = controller_of(
@@ -46,8 +53,8 @@ def prove(game: Game, grid: Grid, jobs: Sequence[Job]) -> Finding:
 
 
 def _strategy(reached: Reached, modes: int) -> np.ndarray:
-    won = np.asarray(reached.codes).ravel() & cells.CERTAINLY > 0
-    chosen = mode_of(np.asarray(reached.ranks).reshape(-1, won.size), modes)
+    won = to_host(reached.codes).ravel() & cells.CERTAINLY > 0
+    chosen = mode_of(to_host(reached.ranks).reshape(-1, won.size), modes)
     return np.where(won, chosen.astype(narrowest_int(modes)), -1)
 
 

@@ -13,12 +13,12 @@ from jaxsl.grid.balls import Balls, narrow_down, narrow_up
 from jaxsl.grid.chunks import CHUNK_CELLS, over_centers
 from jaxsl.grid.placement import Placement
 from jaxsl.intervals import geometry
-from jaxsl.intervals.geometry import Axes, BoxShape
+from jaxsl.intervals.geometry import Axes
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import Advance
 from jaxsl.noise.margin import Margin
-from jaxsl.proofs import tables
+from jaxsl.proofs import slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import Job
 from jaxsl.recursions.budgets import budgets
@@ -51,7 +51,8 @@ def prove(problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin
             impossible |= _hopeless(problem, job, norm, table)
         table = table._replace(valid=None, escape=None)
         depths = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, spare or 0.0))
-        affordable = budgets(table, depths, problem.goal.steps)[1]
+        affordable = jax.block_until_ready(budgets(table, depths, problem.goal.steps)[1])
+        job.monitor.check()
         value, earlier = jax.block_until_ready(choice.values(table.next))
     with stage("controller") as advance:
         radius, by_value = balls.first_radius(problem, grid, norm), choice.check is not None
@@ -90,11 +91,7 @@ def depth_in_target(problem: Problem, norm: Norm, margin: float, lo: Axes, hi: A
     A face that the target shares with the safe set is no obstacle: the state is known to be safe.
     """
     assert problem.target is not None
-    target, safe = geometry.shape_of(problem.target), problem.safe.bounds
-    if isinstance(target, BoxShape):
-        fixed = np.array(problem.wraps)
-        low = np.where(fixed | (target.low > safe.low), target.low, -np.inf)
-        target = BoxShape(low, np.where(fixed | (target.high < safe.high), target.high, np.inf))
+    target = geometry.within_safe(problem, problem.target)
     return narrow_down(geometry.depth(target, geometry.arena_of(problem, norm).space, lo, hi) - margin)
 
 
@@ -124,8 +121,11 @@ def _hopeless(problem: Problem, job: Job, norm: Norm, table: Balls) -> np.ndarra
     """s_k > the cell's radius, where s_0 ≤ the distance to the target."""
     assert problem.target is not None
     target, space = geometry.shape_of(problem.target), geometry.arena_of(problem, norm).space
-    distances = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
-    lost = budgets(table, distances, problem.goal.steps, dual=True, keep=False)[0]
+    lost = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
+    steps, at_once = problem.goal.steps or 0, slices.sweeps_per_slice(table.next.size)
+    for done in range(0, steps, at_once):
+        lost = jax.block_until_ready(budgets(table, lost, min(at_once, steps - done), dual=True, keep=False)[0])
+        job.monitor.check()
     return job.placement.collect(lost, job.grid.size) > narrow_up(norm.of_box(job.grid.half_widths))
 
 

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.flow import tubes
+from jaxsl.flow import affine, tubes
+from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
+from jaxsl.flow.confinement import Confinement
 from jaxsl.flow.images import Coverage, Motion
 from jaxsl.grid import balls, boxes, cells, windows
 from jaxsl.grid.balls import Balls
@@ -24,7 +26,7 @@ class Job(NamedTuple):
     plant: Plant
     dynamics: Dynamics
     grid: Grid
-    plan: EulerPlan
+    plan: EulerPlan | ExactPlan
     placement: Placement
     monitor: Monitor
 
@@ -37,13 +39,17 @@ class BoxTables(NamedTuple):
     coverage: Coverage
 
 
-def of_boxes(job: Job, *, continuous: bool) -> BoxTables:
+def of_boxes(job: Job, confinement: Confinement | None = None, *, continuous: bool) -> BoxTables:
     """For feedback, and for each player of a game."""
     plant, dynamics, grid, plan, placement, monitor = job
     with monitor.stage("constants"):
         require_sound_device(dynamics, placement)
-        motion = Motion(plant, dynamics, continuous, grid.rounding)
-        flow = tubes.of_boxes(motion, plan, boxes.first_radii(plant, grid))
+        motion = Motion(plant, dynamics, continuous, grid.rounding, confinement)
+        radii = boxes.first_radii(plant, grid)
+        if isinstance(plan, ExactPlan):
+            flow = affine.of_boxes(motion, plan, radii)
+        else:
+            flow = tubes.of_boxes(motion, plan, radii)
     with monitor.stage("tables") as advance:
         layout, table = windows.build(boxes.build(flow, plant, grid, placement, advance), grid, placement)
         return BoxTables(layout, table, cells.safe(plant, grid), flow.coverage)
@@ -54,6 +60,10 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
     plant, dynamics, grid, plan, placement, monitor = job
     with monitor.stage("constants"):
         require_sound_device(dynamics, placement)
-        flow = tubes.of_balls(Motion(plant, dynamics, continuous, grid.rounding), plan, norm, margin)
+        motion = Motion(plant, dynamics, continuous, grid.rounding)
+        if isinstance(plan, ExactPlan):
+            flow = affine.of_balls(motion, plan, norm, margin)
+        else:
+            flow = tubes.of_balls(motion, plan, norm, margin)
     with monitor.stage("tables") as advance:
         return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage

@@ -18,6 +18,8 @@ from jaxsl.grid.windows import Layout, Windows
 from jaxsl.recursions.pooling import pool, read
 from jaxsl.recursions.sweeps import over_modes
 
+ENDLESS = np.int32(np.iinfo(np.int32).max)
+
 
 class Reached(NamedTuple):
     codes: Array
@@ -53,11 +55,12 @@ def code_of_rank(ranks: Array) -> jax.Array:
 
 
 def least_fixed_point(
-    moves: Callable[[Array], tuple[Array, Array]], safe: Array, target: Array, limit: Array
+    moves: Callable[[Array], tuple[Array, Array]], safe: Array, target: Array | Reached, limit: Array
 ) -> Reached:
-    """Grow the target within `safe`, for up to `limit` sweeps. `moves(codes)` gives each cell's code and its ranks.
+    """Grow the target within `safe`, up to sweep `limit`. `moves(codes)` gives each cell's code and its ranks.
 
     The ranks' last axes are the cells. In the target they are those of the last sweep: a way to stay in the won set.
+    An earlier result in place of the target is taken further.
     """
 
     def sweep(carry: tuple[Reached, Array]) -> tuple[Reached, Array]:
@@ -67,13 +70,15 @@ def least_fixed_point(
         ranks = jnp.where(pending | (old.steps == 0), ranks, old.ranks)
         return Reached(codes, old.steps + pending, ranks, old.sweeps + 1), jnp.max(codes ^ old.codes) > 0
 
-    ranks = jax.eval_shape(moves, safe)[1]
-    first = Reached(safe & target, jnp.zeros_like(safe, jnp.int32), jnp.zeros(ranks.shape, ranks.dtype), jnp.int32(0))
+    first = target
+    if not isinstance(first, Reached):
+        ranks = jnp.zeros_like(jax.eval_shape(moves, safe)[1])
+        first = Reached(safe & target, jnp.zeros_like(safe, jnp.int32), ranks, jnp.int32(0))
     return jax.lax.while_loop(lambda carry: carry[1] & (carry[0].sweeps < limit), sweep, (first, True))[0]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def eventually(layout: Layout, windows: Windows, safe: Array, target: Array, limit: Array) -> Reached:
+def eventually(layout: Layout, windows: Windows, safe: Array, target: Array | Reached, limit: Array) -> Reached:
     def moves(codes: Array) -> tuple[Array, Array]:
         pooled = pool(layout, windows, codes)
         ranks = best_move(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
@@ -83,8 +88,11 @@ def eventually(layout: Layout, windows: Windows, safe: Array, target: Array, lim
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def stay(layout: Layout, windows: Windows, safe: Array) -> tuple[Array, Array, Array]:
-    """The greatest fixed point within `safe`: the codes, the good modes of the won cells, and the number of sweeps."""
+def stay(layout: Layout, windows: Windows, safe: Array, limit: Array = ENDLESS) -> tuple[Array, Array, Array]:
+    """The greatest fixed point within `safe`: the codes, the good modes of the won cells, and the number of sweeps.
+
+    If that number is the `limit`, the codes may be no fixed point yet: go on from them.
+    """
 
     def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         old, sweeps, _ = carry
@@ -92,5 +100,7 @@ def stay(layout: Layout, windows: Windows, safe: Array) -> tuple[Array, Array, A
         codes = old & over_modes(lambda mode: read(pooled, windows.entries[mode]), jnp.bitwise_or, len(windows.entries))
         return codes, sweeps + 1, jnp.max(codes ^ old) > 0
 
-    codes, sweeps, _ = jax.lax.while_loop(lambda carry: carry[2], sweep, (safe, jnp.int32(0), True))
+    codes, sweeps, _ = jax.lax.while_loop(
+        lambda carry: carry[2] & (carry[1] < limit), sweep, (safe, jnp.int32(0), True)
+    )
     return codes, read(pool(layout, windows, codes), windows.entries) & codes[None] & CERTAINLY > 0, sweeps

@@ -26,7 +26,13 @@ class Side(NamedTuple):
 
 @functools.partial(jax.jit, static_argnames=("layouts", "sees_move"))
 def capture(
-    layouts: tuple[Layout, Layout], pursuer: Side, evader: Side, captured: Array, limit: Array, *, sees_move: bool
+    layouts: tuple[Layout, Layout],
+    pursuer: Side,
+    evader: Side,
+    captured: Array | Reached,
+    limit: Array,
+    *,
+    sees_move: bool,
 ) -> Reached:
     """The cells from which capture is certain, or possible. With `sees_move`, ranks have a row per evader's mode.
 

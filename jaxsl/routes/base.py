@@ -33,16 +33,20 @@ class Settings:
     samples: int
     seed: int
     time_limit: float
+    """Infinite if a grid is given and no limit."""
     memory_limit: Limit
     placement: Placement
     monitor: Monitor
+    surveys: dict[Plant, Survey] = dataclasses.field(default_factory=dict)
 
     def on_one_device(self) -> "Settings":
         """For the routes that are not sharded. Each process then does the whole of the work."""
         return dataclasses.replace(self, placement=Placement(tuple(self.placement.local[:1])))
 
     def survey(self, plant: Plant) -> Survey:
-        return survey(plant, dynamics.of_plant(plant, allow_estimates=self.allow_estimates))
+        if plant not in self.surveys:
+            self.surveys[plant] = survey(plant, dynamics.of_plant(plant, allow_estimates=self.allow_estimates))
+        return self.surveys[plant]
 
 
 class Outcome(NamedTuple):
@@ -56,6 +60,12 @@ class Outcome(NamedTuple):
     """What limits the proved region, whether or not the claim is proved."""
     final: bool = False
     """More work could not help."""
+    promising: bool = False
+    """The claim has no start set, and more work should prove enough more to be worth it."""
+    work: float = 0.0
+    """See `jaxsl.tuning.costs.work`."""
+    stalled: bool = False
+    """Steps are too short to leave a cell."""
 
     @property
     def trivial(self) -> bool:

@@ -44,8 +44,12 @@ def solver_for(problem: Claim, settings: Settings) -> Solver:
         return grids(settings)
     assert isinstance(problem, Problem)
     size = problem.dimension
+    if size <= _GRID_STATES and feedback.is_hopeless(problem, settings.survey(problem)):
+        return grids(settings)
     if size > _GRID_STATES or held and (size > 3 or not settings.survey(problem).dynamics.affine):
-        return Succession(problem, tiles(), lambda outcome: _if_open(problem, outcome, left(), grids))
+        return Succession(
+            problem, tiles(), lambda outcome: _if_open(problem, outcome, left(), lambda _: grids(settings))
+        )
     return Succession(problem, grids(settings), lambda outcome: _if_open(problem, outcome, left(), lambda _: tiles()))
 
 
@@ -84,8 +88,6 @@ def route_for(problem: Claim, settings: Settings) -> Route:
     if isinstance(problem, Game):
         return (paper.for_game if as_paper else game.route)(problem, settings)
     assert isinstance(problem, Problem)
-    if problem.goal.kind == "settle":
-        raise InputError("The goal 'settle' cannot be proved on a grid. Use the method 'tiles'.")
     if problem.system.noise is not None:
         return (paper.for_noise if as_paper else noise.route)(problem, settings)
     if problem.goal.has_horizon:

@@ -14,7 +14,7 @@ from jaxsl.paper.values import values_of
 from jaxsl.proofs import horizon
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import Outcome, Route, Settings
-from jaxsl.tuning import advice, cells, costs, plans, stepping
+from jaxsl.tuning import advice, cells, costs, plans
 from jaxsl.tuning.learning import Horizon, learn_norm
 from jaxsl.tuning.survey import Survey
 
@@ -45,19 +45,21 @@ def in_norm(
 ) -> Route:
     """`check(job, next cells, patterns)` is the check of a `horizon.Choice`."""
     steps, continuous = problem.goal.steps or 1, horizon.is_continuous(problem)
+    exact, local = settings.method != "paper", settings.local_constants
+    plan_for = plans.for_balls if exact else plans.euler_balls
 
     def run(grid: Grid) -> Outcome:
-        legs = stepping.choose(survey, grid, settings.substeps, continuous=continuous)
-        plan = plans.for_balls(survey, grid, legs, norm, steps, continuous=continuous, local=settings.local_constants)
+        plan = plan_for(survey, grid, settings.substeps, norm, steps, continuous=continuous, local=local)
         job = Job(problem, survey.dynamics, grid, plan, settings.placement, settings.monitor)
         values = functools.partial(values_of, problem, grid, settings.placement)
         choice = horizon.Choice(values, None if check is None else functools.partial(check, job))
         finding = horizon.prove(problem, job, norm, choice, margin)
-        attempt = advice.Attempt(survey, grid, legs, *finding.coverages)
+        attempt = advice.Attempt(survey, grid, plan, *finding.coverages)
         hints = advice.for_balls(attempt, norm, finding.controller.radius, steps, _target_widths(problem))
-        return Outcome(finding, legs.substeps, hints, advice.missing_constants(attempt))
+        substeps, work = plans.substeps_of(plan, settings.substeps), costs.work(survey, plan, grid.size, 4 * steps)
+        return Outcome(finding, substeps, hints, advice.missing_constants(attempt), work=work)
 
-    memory = functools.partial(costs.of_horizon, survey, steps, settings.placement)
+    memory = functools.partial(costs.of_horizon, survey, steps, settings.placement, exact)
     return Route(run, memory, cells.for_balls(problem, norm), limits.CELLS)
 
 

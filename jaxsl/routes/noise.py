@@ -28,7 +28,7 @@ def route(problem: Problem, settings: Settings) -> Route:
         outcome.finding.details.update(risk=problem.goal.risk, noise_margin=reach)
         first = f"The margin for noise takes {share:.0%} of the target's depth. Allow more risk, or widen the target."
         if reach is None or not np.isfinite(share):
-            first = "The noise's effect has no bound: the dynamics jump, or are too steep, somewhere in the safe set."
+            first = "On the safe set, the noise or the growth of errors has no bound small enough for a margin."
         return outcome._replace(advice=[first, *outcome.advice] if share < 1 else [first], final=share >= 1)
 
     return plain._replace(run=run)

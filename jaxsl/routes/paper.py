@@ -16,7 +16,7 @@ from jaxsl.paper.delta import delta_squared, paper_constants
 from jaxsl.proofs.tables import Job
 from jaxsl.routes import horizon, noise
 from jaxsl.routes.base import Outcome, Route, Settings
-from jaxsl.tuning import cells, costs, plans, stepping
+from jaxsl.tuning import cells, costs, plans
 from jaxsl.tuning.survey import Survey
 
 _NOISY_SUBSTEPS = 2048
@@ -28,7 +28,7 @@ def for_patterns(problem: Problem, settings: Settings) -> Route:
 
     def check(job: Job, successors: Array, modes: np.ndarray) -> np.ndarray:
         euler = norm.weights[0, 0] * constants().euler
-        growth, error = delta_squared(constants().osl, euler, problem.period, job.plan.stepping.substeps)
+        growth, error = delta_squared(constants().osl, euler, problem.period, plans.substeps_of(job.plan, None))
         return theorem.passing(problem, job.grid, norm, job.placement, (growth, error[:, None]), successors, modes)
 
     plain = horizon.in_norm(problem, settings, survey, norm, check=check)
@@ -68,8 +68,7 @@ def for_game(game: Game, settings: Settings) -> Route:
     surveys, substeps = list(map(settings.survey, game.plants)), settings.substeps or 1
 
     def job_for(survey: Survey, grid: Grid) -> Job:
-        legs = stepping.choose(survey, grid, substeps, continuous=False)
-        plan = plans.for_balls(survey, grid, legs, Norm.euclidean(grid.dimension), 1, continuous=False)
+        plan = plans.euler_balls(survey, grid, substeps, Norm.euclidean(grid.dimension), 1, continuous=False)
         return Job(survey.plant, survey.dynamics, grid, plan, settings.on_one_device().placement, settings.monitor)
 
     def run(grid: Grid) -> Outcome:

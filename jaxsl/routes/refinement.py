@@ -1,7 +1,6 @@
 """Chooses grids, each finer than the last, within a memory and a time limit."""
 
 import math
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,62 +10,93 @@ from jaxsl.errors import InputError
 from jaxsl.memory import Limit
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.model.sets import Box
+from jaxsl.monitor import OutOfTime
+from jaxsl.proofs.findings import nothing
 from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
+from jaxsl.tuning import pace
 from jaxsl.tuning.cells import shaped
-
-_GROWTH = 4
 
 
 class Refinement:
     """The solver that runs a route on the grid that was asked for, or else on finer and finer ones."""
 
     def __init__(self, route: Route, claim: Claim, settings: Settings) -> None:
-        self.route, self.make_grid, self.cells = route, claim.domain.grid, settings.cells
-        self.agree, self.monitor = settings.placement.largest, settings.monitor
-        own, least = settings.memory_limit, -self.agree(-settings.memory_limit.size)
+        self.route, self.claim, self.settings, self.monitor = route, claim, settings, settings.monitor
+        own, least = settings.memory_limit, -settings.placement.largest(-settings.memory_limit.size)
         self.memory_limit = own if least == own.size else Limit(least, "that of another process")
-        self.time_limit = settings.time_limit
         self.stopped_by: list[str] = []
-        if self.cells is not None:
-            self._require_fit(self.cells)
-        self.proportions = route.proportions
+        self.size = float(np.clip(128.0 ** len(route.proportions), 1024, route.first_cells))
+        while self.size > 1 and not self._fits(math.prod(shaped(route.proportions, self.size))):
+            self.size /= 2
+        self._require_fit(cells := settings.cells or shaped(route.proportions, self.size))
+        self.first = self._grid(cells)
 
     def __iter__(self) -> Iterator[Outcome]:
-        for grid in self._grids():
-            self.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "
-            yield self.route.run(grid)
+        grid: Grid | None = self.first
+        before = None
+        while grid is not None:
+            started = self.monitor.elapsed
+            if (outcome := self._run(grid)) is None:
+                self.stopped_by = [f"The run on cells = {list(grid.cells)} was stopped by {self._time_limit}"]
+                if before is None:
+                    yield Outcome(nothing(self.claim, grid), self.settings.substeps or 1, [])
+                return
+            if self.settings.cells is not None:
+                yield outcome
+                return
+            proved, lost = map(np.count_nonzero, (outcome.finding.controller.served, outcome.finding.impossible))
+            shares = proved / grid.size, (grid.size - proved - lost) / grid.size
+            last, aimless = pace.Round(*shares, outcome.work, outcome.stalled), self.claim.start_set is None
+            pays = pace.pays(last, before)
+            # Where cells have stalled, another kind of solver may prove much more.
+            stuck = (outcome.trivial or outcome.stalled) and last.open_share > 0.5
+            yield outcome._replace(promising=aimless and (pays or stuck))
+            if aimless and proved and not pays:
+                return
+            growth = pace.growth(last, grid.dimension) if aimless else pace.GROWTH
+            grid, before = self._finer(grid, growth, self.monitor.elapsed - started), last
 
-    def _grids(self) -> Iterator[Grid]:
-        if self.cells is not None:
-            yield self.make_grid(self.cells)
-            return
-        size = float(np.clip(128.0 ** len(self.proportions), 1024, self.route.first_cells))
-        while size > 1 and not self._fits(math.prod(shaped(self.proportions, size))):
-            size /= 2
-        cells, started = shaped(self.proportions, size), time.perf_counter()
-        self._require_fit(cells)
-        grid = self.make_grid(cells)
-        while True:
-            before = time.perf_counter()
-            yield grid
-            now = time.perf_counter()
-            while math.prod(cells) < 2 * grid.size:
-                size *= _GROWTH
-                cells = shaped(self.proportions, size)
-            # Finer cells take more substeps too, so the time grows faster than their number.
-            expected = (now - before) * (math.prod(cells) / grid.size) ** 1.1
-            if not self._fits(math.prod(cells)):
-                limit = f"the memory limit of {self.memory_limit}. Raise it with --memory-limit."
-            elif self.agree(now - started + expected) > self.time_limit:
-                limit = f"the time limit of {self.time_limit:g} s. Raise it with --time-limit."
-            else:
-                try:
-                    grid = self.make_grid(cells)
-                    continue
-                except InputError:
-                    limit = "what float64 can resolve."
-            self.stopped_by = [f"Refinement stopped, because cells = {list(cells)} would pass {limit}"]
-            return
+    @property
+    def _time_limit(self) -> str:
+        return f"the time limit of {self.settings.time_limit:g} s. Raise it with --time-limit."
+
+    def _grid(self, cells: tuple[int, ...]) -> Grid:
+        grid, target = self.claim.domain.grid(cells), self.claim.target if isinstance(self.claim, Problem) else None
+        return grid.snapped_to(target) if isinstance(target, Box) else grid
+
+    def _run(self, grid: Grid) -> Outcome | None:
+        self.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "
+        self.monitor.deadline = self.settings.time_limit
+        try:
+            return self.route.run(grid)
+        except OutOfTime:
+            return None
+        finally:
+            self.monitor.deadline = None
+
+    def _finer(self, grid: Grid, growth: float, seconds: float) -> Grid | None:
+        """The next grid, after one that took so many seconds. Where a leap would pass a limit, it is shortened."""
+        size = self.size * growth
+        while math.prod(cells := shaped(self.route.proportions, size)) < 2 * grid.size:
+            size *= pace.GROWTH
+        # A leap is known to be cheap. The last round's time is then mostly fixed costs, and says little about it.
+        expected = seconds * pace.cost_factor(math.prod(cells) / grid.size * pace.GROWTH / growth)
+        if not self._fits(math.prod(cells)):
+            limit = f"the memory limit of {self.memory_limit}. Raise it with --memory-limit."
+        elif self.monitor.elapsed + expected > self.settings.time_limit:
+            limit = self._time_limit
+        else:
+            try:
+                finer, self.size = self._grid(cells), size
+                return finer
+            except InputError:
+                limit = "what float64 can resolve."
+        if growth > pace.GROWTH:
+            return self._finer(grid, growth / pace.GROWTH, seconds)
+        self.stopped_by = [f"Refinement stopped, because cells = {list(cells)} would pass {limit}"]
+        return None
 
     def _fits(self, size: float) -> bool:
         return size <= self.route.most_cells and self.route.memory(size) + OVERHEAD <= self.memory_limit.size

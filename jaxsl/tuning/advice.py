@@ -1,24 +1,23 @@
-"""What to try next, drawn from the numbers of a run. Nothing here bears on a verdict."""
+"""What to try next. Each sentence is given only where the numbers of a run show its cause."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsl import limits
+from jaxsl.flow.affine import ExactPlan
+from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import Coverage
-from jaxsl.flow.stepping import Stepping
 from jaxsl.intervals.norm import Norm
+from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
-from jaxsl.model.plant import Plant
 from jaxsl.tuning.plans import radius_after
 from jaxsl.tuning.survey import Survey
 
-_OUTWEIGHED = (
-    "The disturbance or the measurement error outweighs the cell size, so more cells help little. "
-    "A claim that fails only under the worst of them stays unknown."
-)
+_UNDECIDABLE = "A claim that fails only in the worst case stays unknown."
 
 
 class Attempt(NamedTuple):
@@ -26,42 +25,113 @@ class Attempt(NamedTuple):
 
     survey: Survey
     grid: Grid
-    stepping: Stepping
+    plan: EulerPlan | ExactPlan
     coverage: Coverage
 
+    @property
+    def euler_error(self) -> np.ndarray:
+        """About how much a period gathers, per state."""
+        substep = self.plan.stepping.substep if isinstance(self.plan, EulerPlan) else 0.0
+        return self.survey.plant.period * self.survey.euler_rate(substep)
 
-def _more_substeps(substeps: int, factor: float) -> int:
-    return math.ceil(min(limits.SUBSTEPS, substeps * factor))
+    @property
+    def blur(self) -> np.ndarray:
+        """Per state, by how many cells the disturbance and the sensor widen an image on each side."""
+        plant, survey = self.survey.plant, self.survey
+        damping = np.maximum(-np.diagonal(survey.jacobians, axis1=2, axis2=3).max((0, 1)), 1 / plant.period)
+        return (plant.disturbance / damping + 2 * plant.measurement) / self.grid.spacing
+
+    @property
+    def strides(self) -> np.ndarray:
+        """Per state, the most cells that a period moves it by."""
+        return self.survey.plant.period * np.abs(self.survey.rates).max((0, 1)) / self.grid.spacing
+
+    def more_substeps(self, factor: float) -> int:
+        assert isinstance(self.plan, EulerPlan)
+        return math.ceil(min(limits.SUBSTEPS, self.plan.stepping.substeps * factor))
 
 
 def missing_constants(attempt: Attempt) -> tuple[str, ...]:
     """Notes on a safe set with parts on which no tube is valid."""
-    survey, substeps = attempt.survey, attempt.stepping.substeps
-    advice = [
+    survey, missing = attempt.survey, 1 - attempt.coverage.share
+    advice = tuple(
         f"The dynamics are not shown to repeat after a turn of {survey.plant.states[axis]!r}, so nothing is proved "
         'across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
         for axis in survey.dynamics.seams
-    ]
-    if (share := attempt.coverage.share) > 0.999:
-        return tuple(advice)
-    cause = "the dynamics jump, or are undefined or steep, in or just outside the safe set. Smooth them, shrink the set"
-    if substeps < 4 * survey.stiffness:
-        enough = _more_substeps(4, survey.stiffness)
-        cause = f"{substeps:,} substeps are too few for dynamics this fast. Use {enough:,}, a shorter period"
-    return (
-        *advice,
-        f"No constants hold on {1 - share:.1%} of the safe set: {cause}, or use more cells.",
     )
+    if missing < 0.001:
+        return advice
+    if isinstance(attempt.plan, ExactPlan):
+        return (*advice, f"In {missing:.1%} of the modes, a period's growth overflows. Use a shorter period.")
+    return (*advice, f"No constants hold on {missing:.1%} of the safe set: {_why_missing(attempt, attempt.plan)}.")
+
+
+def _why_missing(attempt: Attempt, plan: EulerPlan) -> str:
+    survey, substeps = attempt.survey, plan.stepping.substeps
+    if substeps < 4 * survey.stiffness:
+        enough = attempt.more_substeps(4 * survey.stiffness / substeps)
+        fix = f"Use {enough:,}, or a shorter period" if enough > substeps else "Use a shorter period"
+        return f"{substeps:,} substeps are too few for dynamics this fast. {fix}"
+    if attempt.coverage.undefined > (1 - attempt.coverage.share) / 2:
+        used = [OPERATIONS[name] for name in survey.dynamics.operations if name in OPERATIONS]
+        jumps = any(operation.steps for operation in used)
+        causes = ["the dynamics may jump"] * jumps
+        causes += ["a quotient, root or the like has no bound"] * any(not operation.total for operation in used)
+        if causes:
+            fix = "Smooth the jump, keep" if jumps else "Keep"
+            return f"there or close by, {' or '.join(causes)}. {fix} the safe set clear of it, or use more cells"
+    return "tubes outgrow the boxes on which the dynamics were bounded. Use a shorter period, or more cells"
+
+
+def overpowered(survey: Survey) -> list[str]:
+    """The states that the disturbance can keep moving one way, at every sample and in every mode."""
+    plant, least, most = survey.plant, survey.rates.min((0, 1)), survey.rates.max((0, 1))
+    lost = (least <= 0) & (most >= 0) & (plant.disturbance > np.minimum(-least, most)) & ~np.array(plant.wraps)
+    return [
+        f"The disturbance on {plant.states[axis]!r}, up to {plant.disturbance[axis]:.3g}, outweighs the fastest "
+        f"opposing rate that was seen in any mode, {abs(min(-least[axis], most[axis])):.3g}. More cells do not change "
+        "that. Use stronger inputs, or a smaller bound."
+        for axis in np.flatnonzero(lost).tolist()
+    ]
+
+
+def _outweighed(attempt: Attempt) -> list[str]:
+    """Why more cells are of no use, if they are not."""
+    survey, plant = attempt.survey, attempt.survey.plant
+    authority = np.ptp(survey.rates, axis=0).max(0) / 2
+    weak = (authority > 0) & (plant.disturbance >= authority) & (attempt.blur > 1)
+    return overpowered(survey) or [
+        f"The disturbance on {plant.states[axis]!r}, up to {plant.disturbance[axis]:.3g}, outweighs what the choice of "
+        f"mode does to its rate, {authority[axis]:.3g} either way. {_UNDECIDABLE}"
+        for axis in np.flatnonzero(weak).tolist()
+    ]
+
+
+def finer(attempts: Sequence[Attempt], reason: str, factor: int = 2) -> list[str]:
+    """More cells along the states where a cell is the larger part of what a period loses."""
+    if causes := [sentence for attempt in attempts for sentence in _outweighed(attempt)]:
+        return causes
+    names = [name for attempt in attempts for name in attempt.survey.plant.states]
+    counts = np.concatenate([attempt.grid.cells for attempt in attempts])
+    blurred, advice = np.concatenate([attempt.blur for attempt in attempts]) > 2, []
+    if blurred.any():
+        advice.append(
+            "The disturbance or the measurement error outweighs the cell size along "
+            f"{', '.join(repr(names[axis]) for axis in np.flatnonzero(blurred))}, so more cells there help little. "
+            + _UNDECIDABLE
+        )
+    if not blurred.all():
+        advice.append(f"{reason} Try cells = {np.where(blurred, counts, factor * counts).tolist()}.")
+    return advice
 
 
 def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_widths: np.ndarray) -> list[str]:
     """Why tubes that begin with this radius may be too wide for the target."""
-    survey, steps = attempt.survey, attempt.stepping
-    plant, osl = survey.plant, attempt.coverage.osl
+    plant, osl = attempt.survey.plant, attempt.coverage.osl
     advice: list[str] = []
     if not attempt.coverage.share:
         return advice
-    euler = plant.period * float(norm.of_half_widths(survey.euler_rate(steps.substep)))
+    euler = float(norm.of_half_widths(attempt.euler_error))
     pushed = plant.period * float(norm.of_half_widths(plant.disturbance))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
@@ -69,28 +139,19 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
     if euler > radius / 2:
         advice.append(
             f"The Euler error of a period is up to {euler / radius:.2g} cell radii. "
-            f"Use about {_more_substeps(steps.substeps, 8 * euler / radius):,} substeps."
+            f"Use about {attempt.more_substeps(8 * euler / radius):,} substeps."
         )
     if (exponent := osl * plant.period * horizon) > math.log(10):
         advice.append(
             f"Errors grow up to {math.exp(min(exponent, 700)):.3g}-fold over the horizon (λ ≤ {osl:.3g}). "
             "Use fewer steps or a shorter period, or a feedback goal: 'stay' or 'eventually'."
         )
-    if max(pushed, norm.of_box(plant.measurement)) > 0.75 * radius:
-        return [*advice, _OUTWEIGHED]
-    finer = math.ceil(np.clip(np.nan_to_num(2 * share, nan=16), 2, 16))
-    advice.append(
-        f"After {horizon} periods a tube may be {share:.2g} times as wide as the target, and it narrows with "
-        f"the cell size. Try cells = {[finer * n for n in attempt.grid.cells]}."
-    )
-    return advice
+    reason = f"After {horizon} periods a tube may be {share:.2g} times as wide as the target, and cells narrow it."
+    return advice + finer([attempt], reason, math.ceil(np.clip(np.nan_to_num(4 * share, nan=16), 2, 32)))
 
 
-def finer_boxes(grid: Grid, *plants: Plant) -> str:
-    blur = np.concatenate([plant.period * plant.disturbance + 2 * plant.measurement for plant in plants])
-    if np.all(blur > grid.spacing):
-        return _OUTWEIGHED
-    return f"Each period loses up to a cell per state. Try cells = {[2 * count for count in grid.cells]}."
+def finer_boxes(attempts: Sequence[Attempt]) -> list[str]:
+    return finer(attempts, "Each period loses up to a cell per state.")
 
 
 def for_step_limit(goal: Goal, most: int) -> list[str]:
@@ -99,21 +160,32 @@ def for_step_limit(goal: Goal, most: int) -> list[str]:
     return [f"Cells were still being won at the limit of {most} steps. Raise goal.steps if you can."]
 
 
-def for_boxes(attempt: Attempt) -> list[str]:
-    """Why boxes of this grid may be too coarse."""
-    survey, grid, steps = attempt.survey, attempt.grid, attempt.stepping
-    plant, counts = survey.plant, np.array(grid.cells)
-    advice = []
-    strides = plant.period * np.abs(survey.rates).max((0, 1)) / grid.spacing
-    for axis in np.flatnonzero((strides > 0) & (strides < 2)).tolist():
-        enough = math.ceil(min(4 * counts[axis] / strides[axis], 1e18))
+def short_steps(attempt: Attempt, needed: np.ndarray) -> np.ndarray:
+    """The states, of those `needed`, that move too little in a period to be sure of leaving a cell."""
+    return np.flatnonzero(needed & (attempt.strides > 1e-9) & (attempt.strides < 2))
+
+
+def for_boxes(attempt: Attempt, needed: np.ndarray) -> list[str]:
+    """Why boxes of this grid may be too coarse. `needed` marks the states whose motion the goal depends on."""
+    survey, grid, advice = attempt.survey, attempt.grid, []
+    if overpowered(survey):
+        return []
+    if isinstance(attempt.plan, EulerPlan) and survey.turning > 1 and survey.wrapping > math.log(3):
         advice.append(
-            f"A step moves {plant.states[axis]!r} by at most {strides[axis]:.2g} cells, too short to be sure of "
+            f"Paths turn by up to {survey.turning:.2g} radians in a period. A box cannot turn, so the one that holds "
+            f"them grows up to {math.exp(min(survey.wrapping, 700)):.3g} times more than they part. Use a period of "
+            f"about {survey.plant.period / survey.wrapping / 2:.2g}, or 'reach' or 'recur', whose balls can turn."
+        )
+    for axis in short_steps(attempt, needed).tolist():
+        stride = attempt.strides[axis]
+        enough = math.ceil(4 * grid.cells[axis] / stride)
+        advice.append(
+            f"A step moves {survey.plant.states[axis]!r} by at most {stride:.2g} cells, too short to be sure of "
             f"leaving its cell. Use a longer period, or at least {enough:,} cells along it."
         )
-    if (euler := float(np.max(plant.period * survey.euler_rate(steps.substep) / grid.spacing))) > 0.25:
+    if (euler := float(np.max(attempt.euler_error / grid.spacing))) > 0.25:
         advice.append(
             f"The Euler error of a period is up to {euler:.2g} cells. "
-            f"Use about {_more_substeps(steps.substeps, 16 * euler):,} substeps."
+            f"Use about {attempt.more_substeps(16 * euler):,} substeps."
         )
     return advice

@@ -1,11 +1,14 @@
 """Shares the cells of a grid out among its axes."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.plant import Plant
+from jaxsl.model.problem import Problem
+from jaxsl.tracing.dynamics import Quantity
 from jaxsl.tuning.survey import Survey
 
 
@@ -14,10 +17,33 @@ def for_balls(plant: Plant, norm: Norm) -> np.ndarray:
     return plant.safe.bounds.widths * np.linalg.norm(norm.weights, axis=0)
 
 
-def for_boxes(survey: Survey) -> np.ndarray:
-    """More cells along the axes that are crossed slowly, so that a step leaves its cell on each."""
-    steps_across = survey.plant.safe.bounds.widths / (survey.plant.period * survey.speeds)
-    return np.sqrt(np.clip(np.where(np.isfinite(steps_across), steps_across, 1.0), 4, 256))
+def needed_axes(survey: Survey, aimed_at: np.ndarray) -> np.ndarray:
+    """The axes that a goal aims at, and those that drive them."""
+    needed = aimed_at
+    for _ in needed:
+        needed = needed | (survey.slopes[needed] > 0).any(0)
+    return needed
+
+
+def target_shares(problem: Problem, conditions: Sequence[Quantity]) -> np.ndarray:
+    """Per axis, the share of the safe range that the target spans. A condition counts as half, where it reads."""
+    shares = problem.within_safe(problem.target or problem.safe).bounds.widths / problem.safe.bounds.widths
+    read = np.isin(np.arange(problem.dimension), [axis for condition in conditions for axis in condition.axes])
+    return np.where(read, np.minimum(shares, 0.5), shares)
+
+
+def for_boxes(survey: Survey, shares: np.ndarray | None = None) -> np.ndarray:
+    """Proportions for feedback, towards a target that spans these `shares` of the axes.
+
+    Each period loses a cell, which matters next to the length of a step and the width of the target. So an axis along
+    which the state must travel gets cells in proportion to the steps that cross it. The others get fewer.
+    """
+    plant = survey.plant
+    shares = np.ones(plant.dimension) if shares is None else shares
+    steps_across = plant.safe.bounds.widths / (plant.period * survey.speeds)
+    steps_across = np.where(steps_across < 1e9, steps_across, 1.0)  # A state that stands still loses nothing.
+    travelled = np.clip(np.maximum(steps_across, 1 / shares), 4, 1e5) / 2
+    return np.where(needed_axes(survey, shares < 1), travelled, np.sqrt(np.clip(steps_across, 4, 256)))
 
 
 def shaped(proportions: np.ndarray, size: float) -> tuple[int, ...]:

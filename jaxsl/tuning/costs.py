@@ -1,37 +1,56 @@
-"""About how many bytes each kind of proof needs at its peak, in each process, on a grid of so many cells."""
+"""What each kind of proof costs on a grid of so many cells: the bytes at its peak, in each process, and the work."""
 
 from collections.abc import Sequence
 
+from jaxsl.flow.affine import ExactPlan
+from jaxsl.flow.atlas import EulerPlan
+from jaxsl.flow.images import BATCH_NUMBERS
 from jaxsl.grid import windows
 from jaxsl.grid.placement import Placement
 from jaxsl.model.game import Game
 from jaxsl.model.plant import Plant
-from jaxsl.tuning.plans import least_memory
 from jaxsl.tuning.survey import Survey
 
 
-def of_horizon(survey: Survey, steps: int, placement: Placement, cells: float) -> float:
+def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
     modes, local, devices = survey.dynamics.modes, len(placement.local), len(placement.devices)
     tables, kept = 24 * modes + 24, 16 * modes + 10 * steps + 32
     gathered = 0 if devices == 1 else 12 * modes + 8 * steps * local
-    return least_memory(survey) + cells * (max(tables, kept) * local / devices + gathered)
+    return _constants(survey, exact) + cells * (max(tables, kept) * local / devices + gathered)
 
 
 def of_feedback(survey: Survey, placement: Placement, cells: float) -> float:
     tables = 14 * survey.dynamics.modes * len(placement.local) / len(placement.devices)
     pooled = min(cells * _pooled(survey.plant), 12 * windows.MOST_POOLED)
-    return least_memory(survey) + cells * (tables + 32) + pooled * len(placement.local)
+    return _constants(survey) + cells * (tables + 32) + pooled * len(placement.local)
 
 
 def of_game(game: Game, surveys: Sequence[Survey], cells: float) -> float:
     pursuer, evader = (plant.system.modes for plant in game.plants)
     moves = 2 * max(pursuer, evader) + 6 * evader * game.goal.pursuer_sees_move
-    return max(map(least_memory, surveys)) + cells * (40 + sum(map(_pooled, game.plants)) + moves)
+    return max(map(_constants, surveys)) + cells * (40 + sum(map(_pooled, game.plants)) + moves)
 
 
 def of_paper_game(game: Game, cells: float) -> float:
     modes = game.pursuer.system.modes
     return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
+
+
+def work(survey: Survey, plan: EulerPlan | ExactPlan, cells: int, sweeps: int) -> float:
+    """In backups of one cell and mode, which take about 5 ns. It is counted, not timed, so that choices repeat."""
+    size = survey.plant.dimension
+    if isinstance(plan, ExactPlan):
+        image = float(plan.legs * size**2)
+    else:
+        image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20
+    return cells * survey.dynamics.modes * (image + sweeps)
+
+
+def _constants(survey: Survey, exact: bool = True) -> float:
+    """One batch of modes' constants. Even the coarsest lattice has three blocks along each axis that is read."""
+    if exact and survey.dynamics.affine:
+        return 100.0 * BATCH_NUMBERS
+    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * survey.plant.dimension**2)
 
 
 def _pooled(plant: Plant) -> float:

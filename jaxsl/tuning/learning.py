@@ -49,8 +49,8 @@ def _extremes(matrices: np.ndarray) -> np.ndarray:
     """A fixed number of the matrices: those that stand out along random directions, since λ is convex in them."""
     flat = matrices.reshape(len(matrices), -1)
     directions = np.random.default_rng(0).normal(size=(flat.shape[1], _SAMPLES // 2))
-    heights = flat @ directions
-    return matrices[np.concatenate([heights.argmax(0), heights.argmin(0)])]
+    heights = (flat @ direction for direction in directions.T)
+    return matrices[np.ravel([(height.argmax(), height.argmin()) for height in heights], order="F")]
 
 
 def _weights(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan, Lattice
 from jaxsl.flow.growth import Leg, box_growth
 from jaxsl.flow.stepping import Stepping
@@ -10,6 +11,7 @@ from jaxsl.intervals.arithmetic import TINY, Interval
 from jaxsl.intervals.matrices import phi
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
+from jaxsl.tuning.stepping import choose, exact_legs
 from jaxsl.tuning.survey import Survey
 
 _CANDIDATES = 4
@@ -22,14 +24,22 @@ def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndar
 
 
 def for_balls(
-    survey: Survey, grid: Grid, stepping: Stepping, norm: Norm, steps: int, *, continuous: bool, local: bool = True
+    survey: Survey, grid: Grid, substeps: int | None, norm: Norm, steps: int, *, continuous: bool, local: bool = True
+) -> EulerPlan | ExactPlan:
+    if survey.dynamics.affine:
+        return ExactPlan(exact_legs(survey, grid, continuous=continuous))
+    return euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
+
+
+def euler_balls(
+    survey: Survey, grid: Grid, substeps: int | None, norm: Norm, steps: int, *, continuous: bool, local: bool = True
 ) -> EulerPlan:
     """For tubes that start at a cell's size and last `steps` periods.
 
     Wide surroundings allow wide tubes, and narrow ones give better constants. Each block takes, of a few widths, the
     one with the most room for the radius that its constants would lead to.
     """
-    plant = survey.plant
+    plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
     start = norm.of_box(grid.half_widths + plant.measurement)
     sampled = norm.weights @ survey.jacobians @ norm.inverse.lo
     gain = np.exp(min(plant.period * np.linalg.eigvalsh(sampled + np.swapaxes(sampled, -1, -2)).max() / 2, 50))
@@ -46,9 +56,11 @@ def for_balls(
     return EulerPlan(stepping, lattice, needed, list(map(np.array, reaches)), merit, local)
 
 
-def for_boxes(survey: Survey, grid: Grid, stepping: Stepping, *, continuous: bool) -> EulerPlan:
+def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> EulerPlan | ExactPlan:
     """For boxes that start as a cell and last one period."""
-    plant = survey.plant
+    if survey.dynamics.affine:
+        return ExactPlan(exact_legs(survey, grid, continuous=continuous))
+    plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
     sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
     rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
     gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
@@ -57,9 +69,9 @@ def for_boxes(survey: Survey, grid: Grid, stepping: Stepping, *, continuous: boo
     return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
 
 
-def least_memory(survey: Survey) -> float:
-    """The bytes that even the coarsest lattice needs. They matter only with many states or modes."""
-    return 200.0 * 3 ** len(survey.dynamics.value.axes) * survey.dynamics.modes * survey.plant.dimension**2
+def substeps_of(plan: EulerPlan | ExactPlan, given: int | None) -> int:
+    """For the report. An exact flow needs none, and has its legs in their place."""
+    return plan.stepping.substeps if isinstance(plan, EulerPlan) else given or plan.legs
 
 
 def _lattice(
@@ -73,7 +85,8 @@ def _lattice(
         continuous * min(grid.size / 64, 16000) if dynamics.affine else max(grid.size / 16, 4096, 10.0 ** reads.sum())
     )
     most = min(2**19, 2**22 / grid.dimension**2, 2**28 / dynamics.cost) / dynamics.modes
-    per_axis = max(max(min(budget, most), 1024) ** (1 / max(reads.sum(), 1)), 3)
+    fewest = 1024 if dynamics.modes <= 256 else np.clip(16.0 ** reads.sum(), 256, 1024)
+    per_axis = max(max(min(budget, most), fewest) ** (1 / max(reads.sum(), 1)), 3)
     counts = np.minimum(per_axis, 8.0 * np.array(grid.cells) + 64).astype(np.int32)
     window = _window(survey, stepping, radii, np.minimum(box.widths / counts, radii))
     # Under continuous safety a tube is of interest until it has wholly left the safe set; otherwise for a period.

@@ -28,3 +28,13 @@ def choose(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool
         wanted_legs = 1 if affine else 8
     first = min(math.ceil(max(wanted_legs, least_legs)), substeps)
     return Stepping(period, substeps, next(legs for legs in range(first, substeps + 1) if substeps % legs == 0))
+
+
+def exact_legs(survey: Survey, grid: Grid, *, continuous: bool) -> int:
+    """For an exact flow: enough that a path strays little from its chord, and turns little, within a leg."""
+    if not continuous:
+        return 1
+    period = survey.plant.period
+    straight = period * math.sqrt(np.max(survey.accelerations / grid.spacing))
+    least = 32 if survey.plant.avoid else 8
+    return 2 ** math.ceil(math.log2(max(least, min(straight, 64), min(8 * survey.turning, 4096))))

@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.intervals import arithmetic as ia
+from jaxsl.intervals import matrices
 from jaxsl.lipschitz.search import maximise
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import spread
 from jaxsl.tracing.dynamics import Dynamics, Quantity
 
 _SAMPLES = 256
+_NUMBERS = 1 << 19  # With many modes and states, there are fewer samples, so that the Jacobians take no more than this.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,10 +51,23 @@ class Survey:
         """τ times the spectral radius of |J|: a Lipschitz constant per period that is the same in all units."""
         return self.plant.period * float(np.abs(np.linalg.eigvals(self.slopes)).max())
 
+    @functools.cached_property
+    def turning(self) -> float:
+        """The largest angle through which paths turn in a period, or before they die away if that is sooner."""
+        roots = self.plant.period * np.linalg.eigvals(self.jacobians[:, :16])
+        return float(np.max(np.abs(roots.imag) / np.maximum(-roots.real / 8, 1)))
+
+    @functools.cached_property
+    def wrapping(self) -> float:
+        """The logarithm of how much faster, per period, a box around paths grows than they part."""
+        own = self.plant.period * self.jacobians[:, :16]
+        boxed = matrices.metzler(ia.point(own))
+        return float(np.max(np.linalg.eigvals(boxed).real.max(-1) - np.linalg.eigvals(own).real.max(-1)))
+
 
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     require_defined(plant, dynamics.value, "rate", search=dynamics.rigorous)
-    points = spread(plant.safe, _SAMPLES)
+    points = spread(plant.safe, int(np.clip(_NUMBERS // (dynamics.modes * plant.dimension**2), 16, _SAMPLES)))
     clear = _outside_obstacles(plant, points)
     samples = (
         quantity.at(points[clear] if clear.any() else points) for quantity in (dynamics.value, dynamics.jacobian)

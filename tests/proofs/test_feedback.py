@@ -62,11 +62,6 @@ def test_steps_are_the_fewest_and_their_limit_refutes():
     assert refuted.verdict == "refuted" and 7.03 <= refuted.witness[0] <= 7.07
 
 
-def test_a_short_step_is_named_in_the_advice():
-    result = jaxsl.synthesize(line(target=Box([1], [2]), start=Box([7], [8])), cells=20)
-    assert result.verdict == "unknown" and "too short to be sure of leaving its cell" in " ".join(result.advice)
-
-
 def test_with_no_start_set_a_hopeless_problem_is_refuted():
     result = jaxsl.synthesize(line(system=System([lambda x: jnp.ones(1)]), goal=Goal("stay")), cells=1000)
     assert result.verdict == "refuted" and result.impossible.all()

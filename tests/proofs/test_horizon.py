@@ -166,15 +166,6 @@ def test_refinement_goes_on_until_decided_or_stopped():
     assert stopped.verdict == "unknown" and "time limit" in stopped.advice[-1]
 
 
-@pytest.mark.parametrize(
-    ("name", "options", "word"),
-    [("two-tank", {"cells": 10}, "Try cells"), ("two-tank", {"cells": 128, "substeps": 2}, "Euler error")],
-)
-def test_unknown_comes_with_advice(name, options, word):
-    result = jaxsl.synthesize(jaxsl.load_problem(name), **options)
-    assert result.verdict == "unknown" and word in " ".join(result.advice)
-
-
 def test_advice_names_growth_over_the_horizon():
     result = jaxsl.synthesize(jaxsl.load_problem("pendulum", ["goal.steps=60"]), cells=128)
     assert result.verdict == "unknown" and "over the horizon" in " ".join(result.advice)

@@ -36,7 +36,7 @@ def random_problem(size, nonlinear, seed, kind, samples=24):
         avoid=[Box(units * 0.55, units * 0.8)] if seed % 2 else [],
         disturbance=0.03 * units * (seed >= 2),
         measurement=0.01 * units * (seed >= 2),
-        goal=Goal(kind, None if kind == "stay" else 3, safety="sampled" if seed == 2 else "continuous"),
+        goal=Goal(kind, None if kind in ("stay", "settle") else 3, safety="sampled" if seed == 2 else "continuous"),
     )
     return problem, oracles.runge_kutta_flow(lambda x, a: rate(np, x, linear[a], offset[a]), period, samples), generator
 

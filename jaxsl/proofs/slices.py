@@ -1,0 +1,28 @@
+"""Runs a recursion a slice at a time, since the clock cannot be read while a kernel runs."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.monitor import Monitor
+from jaxsl.recursions.feedback import ENDLESS, Reached
+
+_BACKUPS = 1 << 30  # About a second's work.
+
+
+def sweeps_per_slice(backups_per_sweep: int) -> int:
+    return max(_BACKUPS // backups_per_sweep, 1)
+
+
+def grown(
+    grow: Callable[[Array, Array], Reached], target: Array, steps: int | None, backups_per_sweep: int, monitor: Monitor
+) -> Reached:
+    """`grow(target, limit)` to its fixed point, or for `steps` sweeps."""
+    last, limit = steps or int(ENDLESS), 0
+    while True:
+        limit = min(limit + sweeps_per_slice(backups_per_sweep), last)
+        target = grow(target, np.int32(limit))
+        if int(target.sweeps) < limit or limit == last:
+            return target
+        monitor.check()

@@ -1,0 +1,50 @@
+"""With no start set, nothing says when a proved region is large enough. This guesses whether a finer grid pays."""
+
+from typing import NamedTuple
+
+_MUCH = 0.02
+"""The share of what is not impossible that may be left undecided."""
+_AIM = 0.005
+"""The same, for a grid that is refined anyway."""
+_SECOND = 2e8
+"""About a second's work."""
+_WORTH = 0.002
+"""The share that a second's work must be expected to prove."""
+GROWTH, _LEAP = 4.0, 64.0
+
+
+class Round(NamedTuple):
+    """What one grid gave. The shares are of all cells."""
+
+    proved: float
+    undecided: float
+    work: float
+    stalled: bool
+    """The cells are too wide for a step to leave them, so this grid says little about a finer one."""
+
+    @property
+    def open_share(self) -> float:
+        return self.undecided / max(self.proved + self.undecided, 1e-300)
+
+
+def cost_factor(growth: float) -> float:
+    """Finer cells take more substeps too, so the time grows faster than their number."""
+    return growth**1.1
+
+
+def pays(last: Round, before: Round | None) -> bool:
+    """Whether much is undecided, and the next grid should prove enough of it for its work."""
+    if last.open_share <= _MUCH:
+        return False
+    shrinking = 0.5 if before is None or last.stalled else 1 - last.undecided / max(before.undecided, 1e-300)
+    gain = last.open_share * shrinking / 2  # The other half turns out impossible.
+    return gain >= max(_WORTH * last.work * cost_factor(GROWTH) / _SECOND, _AIM / 2)
+
+
+def growth(last: Round, dimension: int) -> float:
+    """By how much to multiply the cells. Each grid has a fixed cost, so cheap ones are leapt over."""
+    wanted = (last.open_share / _AIM) ** dimension  # The undecided band is as wide as a few cells.
+    factor = GROWTH
+    while factor < min(wanted, _LEAP) and last.work * cost_factor(GROWTH * factor) <= 3 * _SECOND:
+        factor *= GROWTH
+    return factor
