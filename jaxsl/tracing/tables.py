@@ -27,7 +27,11 @@ def interp(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarray:
     if "period" in given:
         return _periodic(graph, given["x"], knots, values, graph("abs", int(given["period"])))
     # The option "extrapolate" leaves no argument. It shows in that x is not compared with that end of the table.
-    tests = {step.primitive.name for step in inner.eqns if step.invars and step.invars[0].aval.dtype.kind == "f"}
+    ends = set()
+    for step in inner.eqns:
+        if step.primitive.name == "slice" or step.primitive.name == "squeeze" and id(step.invars[0]) in ends:
+            ends.add(id(step.outvars[0]))
+    tests = {step.primitive.name for step in inner.eqns if step.invars and id(step.invars[-1]) in ends}
     places = _places(graph, knots)
 
     def one(x: int, left: int, right: int) -> int:
