@@ -1,4 +1,4 @@
-"""What a controller must remember: switching rules as automata.
+"""What a controller must remember: formulas and switching rules as automata.
 
 A proof depends on this folder.
 """

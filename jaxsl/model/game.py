@@ -49,7 +49,7 @@ class Game(Claim):
         players = (self.pursuer, self.evader)
         if not all(isinstance(player, Player) for player in players):
             raise InputError("pursuer and evader must each be a jaxsl.Player.")
-        arguments = [vars(player) | {"period": self.period, "time": player.time or self.time} for player in players]
+        arguments: list[Any] = [vars(own) | {"period": self.period, "time": own.time or self.time} for own in players]
         plants = tuple(Plant(**{key: own[key] for key in own if key != "position"}) for own in arguments)
         if (plants[0].time, plants[0].period) != (plants[1].time, plants[1].period):
             raise InputError("Both players must be in continuous time, or both in discrete time with one period.")
