@@ -4,8 +4,10 @@ import importlib
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+import jaxsl
 from jaxsl.precision import float64
 from jaxsl.sweep import plan
 
@@ -38,3 +40,10 @@ def test_benchmark_stages_agree_with_their_baselines(experiment):
 
 def test_the_sweep_file_reads():
     assert len(plan.read(FOLDER / "period-sweep.toml")) == 50
+
+
+def test_the_largest_ring_is_the_house(experiment, tmp_path):
+    (tmp_path / "ring.toml").write_text(experiment("tiles").ring(11))
+    state, heaters = np.linspace(19, 23, 11), np.arange(11) % 2
+    ring, house = (jaxsl.load_problem(name).system.dynamics(state, heaters) for name in (tmp_path / "ring.toml", "house"))
+    np.testing.assert_allclose(ring, house, rtol=1e-6)
