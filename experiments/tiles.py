@@ -79,7 +79,9 @@ def main() -> None:
                 "jaxsl": lambda: jaxsl.synthesize(problem),
             }
             peer_seconds, warm = timing.best_of(contestants, ROUNDS).values()
-            print(f"\ndcdc-settle, warm: {warm:.2f} s, which is {warm / peer_seconds:.2f} of ROCS's {peer_seconds:.2f} s.")
+            print(
+                f"\ndcdc-settle, warm: {warm:.2f} s, which is {warm / peer_seconds:.2f} of ROCS's {peer_seconds:.2f} s."
+            )
 
 
 if __name__ == "__main__":

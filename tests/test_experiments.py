@@ -45,5 +45,7 @@ def test_the_sweep_file_reads():
 def test_the_largest_ring_is_the_house(experiment, tmp_path):
     (tmp_path / "ring.toml").write_text(experiment("tiles").ring(11))
     state, heaters = np.linspace(19, 23, 11), np.arange(11) % 2
-    ring, house = (jaxsl.load_problem(name).system.dynamics(state, heaters) for name in (tmp_path / "ring.toml", "house"))
+    ring, house = (
+        jaxsl.load_problem(name).system.dynamics(state, heaters) for name in (tmp_path / "ring.toml", "house")
+    )
     np.testing.assert_allclose(ring, house, rtol=1e-6)

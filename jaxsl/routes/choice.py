@@ -1,7 +1,5 @@
 """Which solver, and which route, serves which claim."""
 
-import dataclasses
-import time
 from collections.abc import Callable
 
 from jaxsl.errors import InputError
@@ -22,17 +20,13 @@ _GRID_STATES = 5
 def solver_for(problem: Claim, settings: Settings) -> Solver:
     """A mode is held only if the method or the problem asks for what `plan` never served."""
     require_supported(problem, settings)
-    started = time.perf_counter()
 
-    def left() -> Settings:
-        return dataclasses.replace(settings, time_limit=settings.time_limit - (time.perf_counter() - started))
-
-    def grids(settings: Settings) -> Solver:
+    def grids() -> Solver:
         return Refinement(route_for(problem, settings), problem, settings)
 
-    def tiles() -> Solver:
+    def tiles(*, yielding: bool = False) -> Solver:
         assert isinstance(problem, Problem)
-        return Tiles(problem, settings, started + settings.time_limit, held=held)
+        return Tiles(problem, settings, held=held, yielding=yielding)
 
     insists = settings.method == "tiles" or getattr(problem, "switching", None) is not None
     held = insists or problem.goal.kind == "settle"
@@ -41,16 +35,18 @@ def solver_for(problem: Claim, settings: Settings) -> Solver:
     if insists:
         return tiles()
     if obstacle is not None or settings.cells is not None:
-        return grids(settings)
+        return grids()
     assert isinstance(problem, Problem)
-    size = problem.dimension
-    if size <= _GRID_STATES and feedback.is_hopeless(problem, settings.survey(problem)):
-        return grids(settings)
+    size, shared = problem.dimension, settings.monitor.agree is not None
+    if size <= _GRID_STATES and (shared or feedback.is_hopeless(problem, settings.survey(problem))):
+        return grids()
+    if shared:  # Each process runs tiles by its own clock, so they could not agree on what to do next.
+        return tiles()
     if size > _GRID_STATES or held and (size > 3 or not settings.survey(problem).dynamics.affine):
         return Succession(
-            problem, tiles(), lambda outcome: _if_open(problem, outcome, left(), lambda _: grids(settings))
+            problem, tiles(yielding=size <= 4), lambda outcome: _if_open(problem, outcome, settings, grids)
         )
-    return Succession(problem, grids(settings), lambda outcome: _if_open(problem, outcome, left(), lambda _: tiles()))
+    return Succession(problem, grids(), lambda outcome: _if_open(problem, outcome, settings, tiles))
 
 
 def _against_tiles(problem: Claim, settings: Settings) -> str | None:
@@ -66,19 +62,18 @@ def _against_tiles(problem: Claim, settings: Settings) -> str | None:
     return None
 
 
-def _if_open(problem: Claim, outcome: Outcome, left: Settings, solver: Callable[[Settings], Solver]) -> Solver | None:
+def _if_open(problem: Claim, outcome: Outcome, settings: Settings, solver: Callable[[], Solver]) -> Solver | None:
     """The other kind of solver, if there is time, if much is left to gain, and if it fits."""
     controller = outcome.finding.controller
     proved, lost = (controller.partition.share(parts) for parts in (controller.served, outcome.finding.impossible))
-    # Processes that share a grid must take the same decision.
     if (
-        -left.placement.largest(-left.time_limit) < 3
+        settings.monitor.elapsed + 3 > settings.time_limit
         or not problem.served_sets
         and 1 - proved - lost < max(proved, 0.1)
     ):
         return None
     try:
-        return solver(left)
+        return solver()
     except InputError:
         return None
 

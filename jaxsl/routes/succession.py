@@ -20,17 +20,19 @@ class Succession:
                 break
             yield best
         self.stopped_by = self.first.stopped_by
-        settled = best.final and self.claim.served_sets and self._rank(best)[0]
-        second = None if settled else self.second(best)
-        for outcome in second or ():
-            if second is not None and self._rank(outcome) > self._rank(best):
-                best, self.stopped_by = outcome, second.stopped_by
-                yield outcome._replace(final=False)
-            if outcome.final:
-                break
-        yield best._replace(final=False)
+        settled = best.final and self.claim.served_sets and rank(self.claim, best)[0]
+        if not settled and (second := self.second(best)) is not None:
+            first = best
+            for outcome in second:
+                if rank(self.claim, outcome) > rank(self.claim, best):
+                    yield (best := outcome)
+                if outcome.final:
+                    break
+            self.stopped_by = self.stopped_by if best is first else second.stopped_by
+        yield best
 
-    def _rank(self, outcome: Outcome) -> tuple[bool, float]:
-        controller = outcome.finding.controller
-        decided = judge(self.claim, outcome.finding).controller.verdict != "unknown"
-        return decided, controller.partition.share(controller.served)
+
+def rank(claim: Claim, outcome: Outcome) -> tuple[bool, float]:
+    """Whether it decides the claim, and the share that it serves."""
+    controller = outcome.finding.controller
+    return judge(claim, outcome.finding).controller.verdict != "unknown", controller.partition.share(controller.served)

@@ -5,12 +5,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from jaxsl.flow.box_flows import box_flow
 from jaxsl.flow.families import Families
 from jaxsl.logic.schedule import Schedule
 from jaxsl.model.problem import Problem
+from jaxsl.monitor import OutOfTime
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings
+from jaxsl.routes.succession import rank
 from jaxsl.search import advice, cuts, pacing, progress
 from jaxsl.search.beam import BeamSearch
 from jaxsl.search.feedback import FeedbackSearch
@@ -30,17 +33,21 @@ _SHIELDED_PAIRS = 1 << 17
 
 
 class Tiles:
-    """With `held`, a mode may be held for several periods, and the controller needs `step`."""
+    """With `held`, a mode may be held for several periods, and the controller needs `step`.
 
-    def __init__(self, problem: Problem, settings: Settings, deadline: float, *, held: bool) -> None:
-        self.problem, self.settings, self.deadline, self.held = problem, settings, deadline, held
+    With `yielding`, another solver waits: if tiles have decided little half way to the time limit, they give up.
+    """
+
+    def __init__(self, problem: Problem, settings: Settings, *, held: bool, yielding: bool = False) -> None:
+        self.problem, self.settings, self.held, self.yielding = problem, settings, held, yielding
         self.stopped_by: list[str] = []
+        self.deadline = np.inf
         with settings.monitor.stage("constants"):
             self.survey, devices = settings.survey(problem), tuple(settings.placement.local)
             require_sound_device(self.survey.dynamics, settings.placement)
-            families = Families.of(self.survey.dynamics)
-            flow, self.legs = pacing.flow_for(self.survey, families, settings.substeps, devices)
-            self.follower = Follower(Setting(problem), flow, Faces(problem, families))
+            families, self.pace = Families.of(self.survey.dynamics), pacing.pace_for(self.survey, settings.substeps)
+            flow = box_flow(problem, self.survey.dynamics, families, self.pace, devices)
+            self.follower = Follower(Setting(problem), flow, Faces(problem, families), self._check)
             self.probe = Probe(self.survey, families, flow, devices)
 
     def __iter__(self) -> Iterator[Outcome]:
@@ -52,61 +59,58 @@ class Tiles:
             # A won tile's promise is final, and a large tile promises more periods than its states need. So where
             # periods count, the search begins again from ever smaller tiles.
             least = 256 if self.problem.served_sets else 2048
+            yield (best := self._feedback(least))
             while not self.stopped_by:
-                yield self._feedback(least)
-                least *= 4
+                outcome = self._feedback(least := 4 * least)
+                if rank(self.problem, outcome) > rank(self.problem, best):
+                    yield (best := outcome)
 
     def _patterns(self) -> Outcome:
         tree, schedule = Tree(self.problem), Schedule(self.problem)
         proof, refutation = PatternProof(self.follower, schedule, tree), Refutation(self.follower, tree)
-        beam = BeamSearch(self.follower.setting, schedule, self.probe)
-        search = PatternSearch(proof, beam, refutation, self._late)
-        return self._outcome(search, lambda: findings.of_patterns(proof, refutation), np.inf)
+        self._run(PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation), np.inf)
+        return self._outcome(lambda: findings.of_patterns(proof, refutation))
 
     def _feedback(self, least: int) -> Outcome:
         tree, schedule, goal = Tree(self.problem), Schedule(self.problem), self.problem.goal
         proof, refutation = FeedbackProof(self.follower, schedule, tree), Refutation(self.follower, tree)
         holds = pacing.holds_for(self.survey, schedule.dwell, goal.steps) if self.held else (1,)
         tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.follower.setting), least)
-        search = FeedbackSearch(
-            Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles, self._late
-        )
+        search = FeedbackSearch(Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles)
+        self._run(search, 8 * len(tiles) if goal.steps else np.inf)
+        largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
+        shielded = np.isin(np.arange(len(tree)), largest[: _SHIELDED_PAIRS // self.problem.system.modes])
+        return self._outcome(lambda: findings.of_feedback(proof, refutation, held=self.held, shielded=shielded))
 
-        def finding() -> Finding:
-            largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
-            shielded = np.isin(np.arange(len(tree)), largest[: _SHIELDED_PAIRS // self.problem.system.modes])
-            return findings.of_feedback(proof, refutation, held=self.held, shielded=shielded)
+    def _run(self, search: progress.Search, most_tiles: float) -> None:
+        monitor, limit, seconds = self.settings.monitor, self.settings.memory_limit, self.settings.time_limit
+        self.deadline = seconds / 2 if self.yielding else seconds
+        try:
+            with monitor.stage("tiles") as advance:
+                for tiles, decided in progress.rounds(search, self.problem):
+                    monitor.label, self.deadline = f"{tiles:,} ", seconds if decided > 0.5 else self.deadline
+                    advance(decided)
+                    if 2 * search.memory + OVERHEAD > limit.size:  # The next round may double the tiles.
+                        self._stop(f"the memory limit of {limit}. Raise it with --memory-limit.")
+                    if self.stopped_by or tiles > most_tiles:
+                        break
+        except OutOfTime:
+            self._stop(f"the time limit of {seconds:g} s. Raise it with --time-limit.")
+        finally:
+            monitor.label, self.deadline = "", np.inf
 
-        return self._outcome(search, finding, 8 * len(tiles) if goal.steps else np.inf)
+    def _stop(self, limit: str) -> None:
+        self.stopped_by = [f"Cutting tiles stopped at {limit}"]
 
-    def _outcome(self, search: progress.Search, finding: Callable[[], Finding], most_tiles: float) -> Outcome:
-        monitor, limit = self.settings.monitor, self.settings.memory_limit
+    def _check(self) -> None:
+        """By this process's own clock, since tiles are not shared with others."""
+        if time.perf_counter() - self.settings.monitor.started > self.deadline:
+            raise OutOfTime
 
-        def stopped() -> bool:
-            # The next round may double the tiles.
-            if 2 * search.memory + OVERHEAD > limit.size:
-                self.stopped_by = [
-                    f"Cutting tiles stopped at the memory limit of {limit}. Raise it with --memory-limit."
-                ]
-            return self._late() or bool(self.stopped_by) or len(search.tree) > 2 * most_tiles
-
-        def report(tiles: int, decided: float) -> None:
-            monitor.label = f"{tiles:,} "
-            advance(decided)
-
-        monitor.label = ""
-        with monitor.stage("tiles") as advance:
-            progress.run(search, self.problem, stopped, report)
-        monitor.label = ""
-        with monitor.stage("controller"):
+    def _outcome(self, finding: Callable[[], Finding]) -> Outcome:
+        with self.settings.monitor.stage("controller"):
             found = finding()
-        hints = advice.for_tiles(self.survey, self.follower, found)
+        steps, hints = 1 << sum(self.pace[:2]), advice.for_tiles(self.survey, self.follower, found)
         if self.problem.served_sets:
-            return Outcome(found, self.legs, hints)
-        return Outcome(found, self.legs, hints, tuple(self.stopped_by), final=True)
-
-    def _late(self) -> bool:
-        if late := time.perf_counter() > self.deadline:
-            limit = self.settings.time_limit
-            self.stopped_by = [f"Cutting tiles stopped at the time limit of {limit:g} s. Raise it with --time-limit."]
-        return late
+            return Outcome(found, steps, hints)
+        return Outcome(found, steps, hints, tuple(self.stopped_by), final=True)

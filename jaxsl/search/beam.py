@@ -9,7 +9,7 @@ from jaxsl.intervals.arithmetic import Interval
 from jaxsl.logic.schedule import Schedule, Turn
 from jaxsl.search import cuts
 from jaxsl.search.probe import Probe, Sketch
-from jaxsl.tiles.setting import Setting
+from jaxsl.tiles.journeys import Follower
 
 _NUMBERS = 1 << 19
 _SPARE = 2
@@ -42,7 +42,8 @@ class _Beam(NamedTuple):
 
 
 class BeamSearch:
-    def __init__(self, setting: Setting, schedule: Schedule, probe: Probe) -> None:
+    def __init__(self, follower: Follower, schedule: Schedule, probe: Probe) -> None:
+        setting, self.check = follower.setting, follower.check
         self.setting, self.schedule, self.probe, self.problem = setting, schedule, probe, setting.problem
         assert self.problem.target is not None and self.problem.goal.steps is not None
         self.steps, self.target = self.problem.goal.steps, self.problem.target.bounds
@@ -70,6 +71,7 @@ class BeamSearch:
         count, zero = len(memories), np.zeros(len(memories))
         beam, history = _Beam(Sketch.of(boxes), self.schedule.turn(memories), zero, zero, np.zeros_like(boxes.lo)), []
         for step in range(self.steps):
+            self.check()
             last = step == self.steps - 1
             parents, modes, barred = self._promising(beam, step, count, _SPARE * (4 * CANDIDATES if last else width))
             beam = self._moved(beam, parents, modes, barred, step)

@@ -1,6 +1,6 @@
 """Grows the won set of a feedback goal: proposes moves, and cuts the tiles at its rim when none succeeds."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -20,9 +20,9 @@ _AT_ONCE = 1024
 
 
 class FeedbackSearch:
-    def __init__(self, scout: Scout, refutation: Refutation, tiles: np.ndarray, stopped: Callable[[], bool]) -> None:
+    def __init__(self, scout: Scout, refutation: Refutation, tiles: np.ndarray) -> None:
         self.scout, self.proof, self.tree, self.refutation = scout, scout.proof, scout.proof.tree, refutation
-        self.setting, self.stopped = self.proof.follower.setting, stopped
+        self.setting, self.check = self.proof.follower.setting, self.proof.follower.check
         self.options, (self.near, self.blame) = scout.look(np.zeros(0, np.int32))
         self.failures = np.zeros((len(scout.holds), 0), np.int8)
         self.wanted = np.zeros(0, bool)
@@ -62,20 +62,21 @@ class FeedbackSearch:
         candidates = self.open & self.at_home
         if self.proof.goal.kind != "eventually" and 4 * self.new_at_home > np.count_nonzero(candidates):
             self.new_at_home = 0
-            blame = find_invariant(self.proof, self.options, self.scout.home, candidates, self.stopped)
+            blame = find_invariant(self.proof, self.options, self.scout.home, candidates)
             self.blame = np.where(blame.any(0), blame, self.blame)
-        while not self.stopped() and self._round():
-            pass
+        while self._round():
+            self.check()
 
     def rule_out(self) -> None:
         """Look for impossible tiles, if there are enough new ones for that to pay."""
         if len(self.tree) < 1.3 * self.surveyed:
             return
         self.surveyed = len(self.tree)
+        steps, outlooks = self.proof.goal.steps, list(_OUTLOOKS)
+        outlooks += [self.scout.holds[-1]] if self.scout.probe.plant.system.modes == 1 else []
+        outlooks += [steps + 1] if steps and steps <= _AT_ONCE else []
         for tiles in self._in_time(np.flatnonzero(self.open & ~self.followed)):
-            self.refutation.follow(
-                tiles, [*_OUTLOOKS, *self.scout.holds[-1:] * (self.scout.probe.plant.system.modes == 1)]
-            )
+            self.refutation.follow(tiles, outlooks)
             self.followed[tiles] = True
         overlaps = self.refutation.of_feedback(self.won)
         start = self.setting.problem.start
@@ -150,8 +151,8 @@ class FeedbackSearch:
 
     def _in_time(self, tiles: np.ndarray) -> Iterator[np.ndarray]:
         for first in range(0, len(tiles), _AT_ONCE):
-            if not self.stopped():
-                yield tiles[first : first + _AT_ONCE]
+            self.check()
+            yield tiles[first : first + _AT_ONCE]
 
     def _round(self) -> bool:
         """Try the best options whose boxes seem to lie in the won set. False if there are none."""

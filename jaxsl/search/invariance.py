@@ -1,7 +1,5 @@
 """Guesses a set of tiles that can stay in the target for ever, and a move for each."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxsl.model.sets import Box
@@ -10,9 +8,7 @@ from jaxsl.tiles.feedback import FeedbackProof
 from jaxsl.tiles.tree import columns
 
 
-def find_invariant(
-    proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray, stopped: Callable[[], bool]
-) -> np.ndarray:
+def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray) -> np.ndarray:
     """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures.
 
     Gives, per axis and node, how often an option failed on a tile that lies apart from its own along that axis.
@@ -32,7 +28,8 @@ def find_invariant(
     memories = proof.memory_after[options.moves.modes[live]]
     landings = descend(tree, tree.roots[memories], np.add(*columns(options.box, live)) / 2, tree.leaves)
     owners, alive, width = options.moves.tiles[live], np.ones(len(live), bool), 1
-    while not stopped():
+    while True:
+        proof.follower.check()
         good = (np.bincount(owners[alive], minlength=len(tree)) > 0) | (proof.values == 0)
         if (astray := np.flatnonzero(alive & ~good[landings])).size:
             drop(astray, landings[astray])

@@ -79,6 +79,7 @@ class Scout:
         safe, kept = setting.safe(served)[owners], proof.at_home(tiles)[owners] & (proof.goal.kind != "eventually")
         prospects = None
         for stop in self.stops:
+            proof.follower.check()
             sketch, now = Sketch(self.probe.move(sketch.points, modes, stop - now)), stop
             box = sketch.box(self.probe.blur(stop))
             prospects = prospects or self._prospects(served, owners, sketch, box, kept)

@@ -2,14 +2,9 @@
 
 import math
 
-import jax
 import numpy as np
 
-from jaxsl.flow.batches import Batches
-from jaxsl.flow.enclosure import BoxFlow
-from jaxsl.flow.families import Families
-from jaxsl.flow.linear import LinearFlow
-from jaxsl.flow.linearised import LinearisedFlow, Stepping
+from jaxsl.flow.box_flows import Pace
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball, spread
 from jaxsl.tuning.survey import Survey
@@ -19,17 +14,13 @@ _ERROR = 1e-4
 _MOST_LEGS = 1024
 
 
-def flow_for(
-    survey: Survey, families: Families, substeps: int | None, devices: tuple[jax.Device, ...]
-) -> tuple[BoxFlow, int]:
-    """The flow, and the number of steps that it cuts a period into."""
-    plant, frames, units = survey.plant, _frames(survey), _balanced(survey)
+def pace_for(survey: Survey, substeps: int | None) -> Pace:
+    frames = _frames(survey)
     if survey.dynamics.affine:
-        return LinearFlow(plant, survey.dynamics, frames, units), frames
-    legs = _power_of_two(substeps or min(max(2.5 * survey.stiffness, _legs_for_accuracy(survey), frames), _MOST_LEGS))
+        return Pace(_halvings(frames), 0, _balanced(survey))
+    legs = substeps or min(max(2.5 * survey.stiffness, _legs_for_accuracy(survey), frames), _MOST_LEGS)
     frames = min(frames, legs)
-    stepping = Stepping(np.float64(plant.period / legs), np.int32(legs // frames), plant.disturbance, units)
-    return LinearisedFlow(families, stepping, frames, Batches(devices, 64)), legs
+    return Pace(_halvings(frames), _halvings(legs) - _halvings(frames), _balanced(survey))
 
 
 def holds_for(survey: Survey, dwell: int, steps: int | None) -> tuple[int, ...]:
@@ -44,11 +35,11 @@ def holds_for(survey: Survey, dwell: int, steps: int | None) -> tuple[int, ...]:
     return tuple(sorted(holds | {dwell + 1, 3 * dwell // 2} if dwell > 1 else holds))
 
 
-def _power_of_two(count: float) -> int:
-    return 2 ** math.ceil(math.log2(max(count, 1)))
+def _halvings(count: float) -> int:
+    return math.ceil(math.log2(max(count, 1)))
 
 
-def _frames(survey: Survey) -> int:
+def _frames(survey: Survey) -> float:
     """Under continuous safety a frame's path is bounded by a box, which must not cut corners by much."""
     problem = survey.plant
     assert isinstance(problem, Problem)
@@ -56,7 +47,7 @@ def _frames(survey: Survey) -> int:
         return 1
     curved = problem.avoid or problem.target and problem.target.where or isinstance(problem.safe, Ball)
     travel = np.max(problem.period * np.quantile(np.abs(survey.rates), 0.75, (0, 1)) / problem.safe.bounds.widths)
-    return _power_of_two(min(max(travel * (256 if curved else 16), 4 * survey.stiffness), 32 if curved else 16))
+    return float(min(max(travel * (256 if curved else 16), 4 * survey.stiffness), 32 if curved else 16))
 
 
 def _legs_for_accuracy(survey: Survey) -> float:

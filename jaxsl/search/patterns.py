@@ -1,7 +1,5 @@
 """Finds a pattern for each tile that the claim needs, and cuts those that have none."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxsl.proofs import verdict
@@ -21,10 +19,8 @@ _BRANCHES = 4096
 
 
 class PatternSearch:
-    def __init__(
-        self, proof: PatternProof, beam: BeamSearch, refutation: Refutation, stopped: Callable[[], bool]
-    ) -> None:
-        self.proof, self.beam, self.refutation, self.stopped = proof, beam, refutation, stopped
+    def __init__(self, proof: PatternProof, beam: BeamSearch, refutation: Refutation) -> None:
+        self.proof, self.beam, self.refutation = proof, beam, refutation
         self.tree, self.setting = proof.tree, proof.follower.setting
         self.tried = np.zeros(0, bool)
         self.pause = self.fruitless = 0
@@ -69,7 +65,7 @@ class PatternSearch:
         guesses = self.beam.search(self.setting.blurred(tree.boxes(tiles)), tree.memory[tiles], width)
         for rank in range(guesses.miss.shape[1]):
             trying = (guesses.miss[:, rank] == 0) & ~self.won[tiles]
-            if trying.any() and not self.stopped():
+            if trying.any():
                 self.proof.attempt(tiles[trying], guesses.patterns[:, trying, rank])
         self.center_miss[tiles] = guesses.center_miss.min(1)
         lost = ~self.won[tiles]
@@ -79,7 +75,7 @@ class PatternSearch:
         """Try to refute the tiles whose very centres found no pattern."""
         tiles = self.failed[self.center_miss[self.failed] > 0]
         self.pause -= 1
-        if not tiles.size or self.pause > 0 or self.stopped():
+        if not tiles.size or self.pause > 0:
             return
         self.refutation.of_patterns(tiles)
         if float(self.beam.branching) ** min(self.beam.steps, 64) <= _BRANCHES:

@@ -1,6 +1,6 @@
-"""Runs a search on tiles until the claim is decided, a limit is reached, or more tiles no longer pay."""
+"""Runs a search on tiles until the claim is decided or more tiles no longer pay."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -31,8 +31,8 @@ class Search(Protocol):
     def refine(self) -> bool: ...
 
 
-def run(search: Search, problem: Problem, stopped: Callable[[], bool], report: Callable[[int, float], None]) -> None:
-    """`report` is told the number of tiles and the share that is decided."""
+def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float]]:
+    """After each round, the number of tiles and the share that is decided."""
     gains = _Gains()
     while True:
         search.solve()
@@ -45,10 +45,10 @@ def run(search: Search, problem: Problem, stopped: Callable[[], bool], report: C
         if verdict.witness(problem, parts, impossible) is not None:
             return
         proved, lost = tiling.share(won), tiling.share(impossible)
-        report(tiling.size, proved + lost)
+        yield tiling.size, proved + lost
         if not problem.served_sets and not gains.pay(tiling.size, proved, lost, search.rim):
             return
-        if stopped() or not search.refine():
+        if not search.refine():
             return
 
 

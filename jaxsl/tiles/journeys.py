@@ -1,6 +1,7 @@
 """Follows boxes of states through their moves, and notes what becomes of them on the way."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -40,6 +41,8 @@ class Follower:
     setting: Setting
     flow: BoxFlow
     faces: Faces
+    check: Callable[[], None] = lambda: None
+    """Called every so often. It may raise, and nothing half done is then left behind."""
 
     def start(self, boxes: Interval) -> Journeys:
         setting = self.setting
@@ -48,8 +51,9 @@ class Follower:
 
     def advance(self, journeys: Journeys, modes: np.ndarray, periods: int) -> Journeys:
         """Hold each box's mode for that many periods."""
-        most = max(_NUMBERS // max(journeys.box.lo.size * self.flow.frames_per_period, 1), 1)
+        most = max(_NUMBERS // max(journeys.box.lo.size, 1 << 11) // self.flow.frames_per_period, 1)
         for first in range(0, periods if len(modes) else 0, most):
+            self.check()
             journeys = self._advanced(journeys, modes, min(most, periods - first))
         return journeys
 

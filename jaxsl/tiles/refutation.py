@@ -98,9 +98,9 @@ class Refutation:
         return overlaps.spread(home | won, eligible, ahead.met)
 
     def follow(self, tiles: np.ndarray, holds: Sequence[int]) -> None:
-        """Note the tiles' outlooks. A box that is doomed, unknown or as wide as the safe set says no more later on."""
+        """Note the outlooks after each of the `holds`, until a box is doomed, unknown or as wide as the safe set."""
         journeys, outlooks = self.follower.start(self.tree.boxes(tiles)), [self._outlooks]
-        for hold in sorted({*holds, *([self.goal.steps + 1] if self.goal.steps else [])}):
+        for hold in sorted({max(hold, 1) for hold in holds}):
             journeys = self.follower.advance(journeys, np.full(len(tiles), ANY_MODE), hold - journeys.periods)
             outlooks.append(_Outlooks(tiles, np.full(len(tiles), hold), journeys.box, journeys.doomed, journeys.met))
             narrow = (journeys.box.hi - journeys.box.lo < self.tree.box.widths[:, None]).all(0)

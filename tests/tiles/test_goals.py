@@ -1,6 +1,9 @@
 """Tiles on problems whose answers are known."""
 
 import dataclasses
+import itertools
+import time
+import types
 
 import closed_loop
 import jax.numpy as jnp
@@ -10,6 +13,8 @@ from oracles import TANK_MODES, affine_flow, any_pattern_succeeds, box_points, r
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, Switching, System
+from jaxsl.monitor import OutOfTime
+from jaxsl.search import progress
 
 
 def exact(modes, period):
@@ -180,6 +185,34 @@ def test_limits_end_the_search_with_its_best_so_far():
     assert "memory limit" in " ".join(result.advice)
     result = jaxsl.synthesize(problem, method="tiles", time_limit=1e-3)
     assert result.verdict == "unknown" and "time limit" in " ".join(result.advice)
+
+
+@pytest.mark.parametrize("goal", [Goal("reach", 50_000), Goal("eventually", 100_000), Goal("settle")])
+def test_the_clock_is_read_within_long_moves(goal, monkeypatch):
+    """Each reading takes a second, so a search that asked only between rounds would run for hours."""
+    readings = itertools.count()
+    monkeypatch.setattr(
+        "jaxsl.routes.tiles.time", types.SimpleNamespace(perf_counter=lambda: time.perf_counter() + next(readings))
+    )
+    dwell = Switching(dwell=50_000) if goal.kind == "settle" else None
+    problem, _ = walker(goal, (-1e-7, 1e-7), start=Box([0.1], [0.2]), target=Box([0.2], [0.7]), switching=dwell)
+    result = jaxsl.synthesize(problem, method="tiles", time_limit=40)
+    assert result.verdict == "refuted" or "time limit" in result.advice[-1]
+
+
+def test_an_interrupted_restart_leaves_the_better_controller(monkeypatch):
+    problem, _ = walker(Goal("eventually", 5), start=Box([0.1], [0.4]), target=Box([0.6], [0.8]))
+    rounds, searches = progress.rounds, []
+
+    def only_once(search, problem):
+        searches.append(search)
+        if len(searches) > 1:
+            raise OutOfTime
+        return rounds(search, problem)
+
+    monkeypatch.setattr(progress, "rounds", only_once)
+    result = jaxsl.synthesize(problem, method="tiles")
+    assert len(searches) == 2 and result.verdict == "unknown" and result.proved_share > 0.7
 
 
 @pytest.mark.parametrize("name", ["tag-chase", "noisy-oscillator"])

@@ -12,6 +12,7 @@ from oracles import contains, is_safe, runge_kutta_flow
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.flow import enclosure
+from jaxsl.flow.box_flows import box_flow
 from jaxsl.flow.enclosure import ANY_MODE
 from jaxsl.flow.families import Families
 from jaxsl.intervals.arithmetic import Interval
@@ -48,7 +49,8 @@ def random_problem(size, nonlinear, seed):
 @float64
 def assert_enclosures_hold(problem, flow, generator):
     surveyed, size, count = survey(problem, dynamics.of_plant(problem)), problem.dimension, 40
-    boxes, _ = pacing.flow_for(surveyed, Families.of(surveyed.dynamics), None, tuple(jnp.zeros(1).devices()))
+    pace, families = pacing.pace_for(surveyed, None), Families.of(surveyed.dynamics)
+    boxes = box_flow(problem, surveyed.dynamics, families, pace, tuple(jnp.zeros(1).devices()))
     low = generator.uniform(-1, 0.8, (size, count))
     high, modes = low + 10 ** generator.uniform(-4, -0.7, low.shape), generator.integers(ANY_MODE, 3, count)
     frames, periods = boxes.frames_per_period, 5

@@ -1,0 +1,37 @@
+"""The flow of whole boxes that suits a plant, from guesses at how finely to follow it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsl.flow.batches import Batches
+from jaxsl.flow.enclosure import BoxFlow
+from jaxsl.flow.families import Families
+from jaxsl.flow.linear import LinearFlow
+from jaxsl.flow.linearised import LinearisedFlow, Stepping
+from jaxsl.model.plant import Plant
+from jaxsl.tracing.dynamics import Dynamics
+
+
+class Pace(NamedTuple):
+    """Any values are sound. A period is halved into frames and those into legs, so that their lengths are exact."""
+
+    frame_halvings: int
+    leg_halvings: int
+    units: np.ndarray
+    """Per state, the unit in which errors are measured as a ball."""
+
+
+def box_flow(
+    plant: Plant, dynamics: Dynamics, families: Families, pace: Pace, devices: tuple[jax.Device, ...]
+) -> BoxFlow:
+    frames, legs, units = (
+        1 << pace.frame_halvings,
+        1 << pace.leg_halvings,
+        np.clip(np.nan_to_num(pace.units), 1e-120, 1e120),
+    )
+    if dynamics.affine:
+        return LinearFlow(plant, dynamics, frames, units)
+    stepping = Stepping(np.float64(plant.period / (frames * legs)), np.int32(legs), plant.disturbance, units)
+    return LinearisedFlow(families, stepping, frames, Batches(devices, 64))
