@@ -84,11 +84,13 @@ class Tiles:
 
     def _run(self, search: progress.Search, most_tiles: float) -> None:
         monitor, limit, seconds = self.settings.monitor, self.settings.memory_limit, self.settings.time_limit
-        self.deadline = seconds / 2 if self.yielding else seconds
+        # With no start set there is no answer to wait for, so time is left for the files and the plot.
+        latest = seconds if self.problem.served_sets else 0.8 * seconds
+        self.deadline = seconds / 2 if self.yielding else latest
         try:
             with monitor.stage("tiles") as advance:
                 for tiles, decided in progress.rounds(search, self.problem):
-                    monitor.label, self.deadline = f"{tiles:,} ", seconds if decided > 0.5 else self.deadline
+                    monitor.label, self.deadline = f"{tiles:,} ", latest if decided > 0.5 else self.deadline
                     advance(decided)
                     if 2 * search.memory + OVERHEAD > limit.size:  # The next round may double the tiles.
                         self._stop(f"the memory limit of {limit}. Raise it with --memory-limit.")

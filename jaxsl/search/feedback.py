@@ -73,7 +73,7 @@ class FeedbackSearch:
             return
         self.surveyed = len(self.tree)
         steps, outlooks = self.proof.goal.steps, list(_OUTLOOKS)
-        outlooks += [self.scout.holds[-1]] if self.scout.probe.plant.system.modes == 1 else []
+        outlooks += [2 * _OUTLOOKS[-1]] if self.scout.probe.plant.system.modes == 1 else []
         outlooks += [steps + 1] if steps and steps <= _AT_ONCE else []
         for tiles in self._in_time(np.flatnonzero(self.open & ~self.followed)):
             self.refutation.follow(tiles, outlooks)

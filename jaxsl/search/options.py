@@ -13,7 +13,7 @@ from jaxsl.search.probe import Probe, Sketch
 from jaxsl.tiles.feedback import FeedbackProof, Moves
 from jaxsl.tiles.tree import Tree, columns
 
-_MODES = 24
+_MODES = 18
 """The most that a tile tries. Its halves try others."""
 _NUMBERS = 1 << 21
 
@@ -62,7 +62,12 @@ class Scout:
         self.safe = problem.checked(problem.safe, "The safe set").bounds
         self.stays_in = problem.target.bounds if problem.target and problem.goal.kind == "settle" else self.safe
         # Safety is looked at in between the holds too.
-        between = (count for power in range(11) for count in (2**power, 3 * 2**power) if count < self.holds[-1])
+        between = (
+            k * 2**power
+            for power in range(20)
+            for k in (1, 3)[: 1 + bool(problem.avoid)]
+            if k * 2**power < self.holds[-1]
+        )
         self.stops = sorted({*self.holds, *between})
 
     def look(self, tiles: np.ndarray) -> tuple[Options, Prospects]:
@@ -118,7 +123,7 @@ class Scout:
         """Pairs of a tile's place and a mode. Of many modes: those that lead nearest home, the extremes, and some."""
         schedule, size = self.proof.schedule, len(served.lo)
         allowed = schedule.allowed(schedule.turn(self.proof.tree.memory[tiles]), 0)
-        if allowed.sum(1).max(initial=0) <= 2 * _MODES:
+        if allowed.sum(1).max(initial=0) <= 3 * _MODES:
             return np.nonzero(allowed)  # type: ignore[return-value]
         chosen = np.zeros_like(allowed)
         for part in np.array_split(np.arange(len(tiles)), 1 + allowed.size * size // _NUMBERS):

@@ -60,9 +60,10 @@ class _Gains:
 
     def pay(self, tiles: int, proved: float, lost: float, rim: float) -> bool:
         undecided = 1 - proved - lost
-        if proved - self.proved > min(0.005, proved / 20) or lost - self.lost > 0.04:
+        if proved - self.proved > min(0.005, proved / 20) or lost - self.lost > 0.2:
             self.tiles, self.proved, self.lost = tiles, proved, lost
         if undecided < min(_ENOUGH, proved / 50):
             return False
-        # A thick rim means that the won set is still taking shape, as it does around a small target.
-        return rim > proved / 5 or tiles < (self.tiles * 1.3 + 200 if undecided < 0.06 else self.tiles * 3 + 1000)
+        # A thick rim means that the won set is still taking shape, as it does around a small target. And where much is
+        # undecided, a passage to it may need finer tiles.
+        return rim > proved / 5 or tiles < (self.tiles + 300) * np.interp(undecided, [0.05, 0.2, 0.3], [1.1, 1.4, 3])
