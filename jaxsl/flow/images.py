@@ -18,6 +18,7 @@ from jaxsl.model.plant import Plant
 from jaxsl.tracing.dynamics import Dynamics, Piece, Quantity
 
 BATCH_NUMBERS = 1 << 19
+_BATCH_MODES = 256
 
 
 class Motion(NamedTuple):
@@ -131,7 +132,7 @@ class Flow(Generic[Image]):
     """Known once the batches have been gone through."""
 
     def batches(self) -> Iterator[list[Move[Image]]]:
-        modes, size = self.motion.dynamics.modes, max(int(BATCH_NUMBERS / self.numbers_per_mode), 1)
+        modes, size = self.motion.dynamics.modes, int(np.clip(BATCH_NUMBERS / self.numbers_per_mode, 1, _BATCH_MODES))
         covered, osl, undefined = 0.0, np.nan, 0.0
         for first in range(0, modes, size):
             moves, own = self.make(self.motion.part(range(first, first + size)))

@@ -105,7 +105,9 @@ def tabulate(
     first_mode, done = 0, 0
     for moves in flow.batches():
         for position, device in enumerate(placement.local):
-            span, (own_numbers, own_moves) = placement.span(grid.size, device), _on_device((numbers, moves), device)
+            span, own_numbers = placement.span(grid.size, device), _on_device(numbers, device)
+            # A move that serves one chunk only is sent with its call, which is quicker.
+            own_moves = _on_device(moves, device) if share > CHUNK_CELLS else moves
             for mode, move in enumerate(own_moves, first_mode):
                 rows = [shard[position][mode] for shard in shards]
                 for row, fill in zip(rows, fills, strict=True):

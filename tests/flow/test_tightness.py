@@ -24,11 +24,15 @@ def verdict(field, kind, cells, substeps, **fields):
 
 
 @KINDS
-@pytest.mark.parametrize("field", [lambda x: -x, lambda x: -x + 1e-9 * jnp.sin(x)], ids=["affine", "nonlinear"])
-def test_euler_error(field, kind):
+@pytest.mark.parametrize(
+    ("field", "missed"),
+    [(lambda x: -x, "refuted"), (lambda x: -x + 1e-9 * jnp.sin(x), "unknown")],
+    ids=["exact", "Euler"],
+)
+def test_euler_error(field, missed, kind):
     """From 1, the exact path ends at 0.368, and 8 Euler steps at 0.344."""
     sets = {"safe": Box([0], [2]), "start": Box([1], [1.001])}
-    assert verdict(field, kind, 4000, 8, target=Box([0.3], [0.36]), **sets) == "unknown"
+    assert verdict(field, kind, 4000, 8, target=Box([0.3], [0.36]), **sets) == missed
     assert verdict(field, kind, 4000, 8, target=Box([0.25], [0.44]), **sets) == "proved"
 
 

@@ -9,6 +9,7 @@ import pytest
 import jaxsl
 from jaxsl.flow.growth import tube_radius
 from jaxsl.paper.delta import delta_squared
+from jaxsl.tuning import plans
 
 RATES = np.array([-0.5, 0, 0.25, 1e-6])
 
@@ -58,7 +59,8 @@ def test_the_papers_own_grid_proves_nothing_over_the_target():
     assert np.all(result.controller.plan(oracles.box_points(problem.target, 2000, np.random.default_rng(0))) == -1)
 
 
-def test_what_it_proves_holds_and_the_default_proves_more():
+def test_what_it_proves_holds_and_the_default_proves_more(monkeypatch):
+    monkeypatch.setattr(plans, "for_balls", plans.euler_balls)  # On the same Euler images, the patterns agree too.
     problem, generator = jaxsl.load_problem("two-tank"), np.random.default_rng(0)
     paper = jaxsl.synthesize(problem, method="paper", cells=128)
     default = jaxsl.synthesize(problem, cells=128, norm="euclidean")
