@@ -55,8 +55,8 @@ def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:
     """v_0 and r_0."""
     problem: Any = jaxsl.load_problem("two-tank")
     centers = problem.grid(side).centers(np.arange(side * side))
-    space = geometry.arena_of(problem, Norm.euclidean(2)).space
-    depth = geometry.depth(geometry.shape_of(problem.target), space, list(centers.T), list(centers.T))
+    space = geometry.space_of(problem, Norm.euclidean(2))
+    depth = geometry.depth(geometry.outline_of(problem.target), space, list(centers.T), list(centers.T))
     return np.linalg.norm(centers - problem.reference, axis=1).astype(np.float32), balls.narrow_down(depth)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
+from jaxsl.flow import sets
 from jaxsl.grid.placement import placement_on
 from jaxsl.memory import Limit, default_limit
 from jaxsl.model import checks
@@ -85,7 +86,7 @@ def synthesize(
         placement=placement,
         monitor=Monitor(progress, agree=None if len(placement.local) == len(placement.devices) else placement.largest),
     )
-    with jax.default_device(settings.placement.local[0]):
+    with jax.default_device(settings.placement.local[0]), sets.traced_once():
         with settings.monitor.stage("constants"):
             solver = solver_for(problem, settings)
         for outcome in solver:

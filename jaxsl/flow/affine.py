@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.flow import course, euler, trend, walls
-from jaxsl.flow.confinement import Confinement, all_clear, all_lost
+from jaxsl.flow import course, euler, sets, trend, walls
+from jaxsl.flow.confinement import all_clear, all_lost
 from jaxsl.flow.course import Course, Map, Stretch
 from jaxsl.flow.exponential import Propagator, coefficients, propagator
 from jaxsl.flow.growth import box_growth
@@ -21,7 +21,7 @@ from jaxsl.flow.walls import Walls
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals import geometry, matrices, pads
 from jaxsl.intervals.arithmetic import Interval, up
-from jaxsl.intervals.geometry import Arena, Axes, BoxShape, widened
+from jaxsl.intervals.geometry import Arena, Axes, BoxShape, Shape, widened
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.sets import Box
 
@@ -65,7 +65,7 @@ class _Period(NamedTuple):
 
 def of_boxes(motion: Motion, plan: ExactPlan, radii: np.ndarray) -> Flow[BoxImage]:
     """For boxes that begin with the half-widths `radii`."""
-    shared = geometry.arena_of(motion.plant), motion.confinement
+    shared = sets.arena_of(motion.plant), motion.confinement
 
     def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
         period = _period(part, plan, with_walls=True)
@@ -81,7 +81,7 @@ def of_boxes(motion: Motion, plan: ExactPlan, radii: np.ndarray) -> Flow[BoxImag
 def of_balls(motion: Motion, plan: ExactPlan, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
     """With a `margin`, a path is safe only if it keeps that distance from every unsafe state."""
     plant, first_error = motion.plant, norm.of_half_widths(motion.rounding)
-    shared = geometry.arena_of(plant, norm), first_error, np.float64(margin or 0)
+    shared = sets.arena_of(plant, norm), first_error, np.float64(margin or 0)
 
     def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
         period = _period(part, plan, with_walls=margin is None)
@@ -171,7 +171,7 @@ def _depth_on_leg(mode: _Mode, arena: Arena, path: Stretch) -> Array:
     return jnp.maximum(depth, jnp.minimum(*(geometry.depth(arena.safe, arena.space, *end) for end in path.ends)))
 
 
-def _box_image(_: None, numbers: tuple[_Mode, tuple[Arena, Confinement | None]], start: Axes) -> BoxImage:
+def _box_image(_: None, numbers: tuple[_Mode, tuple[Arena, Shape | None]], start: Axes) -> BoxImage:
     mode, (arena, confinement) = numbers
     end, radii = mode.end.at(start), list(mode.at_end)
     doomed = all_lost(arena, confinement, *widened(end, radii))

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.flow.confinement import Confinement
-from jaxsl.intervals.geometry import Axes
+from jaxsl.intervals.geometry import Axes, Shape
 from jaxsl.model.plant import Plant
 from jaxsl.tracing.dynamics import Dynamics, Piece, Quantity
 
@@ -30,7 +29,7 @@ class Motion(NamedTuple):
     """Whether safety must hold between the sampling instants too."""
     rounding: np.ndarray
     """Per axis, how far rounding can move a point of the safe set that is computed in a few operations."""
-    confinement: Confinement | None = None
+    confinement: Shape | None = None
     """For boxes under continuous safety: a further set, to leave which counts as unsafe."""
 
     def part(self, modes: range) -> "Motion":

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsl.arrays import Array, namespace
 from jaxsl.intervals.arithmetic import Interval
-from jaxsl.intervals.geometry import BoxShape, Shape
+from jaxsl.intervals.geometry import BoxShape, Outline
 
 NONE, ALL = np.int32(0), np.int32(-1)
 
@@ -31,7 +31,7 @@ def cannot_rise(trend: Array, axis: int) -> Array:
     return trend & (2 << 2 * axis) > 0
 
 
-def crossable(safe: Shape, trend: Array) -> Shape:
+def crossable(safe: Outline, trend: Array) -> Outline:
     """The safe set without the faces that a state inside it cannot cross, since it moves away from them."""
     if not isinstance(safe, BoxShape):
         return safe

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.flow import euler, growth, trend
+from jaxsl.flow import euler, growth, sets, trend
 from jaxsl.flow.atlas import Atlas, EulerPlan
-from jaxsl.flow.confinement import Confinement, all_clear, all_lost
+from jaxsl.flow.confinement import all_clear, all_lost
 from jaxsl.flow.euler import Form, Path
 from jaxsl.flow.growth import Leg
 from jaxsl.flow.images import BallImage, BoxImage, Coverage, Flow, Motion, Move
 from jaxsl.intervals import geometry, pads
-from jaxsl.intervals.geometry import Arena, Axes, widened
+from jaxsl.intervals.geometry import Arena, Axes, Shape, widened
 from jaxsl.intervals.norm import Norm
 
 
@@ -30,13 +30,13 @@ class _Balls(NamedTuple):
 
 class _Boxes(NamedTuple):
     arena: Arena
-    confinement: Confinement | None
+    confinement: Shape | None
     first_radii: Array
 
 
 def of_balls(motion: Motion, plan: EulerPlan, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
     """With a `margin`, a tube is safe only if it keeps that distance from every unsafe state."""
-    arena, error = geometry.arena_of(motion.plant, norm), norm.of_half_widths(motion.rounding)
+    arena, error = sets.arena_of(motion.plant, norm), norm.of_half_widths(motion.rounding)
     shared = _Balls(arena, error, None if margin is None else np.float64(margin))
 
     def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
@@ -49,7 +49,7 @@ def of_balls(motion: Motion, plan: EulerPlan, norm: Norm, margin: float | None =
 
 def of_boxes(motion: Motion, plan: EulerPlan, radii: np.ndarray) -> Flow[BoxImage]:
     """For boxes that begin with the half-widths `radii`."""
-    shared = _Boxes(geometry.arena_of(motion.plant), motion.confinement, radii)
+    shared = _Boxes(sets.arena_of(motion.plant), motion.confinement, radii)
 
     def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
         atlas = Atlas.of(part, plan)
@@ -89,7 +89,7 @@ def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallIm
         new = grown_ball(old, leg)
         if not form.continuous:
             return new
-        # An exact path stays within `sag` of the chord between its ends, and the safe set is convex.
+        # An exact path stays within `sag` of the chord between its ends, and the safe set's outline is convex.
         sag = list(jnp.moveaxis(leg.sag, -1, 0))
         ends = widened(before, sag), widened(after, sag)
         safe = trend.crossable(arena.safe, leg.trend) if margin is None else arena.safe
@@ -117,7 +117,7 @@ def _box_image(form: Form, numbers: tuple[Path, _Boxes], start: Axes) -> BoxImag
         new = grown_box(old, leg)
         if not form.continuous:
             return new
-        # An exact path stays within `sag` of the chord between its ends, and the safe set is convex.
+        # An exact path stays within `sag` of the chord between its ends, and the safe set's outline is convex.
         sag = list(jnp.moveaxis(leg.sag, -1, 0))
         ends = widened(before, old.radii, sag), widened(after, new.radii, sag)
         safe = old.safe & all_clear(arena, confinement, *geometry.hull(*ends))

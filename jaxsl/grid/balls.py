@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
+from jaxsl.flow import sets
 from jaxsl.flow.images import BallImage, Flow, Move
 from jaxsl.grid.chunks import Chunking, tabulate
 from jaxsl.grid.placement import Placement
@@ -48,7 +49,7 @@ class Frame(NamedTuple):
 def build(
     flow: Flow[BallImage], domain: Domain, grid: Grid, norm: Norm, placement: Placement, advance: Advance
 ) -> Balls:
-    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, geometry.arena_of(domain, norm))
+    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, sets.arena_of(domain, norm))
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
     return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance))
 

@@ -1,10 +1,11 @@
 """Which cells lie in a set, and which meet it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.flow import sets
 from jaxsl.grid.chunks import over_cells
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals import geometry, pads
@@ -15,14 +16,13 @@ from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import Partition
 from jaxsl.model.sets import Region
-from jaxsl.tracing.dynamics import Quantity
 
 CERTAINLY, POSSIBLY = 1, 2
 """Bits of a cell's code: all the states that it serves have the property; some state in it may have."""
 
 
 def safe(domain: Domain, grid: Grid) -> np.ndarray:
-    arena = geometry.arena_of(domain)
+    arena = sets.arena_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
         certain = geometry.is_safe(arena, *_served(domain, grid, lo, hi))
@@ -31,25 +31,19 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
     return over_cells(grid, code, np.uint8)
 
 
-def inside(domain: Domain, grid: Grid, region: Region, conditions: Sequence[Quantity] = ()) -> np.ndarray:
-    """Codes for `region`, cut down to where every condition is ≥ 0."""
-    shape, space = geometry.shape_of(region), geometry.arena_of(domain).space
+def inside(domain: Domain, grid: Grid, region: Region) -> np.ndarray:
+    shape, space = sets.shape_of(domain, region), geometry.space_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
-        served = _served(domain, grid, lo, hi)
-        certain = geometry.depth(shape, space, *served) >= 0
-        possible = ~(geometry.gap(shape, space, lo, hi) > 0)
-        for condition in conditions:
-            values = condition.enclose(list(map(Interval, *served)))
-            certain, possible = certain & (values.lo[0] >= 0), possible & ~(values.hi[0] < 0)
-        return _code(certain, possible)
+        certain = geometry.depth(shape, space, *_served(domain, grid, lo, hi)) >= 0
+        return _code(certain, ~(geometry.gap(shape, space, lo, hi) > 0))
 
     return over_cells(grid, code, np.uint8)
 
 
 def meets(domain: Domain, partition: Partition, region: Region) -> Callable[[Axes, Axes], Array]:
     """Whether a state of `region` may be measured between the corners `lo` and `hi`."""
-    shape, space = geometry.shape_of(region), geometry.arena_of(domain).space
+    shape, space = sets.shape_of(domain, region), geometry.space_of(domain)
     return lambda lo, hi: ~(geometry.gap(shape, space, *_served(domain, partition, lo, hi)) > 0)
 
 

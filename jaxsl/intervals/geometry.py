@@ -5,6 +5,7 @@ broadcast. Everything here runs on NumPy and inside kernels.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -13,13 +14,19 @@ import numpy as np
 
 from jaxsl.arrays import Array, namespace
 from jaxsl.intervals import pads
+from jaxsl.intervals.arithmetic import Interval, down, up
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.domain import Domain
 from jaxsl.model.sets import Ball, Region
 
 Axes: TypeAlias = Sequence[Array]
 _SHRINK = 1 - pads.DISTANCE
-_UNROLLED_OBSTACLES = 16
+_UNROLLED_OBSTACLES, _UNROLLED_CUTS = 16, 2
+_OCTAVES = 18
+"""Distances to a condition's border are sought down to the safe set's size over 2 to this power."""
+_HALVINGS, _HALVINGS_ON_HOST = 7, 12
+"""They are found to within 10% in a kernel, and 0.3% on the host."""
+_BARELY = 1e-200
 
 
 class Space(NamedTuple):
@@ -29,6 +36,8 @@ class Space(NamedTuple):
     stretch: Array
     skew: Array
     turns: tuple[Array | None, ...]
+    span: Array | None = None
+    """The safe set's size. If it is None, conditions give only the signs of distances."""
 
 
 class BoxShape(NamedTuple):
@@ -41,49 +50,52 @@ class BallShape(NamedTuple):
     radius: Array
 
 
-Shape: TypeAlias = BoxShape | BallShape
+Outline: TypeAlias = BoxShape | BallShape
+Condition: TypeAlias = Callable[[Axes, Axes], Interval]
+"""Encloses, on a box, a number that is ≥ 0 where the condition holds."""
+
+
+class Cut(NamedTuple):
+    """The states of an outline at which every condition holds. It need not be convex."""
+
+    outline: Outline
+    conditions: tuple[Condition, ...]
+
+
+Shape: TypeAlias = Outline | Cut
 
 
 class Arena(NamedTuple):
     """The safe set and the obstacles, as arguments for a kernel."""
 
     space: Space
-    safe: Shape
+    safe: Outline
+    """It is convex. Where one of the `conditions` fails counts as an obstacle in it."""
     obstacles: tuple[Shape, ...]
-    """The boxes stacked along a first axis, and the balls likewise, if there are any."""
+    """Those of one form are stacked along a first axis."""
+    conditions: tuple[Condition, ...]
 
 
-def shape_of(region: Region) -> Shape:
+def outline_of(region: Region) -> Outline:
+    """Without its conditions. `jaxsl.flow.sets.shape_of` keeps them."""
     if isinstance(region, Ball):
         return BallShape(region.center, np.float64(region.radius))
     return BoxShape(region.low, region.high)
 
 
-def arena_of(domain: Domain, norm: Norm | None = None) -> Arena:
+def space_of(domain: Domain, norm: Norm | None = None) -> Space:
     """Without a norm, only the signs of distances mean anything."""
     widths = domain.safe.bounds.widths
     turns = tuple(width if wraps else None for width, wraps in zip(widths, domain.wraps, strict=True))
     if norm is None:
-        space = Space(widths, np.float64(1), np.float64(1), turns)
-    else:
-        space = Space(norm.extents, np.float64(norm.stretch), np.float64(norm.skew), turns)
-    shapes = list(map(shape_of, domain.avoid))
-    kinds = {kind: [shape for shape in shapes if isinstance(shape, kind)] for kind in (BoxShape, BallShape)}
-    obstacles = tuple(kind(*map(np.array, zip(*own, strict=True))) for kind, own in kinds.items() if own)
-    return Arena(space, shape_of(domain.checked(domain.safe, "The safe set")), obstacles)
-
-
-def within_safe(domain: Domain, region: Region) -> Shape:
-    """A shape that holds the same safe states as `region`. It lacks the faces that the safe set has too."""
-    if isinstance(region, Ball):
-        return shape_of(region)
-    safe, fixed = domain.safe.bounds, np.array(domain.wraps)
-    low = np.where(fixed | (region.low > safe.low), region.low, -np.inf)
-    return BoxShape(low, np.where(fixed | (region.high < safe.high), region.high, np.inf))
+        return Space(widths, np.float64(1), np.float64(1), turns)
+    return Space(norm.extents, np.float64(norm.stretch), np.float64(norm.skew), turns, np.max(widths / norm.extents))
 
 
 def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     """How far the box is from the outside of the set, at least. Negative or NaN unless the box is in the set."""
+    if isinstance(shape, Cut):
+        return _least(depth(shape.outline, space, lo, hi), holding(shape.conditions, space, lo, hi))
     xp = namespace(*lo, *hi, *shape[0])
     lo, hi = _unwrapped(shape, space, lo, hi)
     if isinstance(shape, BallShape):
@@ -95,6 +107,8 @@ def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
 
 def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     """How far the box is from the set, at least. Positive only if the two do not meet."""
+    if isinstance(shape, Cut):
+        return _most(gap(shape.outline, space, lo, hi), failing(shape.conditions, space, lo, hi))
     xp = namespace(*lo, *hi, *shape[0])
     lo, hi = _unwrapped(shape, space, lo, hi)
     low, high = (shape.center, shape.center) if isinstance(shape, BallShape) else shape
@@ -105,16 +119,57 @@ def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     return functools.reduce(xp.maximum, apart, _length(apart) / space.skew) * _SHRINK
 
 
+def holding(conditions: Sequence[Condition], space: Space, lo: Axes, hi: Axes) -> Array:
+    """How far around the box every condition holds, at least. Positive only if they hold in it, else negative."""
+
+    def hold(lo: Axes, hi: Axes) -> Array:
+        return functools.reduce(operator.and_, [condition(lo, hi).lo >= 0 for condition in conditions])
+
+    return _leeway(hold, space, lo, hi) if conditions else np.inf
+
+
+def failing(conditions: Sequence[Condition], space: Space, lo: Axes, hi: Axes) -> Array:
+    """How far around the box one condition fails, at least. Positive only if it fails all over the box."""
+
+    def fails(lo: Axes, hi: Axes) -> Array:
+        return functools.reduce(operator.or_, [condition(lo, hi).hi < 0 for condition in conditions])
+
+    return _leeway(fails, space, lo, hi) if conditions else -1.0
+
+
+def _leeway(test: Callable[[Axes, Axes], Array], space: Space, lo: Axes, hi: Axes) -> Array:
+    """A radius r for which the box passes the test when widened by r·extents, or −1 if there is none.
+
+    That box holds every state within r of this one. So no slope is needed, and a condition may jump. Only radii that
+    have passed are given: the bisection need not be right about the rest.
+    """
+    xp = namespace(*lo, *hi, space.extents)
+    if space.span is None:
+        return xp.where(test(lo, hi), _BARELY, -1.0)
+
+    def halve(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        passed, radius, factor = carry
+        reach = [up(radius * extent) for extent in space.extents]
+        passes = test(list(map(down, map(xp.subtract, lo, reach))), list(map(up, map(xp.add, hi, reach))))
+        return xp.where(passes, radius, passed), radius * xp.where(passes, factor, 1 / factor), xp.sqrt(factor)
+
+    first = (-1.0, space.span * 2.0 ** (-_OCTAVES / 2), np.float64(2.0 ** (_OCTAVES / 4)))
+    if xp is np:
+        return functools.reduce(lambda carry, index: halve(index, carry), range(_HALVINGS_ON_HOST), first)[0]
+    shapes = jax.eval_shape(halve, 0, first)
+    start = tuple(xp.full(like.shape, value, np.float64) for value, like in zip(first, shapes, strict=True))
+    return jax.lax.fori_loop(0, _HALVINGS, halve, start)[0]
+
+
 def obstacle_gap(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every obstacle, at least."""
-    xp = namespace(*lo, *hi, arena.space.extents)
-    return _over_obstacles(arena, lambda shape: gap(shape, arena.space, lo, hi), xp.minimum, np.inf)
+    within = holding(arena.conditions, arena.space, lo, hi)
+    return _over_obstacles(arena, lambda shape: gap(shape, arena.space, lo, hi), _least, within)
 
 
 def clearance(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every unsafe state, at least."""
-    distances = depth(arena.safe, arena.space, lo, hi), obstacle_gap(arena, lo, hi)
-    return namespace(*distances).minimum(*distances)
+    return _least(depth(arena.safe, arena.space, lo, hi), obstacle_gap(arena, lo, hi))
 
 
 def is_safe(arena: Arena, lo: Axes, hi: Axes) -> Array:
@@ -124,8 +179,8 @@ def is_safe(arena: Arena, lo: Axes, hi: Axes) -> Array:
 
 def danger(arena: Arena, lo: Axes, hi: Axes) -> Array:
     """How far the box is from every safe state, at least. Positive only if all of it is unsafe."""
-    outside = gap(arena.safe, arena.space, lo, hi)
-    return _over_obstacles(arena, lambda shape: depth(shape, arena.space, lo, hi), namespace(outside).maximum, outside)
+    outside = gap(Cut(arena.safe, arena.conditions) if arena.conditions else arena.safe, arena.space, lo, hi)
+    return _over_obstacles(arena, lambda shape: depth(shape, arena.space, lo, hi), _most, outside)
 
 
 def hull(first: tuple[Axes, Axes], second: tuple[Axes, Axes]) -> tuple[Axes, Axes]:
@@ -150,21 +205,30 @@ def _over_obstacles(arena: Arena, distance: Callable[[Shape], Array], combine: C
     for stack in arena.obstacles:
 
         def include(index: Array, so_far: Array, stack: Shape = stack) -> Array:
-            return combine(so_far, distance(type(stack)(stack[0][index], stack[1][index])))
+            return combine(so_far, distance(jax.tree.map(lambda part: part[index], stack)))
 
-        result, count = include(0, result), len(stack[0])
-        if count > _UNROLLED_OBSTACLES and namespace(*stack) is not np:
+        parts = jax.tree.leaves(stack)
+        result, count = include(0, result), len(parts[0])
+        if count > (_UNROLLED_CUTS if isinstance(stack, Cut) else _UNROLLED_OBSTACLES) and namespace(*parts) is not np:
             result = jax.lax.fori_loop(1, count, include, result)
         else:
             result = functools.reduce(lambda so_far, index: include(index, so_far), range(1, count), result)
     return result
 
 
+def _least(first: Array, second: Array) -> Array:
+    return namespace(first, second).minimum(first, second)
+
+
+def _most(first: Array, second: Array) -> Array:
+    return namespace(first, second).maximum(first, second)
+
+
 def _length(components: Axes) -> Array:
     return namespace(*components).sqrt(sum(component * component for component in components))
 
 
-def _unwrapped(shape: Shape, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+def _unwrapped(shape: Outline, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
     """The box, moved by whole turns along each periodic axis to lie nearest to the set."""
     xp = namespace(*lo, *hi, *shape[0])
     lo, hi = list(lo), list(hi)

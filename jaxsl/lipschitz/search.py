@@ -44,7 +44,7 @@ def maximise(
 
     Out of work, the result is the looser bound reached so far, with its gap.
     """
-    shape, widths = geometry.shape_of(region), region.bounds.widths
+    shape, widths = geometry.outline_of(region), region.bounds.widths
     space = geometry.Space(np.ones_like(widths), 1.0, 1.0, (None,) * len(widths))
 
     def evaluate(lo: np.ndarray, hi: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsl.arrays import to_host
+from jaxsl.flow import sets
 from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
 from jaxsl.intervals import geometry
 from jaxsl.intervals.norm import Norm
@@ -65,6 +66,6 @@ def _track(job: Job, position: list[int]) -> Track:
     successors = tables.of_balls(job, norm, continuous=False)[0].next
     constants, centers = paper_constants(job.dynamics, plant.safe), grid.centers(np.arange(grid.size))
     gain, error = delta_squared(constants.osl, constants.euler, plant.period, substeps_of(job.plan, None))
-    in_safe = geometry.clearance(geometry.arena_of(plant, norm), list(centers.T), list(centers.T))
+    in_safe = geometry.clearance(sets.arena_of(plant, norm), list(centers.T), list(centers.T))
     radius = np.float64(norm.of_box(grid.half_widths))
     return Track(successors, gain, error[:, None], radius, in_safe, centers[:, position])

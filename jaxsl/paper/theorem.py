@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.flow import sets
 from jaxsl.grid.balls import narrow_down
 from jaxsl.grid.chunks import over_centers
 from jaxsl.grid.placement import Placement
@@ -33,7 +34,7 @@ def passing(
     modes: np.ndarray,
 ) -> np.ndarray:
     """Which cells' patterns pass Theorem 1, if δ² = growth[mode]·μ² + error[mode, cell] for (growth, error) = delta."""
-    arena = geometry.arena_of(problem, norm)
+    arena = sets.arena_of(problem, norm)
     in_safe = over_centers(grid, placement, lambda lo, hi: narrow_down(geometry.clearance(arena, lo, hi)))
     in_target = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, 0.0))
     radius = norm.of_box(grid.half_widths)

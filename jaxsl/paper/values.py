@@ -33,7 +33,7 @@ def values(successors: Array, cost: Array, steps: int, *, keep: bool = True) -> 
 
 def values_of(problem: Problem, grid: Grid, placement: Placement, successors: Array) -> tuple[Array, Array]:
     """`values`, from v_0 = the Euclidean distance to the reference, the short way round periodic axes."""
-    turns = geometry.arena_of(problem).space.turns
+    turns = geometry.space_of(problem).turns
 
     def cost(low: Axes, high: Axes) -> Array:
         total: Any = 0.0

@@ -4,23 +4,20 @@
 to any cell of its box, so they hold every run that settles, whatever the controller and the disturbance.
 """
 
-import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsl.arrays import Array, narrowest_int
-from jaxsl.flow.confinement import Confinement
+from jaxsl.flow import sets
 from jaxsl.grid import cells
-from jaxsl.intervals import geometry, pads
+from jaxsl.intervals import pads
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback
-from jaxsl.tracing.dynamics import Quantity
 
 
 class _Solution(NamedTuple):
@@ -33,11 +30,10 @@ class _Solution(NamedTuple):
     allowed: np.ndarray | None = None
 
 
-def prove(problem: Problem, conditions: Sequence[Quantity], job: Job) -> Finding:
-    """`conditions` are those of the target's `where`."""
+def prove(problem: Problem, job: Job) -> Finding:
     goal, rigorous = problem.goal, job.dynamics.rigorous
-    target = None if problem.target is None else cells.inside(problem, job.grid, problem.target, conditions)
-    kept = _stay_at_all_times(problem, conditions, job, target) if goal.kind == "settle" and goal.continuous else None
+    target = None if problem.target is None else cells.inside(problem, job.grid, problem.target)
+    kept = _stay_at_all_times(problem, job, target) if goal.kind == "settle" and goal.continuous else None
     built = tables.of_boxes(job, continuous=goal.continuous)
     if target is None:
         solution = _stay(job, built, built.safe)
@@ -81,13 +77,10 @@ def _stay(job: Job, built: BoxTables, within: np.ndarray) -> _Solution:
             job.monitor.check()
 
 
-def _stay_at_all_times(problem: Problem, conditions: Sequence[Quantity], job: Job, target: Array) -> _Solution:
+def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> _Solution:
     """With tables of its own, in which to leave the target between two samples is unsafe."""
     assert problem.target is not None
-    used = {step.op for condition in conditions for step in getattr(condition.pieces[0].code, "steps", ())}
-    job = job._replace(dynamics=dataclasses.replace(job.dynamics, operations=job.dynamics.operations | used))
-    confinement = Confinement.of(geometry.within_safe(problem, problem.target), conditions)
-    built = tables.of_boxes(job, confinement, continuous=True)
+    built = tables.of_boxes(job, sets.within_safe(problem, problem.target), continuous=True)
     return _stay(job, built, built.safe & target)._replace(allowed=None)
 
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import Array, narrowest_int
+from jaxsl.flow import sets
 from jaxsl.grid import balls, cells
 from jaxsl.grid.balls import Balls, narrow_down, narrow_up
 from jaxsl.grid.chunks import CHUNK_CELLS, over_centers
@@ -91,8 +92,8 @@ def depth_in_target(problem: Problem, norm: Norm, margin: float, lo: Axes, hi: A
     A face that the target shares with the safe set is no obstacle: the state is known to be safe.
     """
     assert problem.target is not None
-    target = geometry.within_safe(problem, problem.target)
-    return narrow_down(geometry.depth(target, geometry.arena_of(problem, norm).space, lo, hi) - margin)
+    target = sets.within_safe(problem, problem.target)
+    return narrow_down(geometry.depth(target, geometry.space_of(problem, norm), lo, hi) - margin)
 
 
 def walk(
@@ -120,7 +121,7 @@ def walk(
 def _hopeless(problem: Problem, job: Job, norm: Norm, table: Balls) -> np.ndarray:
     """s_k > the cell's radius, where s_0 ≤ the distance to the target."""
     assert problem.target is not None
-    target, space = geometry.shape_of(problem.target), geometry.arena_of(problem, norm).space
+    target, space = sets.shape_of(problem, problem.target), geometry.space_of(problem, norm)
     lost = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
     steps, at_once = problem.goal.steps or 0, slices.sweeps_per_slice(table.next.size)
     for done in range(0, steps, at_once):

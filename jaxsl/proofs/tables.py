@@ -1,17 +1,18 @@
 """From a plant to its tables: enclose the flow as the plan says, and tabulate the images of the cells."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.flow import affine, tubes
+from jaxsl.flow import affine, sets, tubes
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
-from jaxsl.flow.confinement import Confinement
 from jaxsl.flow.images import Coverage, Motion
 from jaxsl.grid import balls, boxes, cells, windows
 from jaxsl.grid.balls import Balls
 from jaxsl.grid.placement import Placement
+from jaxsl.intervals.geometry import Shape
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
@@ -39,12 +40,11 @@ class BoxTables(NamedTuple):
     coverage: Coverage
 
 
-def of_boxes(job: Job, confinement: Confinement | None = None, *, continuous: bool) -> BoxTables:
+def of_boxes(job: Job, confinement: Shape | None = None, *, continuous: bool) -> BoxTables:
     """For feedback, and for each player of a game."""
-    plant, dynamics, grid, plan, placement, monitor = job
+    plant, _, grid, plan, placement, monitor = job
     with monitor.stage("constants"):
-        require_sound_device(dynamics, placement)
-        motion = Motion(plant, dynamics, continuous, grid.rounding, confinement)
+        motion = _motion(job, confinement, continuous)
         radii = boxes.first_radii(plant, grid)
         if isinstance(plan, ExactPlan):
             flow = affine.of_boxes(motion, plan, radii)
@@ -57,13 +57,18 @@ def of_boxes(job: Job, confinement: Confinement | None = None, *, continuous: bo
 
 def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: bool) -> tuple[Balls, Coverage]:
     """For patterns. With a `margin`, tubes must keep that distance from every unsafe state."""
-    plant, dynamics, grid, plan, placement, monitor = job
+    plant, _, grid, plan, placement, monitor = job
     with monitor.stage("constants"):
-        require_sound_device(dynamics, placement)
-        motion = Motion(plant, dynamics, continuous, grid.rounding)
+        motion = _motion(job, None, continuous)
         if isinstance(plan, ExactPlan):
             flow = affine.of_balls(motion, plan, norm, margin)
         else:
             flow = tubes.of_balls(motion, plan, norm, margin)
     with monitor.stage("tables") as advance:
         return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage
+
+
+def _motion(job: Job, confinement: Shape | None, continuous: bool) -> Motion:
+    operations = job.dynamics.operations | sets.operations_of(job.plant, confinement)
+    require_sound_device(dataclasses.replace(job.dynamics, operations=operations), job.placement)
+    return Motion(job.plant, job.dynamics, continuous, job.grid.rounding, confinement)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.controller.lookup import Controller
+from jaxsl.flow import sets
 from jaxsl.grid import cells
 from jaxsl.grid.chunks import over_cells
 from jaxsl.intervals import geometry
@@ -115,8 +116,10 @@ def _in_play(claim: Claim, states: np.ndarray) -> np.ndarray:
     own, inside = claim.domain, np.ones(len(states), bool)
     if isinstance(claim, Game):
         (own, evader), (states, theirs) = claim.plants, claim.split(states)
-        inside &= geometry.is_safe(geometry.arena_of(evader), list(theirs.T), list(theirs.T))
-    arena = geometry.arena_of(own)
+        inside &= geometry.is_safe(sets.arena_of(evader), list(theirs.T), list(theirs.T))
+    arena = sets.arena_of(own)
+    if claim.start_set is None or not np.isfinite(claim.start_set.bounds.widths).all():
+        inside &= geometry.holding(arena.conditions, arena.space, list(states.T), list(states.T)) > 0
     return inside & (geometry.depth(arena.safe, arena.space, list(states.T), list(states.T)) >= 0)
 
 
@@ -130,11 +133,12 @@ def witness(claim: Claim, parts: Parts, impossible: np.ndarray) -> np.ndarray | 
     if not found.size:
         return None
     states = region.nearest(domain.near(parts.centers(found[:: -(-found.size // _CANDIDATES)]), region))
-    located, arena, axes = parts.locate(states), geometry.arena_of(domain), list(states.T)
+    located, arena, axes = parts.locate(states), sets.arena_of(domain), list(states.T)
     if isinstance(region, Box):  # `nearest` only clips, so the states are in the box.
-        inside = np.ones(len(states), bool)
+        holds = geometry.holding(sets.conditions_of(domain, region), arena.space, axes, axes) > 0
+        inside = np.full(len(states), holds)
     else:
-        inside = geometry.depth(geometry.shape_of(region), arena.space, axes, axes) >= 0
+        inside = geometry.depth(sets.shape_of(domain, region), arena.space, axes, axes) >= 0
     inside &= _in_play(claim, states)
     # A state that wrapping may have moved over a face must be in an impossible part either way.
     for nudge in np.diag(parts.partition.wrap_error)[np.array(domain.wraps)]:

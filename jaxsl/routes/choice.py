@@ -8,7 +8,7 @@ from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.routes import feedback, game, horizon, noise, paper
 from jaxsl.routes.base import Outcome, Route, Settings, Solver
-from jaxsl.routes.pairings import require_supported
+from jaxsl.routes.pairings import against_tiles, require_supported
 from jaxsl.routes.refinement import Refinement
 from jaxsl.routes.succession import Succession
 from jaxsl.routes.tiles import Tiles
@@ -59,7 +59,7 @@ def _against_tiles(problem: Claim, settings: Settings) -> str | None:
         return "are no part of the paper's method. Use the default one."
     if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
         return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
-    return None
+    return against_tiles(problem)
 
 
 def _if_open(problem: Claim, outcome: Outcome, settings: Settings, solver: Callable[[], Solver]) -> Solver | None:

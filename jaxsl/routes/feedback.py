@@ -11,7 +11,6 @@ from jaxsl.model.problem import Problem
 from jaxsl.proofs import feedback
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import Outcome, Route, Settings
-from jaxsl.tracing import dynamics
 from jaxsl.tuning import advice, cells, costs, plans
 from jaxsl.tuning.survey import Survey
 
@@ -22,14 +21,12 @@ _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey = settings.survey(problem)
-    where = problem.target.where if problem.target else ()
-    conditions = [dynamics.of_condition(problem, condition) for condition in where]
-    shares = cells.target_shares(problem, conditions)
+    shares = cells.target_shares(problem)
     needed = cells.needed_axes(survey, (shares < 1) | (problem.target is None))
 
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
-        finding = feedback.prove(problem, conditions, job)
+        finding = feedback.prove(problem, job)
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         stalled = advice.short_steps(attempt, needed).size > 0
@@ -37,7 +34,7 @@ def route(problem: Problem, settings: Settings) -> Route:
             hints += [_HOLD] * (stalled and not advice.overpowered(survey))
             hints += advice.for_step_limit(problem.goal, finding.details["most_steps"])
             if not finding.controller.served.any():
-                whole = np.any(inside(problem, grid, problem.target, conditions) & safe(problem, grid) & CERTAINLY)
+                whole = np.any(inside(problem, grid, problem.target) & safe(problem, grid) & CERTAINLY)
                 hints.insert(0, _NOTHING_STAYS if whole else _NO_WHOLE_CELL)
         return Outcome(
             finding,

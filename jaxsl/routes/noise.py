@@ -45,5 +45,5 @@ def diffusion_of(problem: Problem, settings: Settings) -> dynamics.Dynamics:
 def _share(problem: Problem, margin: Margin) -> float:
     """How much of the target's depth the margin takes."""
     assert problem.target is not None
-    center, space = list(problem.within_safe(problem.target).center), geometry.arena_of(problem, margin.norm).space
-    return margin.radius / float(geometry.depth(geometry.shape_of(problem.target), space, center, center))
+    center, space = list(problem.within_safe(problem.target).center), geometry.space_of(problem, margin.norm)
+    return margin.radius / float(geometry.depth(geometry.outline_of(problem.target), space, center, center))

@@ -27,8 +27,21 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
         yield "The goal 'stay' is not supported with steps. Remove them, to claim safety forever."
     if goal.cost is not None:
         yield "goal.cost is not supported. Remove it."
-    sets = [claim.start, *(region for plant in plants for region in (plant.safe, *plant.avoid))]
-    if isinstance(claim, Problem) and goal.has_horizon:
-        sets.append(claim.target)
-    if any(region.where for region in sets if region):
-        yield "`where` conditions are for the target of 'eventually' or 'settle' only. Remove them."
+    if settings.method == "paper" and _has_conditions(claim):
+        yield "The paper's method knows no `where` conditions. Use the default method."
+
+
+def against_tiles(problem: Problem) -> str | None:
+    """The end of a sentence about tiles, if the problem states what only a grid serves."""
+    if _has_conditions(problem):
+        return "take `where` conditions in the target of 'eventually' or 'settle' only. Use the default method."
+    return None
+
+
+def _has_conditions(claim: Problem | Game) -> bool:
+    """Besides those of a target that feedback aims at."""
+    plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
+    regions = [claim.start, *(region for plant in plants for region in (plant.safe, *plant.avoid))]
+    if isinstance(claim, Problem) and claim.goal.has_horizon:
+        regions.append(claim.target)
+    return any(region.where for region in regions if region)

@@ -2,20 +2,18 @@
 
 import numpy as np
 
+from jaxsl.flow import sets
 from jaxsl.flow.enclosure import padded
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals import geometry
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Region
-from jaxsl.tracing import dynamics
 
 
 class Setting:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.arena = problem, geometry.arena_of(problem)
-        where = problem.target.where if problem.target else ()
-        self.conditions = [dynamics.of_condition(problem, condition) for condition in where]
+        self.problem, self.arena = problem, sets.arena_of(problem)
         self.sensor = problem.measurement + problem.grid(1).wrap_error
         """How far a state may be from where it is looked up."""
 
@@ -32,22 +30,16 @@ class Setting:
         return geometry.danger(self.arena, list(boxes.lo), list(boxes.hi)) > 0
 
     def misses(self, region: Region, boxes: Interval) -> np.ndarray:
-        return geometry.gap(geometry.shape_of(region), self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
+        return geometry.gap(sets.shape_of(self.problem, region), self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
 
     def in_target(self, boxes: Interval) -> np.ndarray:
         """A goal with no target is at home everywhere."""
         if self.problem.target is None:
             return np.ones(boxes.lo.shape[1:], bool)
-        shape = geometry.shape_of(self.problem.target)
-        inside = geometry.depth(shape, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
-        for condition in self.conditions if boxes.lo.size else ():
-            inside = inside & (condition.enclose(list(map(Interval, *boxes))).lo[0] >= 0)
-        return inside
+        shape = sets.shape_of(self.problem, self.problem.target)
+        return geometry.depth(shape, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
 
     def off_target(self, boxes: Interval) -> np.ndarray:
         if self.problem.target is None:
             return np.zeros(boxes.lo.shape[1:], bool)
-        outside = self.misses(self.problem.target, boxes)
-        for condition in self.conditions if boxes.lo.size else ():
-            outside = outside | (condition.enclose(list(map(Interval, *boxes))).hi[0] < 0)
-        return outside
+        return self.misses(self.problem.target, boxes)

@@ -1,14 +1,13 @@
 """Shares the cells of a grid out among its axes."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsl.flow import sets
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.plant import Plant
 from jaxsl.model.problem import Problem
-from jaxsl.tracing.dynamics import Quantity
 from jaxsl.tuning.survey import Survey
 
 
@@ -25,10 +24,11 @@ def needed_axes(survey: Survey, aimed_at: np.ndarray) -> np.ndarray:
     return needed
 
 
-def target_shares(problem: Problem, conditions: Sequence[Quantity]) -> np.ndarray:
+def target_shares(problem: Problem) -> np.ndarray:
     """Per axis, the share of the safe range that the target spans. A condition counts as half, where it reads."""
     shares = problem.within_safe(problem.target or problem.safe).bounds.widths / problem.safe.bounds.widths
-    read = np.isin(np.arange(problem.dimension), [axis for condition in conditions for axis in condition.axes])
+    conditions = sets.conditions_of(problem, problem.target) if problem.target else ()
+    read = np.isin(np.arange(problem.dimension), [axis for condition in conditions for axis in condition.code.axes])
     return np.where(read, np.minimum(shares, 0.5), shares)
 
 

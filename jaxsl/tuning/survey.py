@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsl.errors import InputError
+from jaxsl.flow import sets
 from jaxsl.intervals import arithmetic as ia
-from jaxsl.intervals import matrices
+from jaxsl.intervals import geometry, matrices
 from jaxsl.lipschitz.search import maximise
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import spread
@@ -76,8 +77,8 @@ def survey(plant: Plant, dynamics: Dynamics) -> Survey:
 
 
 def _outside_obstacles(plant: Plant, points: np.ndarray) -> np.ndarray:
-    outside = [obstacle.margin(plant.near(points, obstacle)) < 0 for obstacle in plant.avoid]
-    return np.all([np.ones(len(points), bool), *outside], axis=0)
+    axes = list(points.T)
+    return np.broadcast_to(geometry.obstacle_gap(sets.arena_of(plant), axes, axes) > 0, len(points))
 
 
 def require_defined(plant: Plant, quantity: Quantity, what: str, *, search: bool = True) -> None:

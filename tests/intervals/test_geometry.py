@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxsl import Ball, Box
+from jaxsl.flow import sets
 from jaxsl.intervals import geometry
 from jaxsl.model.domain import Domain
 from jaxsl.precision import float64
@@ -25,10 +26,10 @@ def test_every_obstacle_counts_on_the_host_and_in_a_kernel():
     domain, points = scattered(256), np.random.default_rng(1).uniform(0, 1, (5000, 2))
     hit = np.any([obstacle.margin(points) >= 0 for obstacle in domain.avoid], axis=0)
     for run in (judged, jax.jit(judged)):
-        np.testing.assert_array_equal(run(geometry.arena_of(domain), points), [~hit, hit])
+        np.testing.assert_array_equal(run(sets.arena_of(domain), points), [~hit, hit])
 
 
 @float64
 def test_a_kernel_does_not_grow_with_the_obstacles():
-    few, many = (jax.make_jaxpr(judged)(geometry.arena_of(scattered(n)), np.zeros((3, 2))) for n in (40, 256))
+    few, many = (jax.make_jaxpr(judged)(sets.arena_of(scattered(n)), np.zeros((3, 2))) for n in (40, 256))
     assert len(many.eqns) == len(few.eqns)

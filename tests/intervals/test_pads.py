@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jaxsl import Box
-from jaxsl.flow import affine, atlas, course, growth, tubes
+from jaxsl.flow import affine, atlas, course, growth, sets, tubes
 from jaxsl.flow.images import BallImage
 from jaxsl.grid import balls, boxes, cells
 from jaxsl.intervals import geometry, matrices
@@ -63,7 +63,7 @@ def test_half_width(draw):
 def test_unwrap(draw):
     turns = np.round(draw(1e5, 1e6, COUNT))
     x, shape = draw(0.1, 0.4, COUNT) + 2 * np.pi * turns, geometry.BoxShape(np.zeros(1), np.ones(1))
-    depth = geometry.depth(shape, geometry.arena_of(circle()).space, [x], [x])
+    depth = geometry.depth(shape, geometry.space_of(circle()), [x], [x])
     assert np.all(exact(depth) <= (exact(x) - Fraction(2 * np.pi) * exact(turns)) / Fraction(2 * np.pi))
 
 
@@ -78,7 +78,7 @@ def test_cell_index():
 @float64
 def test_cell_offset(draw):
     grid, x = circle().grid(10), draw(1e5, 1e6, COUNT)
-    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), geometry.arena_of(circle()))
+    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), sets.arena_of(circle()))
     cell, distance = map(np.asarray, balls.snap(grid.cells, frame, [x]))
     turn = Fraction(2 * np.pi)
     offset = exact(x) - Fraction(-np.pi) - (exact(cell) + Fraction(1, 2)) * turn / 10
