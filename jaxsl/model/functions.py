@@ -101,11 +101,27 @@ def _strict(array: np.ndarray) -> Any:
 class _StrictArray(np.ndarray):
     @property
     def at(self) -> Any:
-        return jnp.asarray(self).at
+        return _StrictUpdates(self)
 
     def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            for end in (index.start, index.stop):
-                if isinstance(end, int) and abs(end) > len(self):
-                    raise IndexError(f"a slice reaches to {end} in an array of size {len(self)}")
+        _require_inside(index, self.shape)
         return super().__getitem__(index)
+
+
+@dataclasses.dataclass(frozen=True)
+class _StrictUpdates:
+    array: np.ndarray
+
+    def __getitem__(self, index: Any) -> Any:
+        _require_inside(index, self.array.shape)
+        return jnp.asarray(self.array).at[index]
+
+
+def _require_inside(index: Any, shape: tuple[int, ...]) -> None:
+    parts = [part for part in (index if isinstance(index, tuple) else [index]) if part is not None and part is not ...]
+    if len(parts) != len(shape) and isinstance(index, tuple):
+        return  # Which axis a slice belongs to would take NumPy's whole rules to say.
+    for part, size in zip(parts, shape, strict=False):
+        for end in (part.start, part.stop) if isinstance(part, slice) else ():
+            if isinstance(end, (int, np.integer)) and abs(int(end)) > size:
+                raise IndexError(f"a slice reaches to {end} in an array of size {size}")

@@ -30,7 +30,8 @@ _RELATIVE_ROOM, _ABSOLUTE_ROOM = 1e-4, 1e-6
 
 _NUMPY: dict[str, Callable[..., Any]] = {name: OPERATIONS[name].value for name in primitives.SAME_NAME}
 _NUMPY |= {"lt": np.less, "le": np.less_equal, "ge": np.greater_equal, "ne": np.not_equal, "rem": np.fmod}
-_NUMPY |= {"square": np.square, "convert_element_type": np.asarray, "select_n": lambda i, *cases: np.choose(i, cases)}
+_NUMPY |= {"square": np.square, "convert_element_type": np.asarray}
+_NUMPY["select_n"] = lambda index, *cases: np.choose(index, cases, mode="clip")
 _BY_NUMPY = {*_NUMPY, *CALLS, "integer_pow", "broadcast_in_dim", "slice", "squeeze", "reshape", "transpose"}
 
 

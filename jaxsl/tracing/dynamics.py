@@ -154,14 +154,15 @@ def of_condition(domain: Domain, condition: Field) -> Quantity:
         return _assemble([_read(lambda x: condition(wrap(x)), "A `where` condition", comparison)], domain.dimension)
 
     value = _periodic(domain, build).value
-    ends = zip(domain.safe.bounds.low, domain.safe.bounds.high, strict=True)
-    lo, hi = value.enclose([Interval(np.array([low]), np.array([high])) for low, high in ends])
-    program = value.pieces[0].code
-    if comparison.plainly and isinstance(program, Program) and program.stepwise and lo.item() == 0 < hi.item():
-        raise InputError(
-            "A `where` condition gives 0 in some places and more in others, so it is ≥ 0, and holds, everywhere. "
-            "Return the comparison itself, such as x[0] >= 0.5, and do not turn it into a number."
-        )
+    program, numbers = value.pieces[0]
+    if comparison.plainly and isinstance(program, Program):
+        box = list(map(Interval, domain.safe.bounds.low, domain.safe.bounds.high))
+        if any(part.lo == 0 for part in program.stepwise_parts.enclose(box, list(numbers[:, 0]))):
+            raise InputError(
+                "A `where` condition turns a comparison into a number. False is then 0, which is ≥ 0, so that part "
+                "holds, everywhere. Return the comparison itself, such as x[0] >= 0.5. Join several with & and |, "
+                "or in a plain list."
+            )
     return value
 
 

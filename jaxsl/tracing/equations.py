@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jaxsl.model.diagnosis import is_users_file, line_of
 from jaxsl.tracing.graph import Graph
 
 CALLS = {"jit", "pjit", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+JAX_FOLDER = str(Path(jax.__file__).parent)
 
 
 def callee(equation: Any) -> Any:
@@ -62,6 +64,13 @@ def unsupported(what: str) -> UnsupportedError:
         f"The dynamics use the primitive '{what}', which jaxsl cannot enclose. Rewrite that part with the operations "
         "in docs/api.md, or pass allow_estimates=True to go on without a proof."
     )
+
+
+def made_by(equation: Any, *names: str) -> bool:
+    """Whether the equation comes from a function of JAX's own with one of these words in its name."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    inner = itertools.takewhile(lambda frame: frame.file_name.startswith(JAX_FOLDER), frames)
+    return any(name in frame.function_name for frame in inner for name in names)
 
 
 def located(error: InputError, equation: Any) -> InputError:

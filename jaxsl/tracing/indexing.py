@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.model.diagnosis import COUNT_FROM_ZERO
-from jaxsl.tracing.equations import bind, located, numbers_of
-from jaxsl.tracing.graph import Graph
+from jaxsl.tracing.equations import bind, located, made_by, numbers_of
+from jaxsl.tracing.graph import FROM_REFUSAL, Graph
+from jaxsl.tracing.program import evaluate
 
 MOVES: dict[str, slice] = dict.fromkeys(["gather", "dynamic_slice"], slice(0, 1)) | {
     "dynamic_update_slice": slice(0, 2),
@@ -23,6 +24,17 @@ MOVES |= dict.fromkeys(["slice", "squeeze", "broadcast_in_dim", "reshape", "tran
 MOVES |= dict.fromkeys(["stack", "unstack", "split", "pad", "rev", "tile"], slice(None))
 
 
+def check(graph: Graph, equation: Any, args: list[np.ndarray]) -> None:
+    """Refuse a write that would be dropped, or the choice of a branch that is not there."""
+    name = equation.primitive.name
+    if name.startswith("scatter"):
+        _require_written(equation, numbers_of(graph, equation, args, MOVES["scatter"]))
+    elif name == "select_n" and equation.invars[0].aval.dtype != bool:
+        _require_branch(graph, args[0], len(args) - 1)
+    elif name == "clamp" and equation.invars[1].aval.dtype.kind in "iu" and made_by(equation, "switch"):
+        _require_branch(graph, args[1], int(graph.value(args[2].flat[0]) or 0) + 1)
+
+
 def move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
     """The nodes of the results of one of the `MOVES`."""
     if (results := rearranged(equation, args)) is not None:
@@ -31,9 +43,7 @@ def move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray
     arrays = numbers_of(graph, equation, args, MOVES[name])
     if name == "gather":
         return [_gather(graph, equation, arrays)]
-    if name == "scatter":
-        _require_written(equation, arrays)
-    elif name in ("dynamic_slice", "dynamic_update_slice"):
+    if name in ("dynamic_slice", "dynamic_update_slice"):
         reads = name == "dynamic_slice"
         sizes = equation.params["slice_sizes"] if reads else arrays[1].shape
         starts = np.array(arrays[1 if reads else 2 :], np.int64)
@@ -68,8 +78,7 @@ def rearranged(equation: Any, args: list[np.ndarray]) -> list[np.ndarray] | None
 
 
 def scatter_add(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarray:
-    operand, indices, updates = arrays = numbers_of(graph, equation, args, MOVES["scatter"])
-    _require_written(equation, arrays)
+    operand, indices, updates = numbers_of(graph, equation, args, MOVES["scatter"])
     result = args[0].copy()
     for position, node in enumerate(args[2].flat):
         probe = np.zeros(updates.size)
@@ -81,7 +90,9 @@ def scatter_add(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarr
 
 
 def _clips(equation: Any) -> bool:
-    return equation.params["mode"] == jax.lax.GatherScatterMode.CLIP
+    """Whether the user asked for that. Under `vmap`, JAX also gives this mode to a plain x[i]."""
+    clips = equation.params["mode"] == jax.lax.GatherScatterMode.CLIP
+    return clips and not made_by(equation, "dynamic_slice", "dynamic_update_slice")
 
 
 def _gather(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
@@ -103,6 +114,13 @@ def _require_written(equation: Any, arrays: list[np.ndarray]) -> None:
         )
         if np.sum(np.asarray(arrived)) != updates.size:
             raise _out_of_range("write", operand)
+
+
+def _require_branch(graph: Graph, indices: np.ndarray, count: int) -> None:
+    known = [node for node in indices.ravel().tolist() if not (graph.reads[node] or graph.origins[node] & FROM_REFUSAL)]
+    for index in evaluate(graph, known).flat:
+        if not 0 <= index < count:
+            raise InputError(f"The dynamics choose branch {index:g} of {count}. {COUNT_FROM_ZERO}")
 
 
 def _out_of_range(verb: str, operand: np.ndarray) -> InputError:

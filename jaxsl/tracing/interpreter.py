@@ -2,7 +2,6 @@
 
 import functools
 import math
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxsl import limits
 from jaxsl.errors import InputError, UnsupportedError, warn_of_narrow_constants
 from jaxsl.model.functions import Field, jaxpr_of
 from jaxsl.tracing import linalg, modes, primitives, tables
-from jaxsl.tracing.equations import CALLS, callee, constants, elementwise, located, primitives_in
+from jaxsl.tracing.equations import CALLS, JAX_FOLDER, callee, constants, elementwise, located, primitives_in
 from jaxsl.tracing.graph import FROM_REFUSAL, Graph, Node
 
 _MOST_ITERATIONS = 1000
@@ -101,7 +100,7 @@ def _routine(equation: Any) -> str | None:
     name = equation.params.get("name")
     if name not in ("_interp", "det") or len(equation.outvars) != 1:
         return None
-    if str(Path(jax.__file__).parent) not in callee(equation).jaxpr.debug_info.func_src_info:
+    if JAX_FOLDER not in callee(equation).jaxpr.debug_info.func_src_info:
         return None
     plain = len(equation.invars) == 1 and equation.invars[0].aval.shape[:-2] == equation.outvars[0].aval.shape
     return name if name == "_interp" or plain and "lu" in primitives_in(callee(equation)) else None

@@ -56,6 +56,7 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     name, params = equation.primitive.name, equation.params
     if name in _IDENTITIES:
         return args
+    indexing.check(graph, equation, args)
     if name in indexing.MOVES and params.get("update_jaxpr") is None:  # With one, a scatter computes as well.
         return indexing.move(graph, equation, args)
     if name == "select_n":
@@ -77,6 +78,8 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
         and name in ("reduce_sum", "dot_general", "scatter-add")
     ):
         raise unsupported(f"{name} on whole numbers that are not fixed")
+    if name == "pow":
+        return [elementwise(functools.partial(_power, graph), *args)]
     if name in SAME_NAME:
         return [elementwise(functools.partial(graph, name), *args)]
     if name in _SCALAR:
@@ -99,6 +102,13 @@ def apply(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     if name == "triangular_solve":
         return [linalg.triangular_solve(graph, args[0], args[1], params)]
     raise unsupported(name)
+
+
+def _power(graph: Graph, base: int, exponent: int) -> int:
+    """Zero to a negative power is a pole. The interval rule calls it unbounded, and a factor of zero would hide it."""
+    result = graph("pow", base, exponent)
+    has_pole = graph.nodes[result].op == "pow" and max(graph.value(base) or 0, graph.value(exponent) or 0) <= 0
+    return graph("finite", result) if has_pole else result
 
 
 def _convert(graph: Graph, equation: Any, nodes: np.ndarray) -> np.ndarray:

@@ -34,12 +34,18 @@ class Program:
         return tuple(sorted(int(step.detail or 0) for step in self.steps if step.op == "state"))
 
     @property
-    def stepwise(self) -> bool:
-        """Whether the outputs are piecewise constant: the states reach them only through steps."""
+    def stepwise_parts(self) -> "Program":
+        """The piecewise constant parts that become an output, or a factor of one, with nothing added to them."""
+        reads: list[bool] = []
         varies: list[bool] = []
         for op, args, _ in self.steps:
+            reads.append(op == "state" or any(reads[arg] for arg in args))
             varies.append(not OPERATIONS[op].steps and any(varies[arg] for arg in args) if args else op == "state")
-        return not any(varies[output] for output in self.outputs)
+        parts = set(self.outputs)
+        for position, (op, args, _) in reversed(list(enumerate(self.steps))):
+            if position in parts and op in ("min", "max", "mul", "select"):
+                parts.update(args[op == "select" :])
+        return Program(self.steps, tuple(part for part in sorted(parts) if reads[part] and not varies[part]))
 
     @functools.cached_property
     def _last_use(self) -> dict[int, int]:

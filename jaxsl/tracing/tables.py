@@ -81,7 +81,12 @@ def _table(
     for first, end in itertools.pairwise([0, *(np.flatnonzero(repeated[:, 0]) + 1).tolist(), len(knots)]):
         flat = (flat_below or first > 0, flat_above or end < len(knots))
         run = _polyline(graph, x, knots[first:end], values[first:end], *flat)
-        result = graph("select", graph("gt", knots[first], x), result, run) if first else run
+        if not first:
+            result = run
+        elif first < len(knots) - 1:
+            result = graph("select", graph("gt", knots[first], x), result, run)
+        elif flat_above:  # At a last knot that is given twice, JAX keeps the value before the jump.
+            result = graph("select", graph("gt", x, knots[first]), run, result)
     return result
 
 

@@ -11,6 +11,8 @@ import pytest
 from jax import lax
 
 import jaxsl
+from jaxsl.precision import float64
+from jaxsl.tracing import dynamics
 
 SQUARE = jaxsl.Box([-1, -1], [1, 1])
 
@@ -38,6 +40,15 @@ OUT_OF_RANGE = {
     "add": lambda x, u: x.at[2].add(1.0),
     "set several": lambda x, u: jnp.zeros(2).at[np.array([1, 2])].set(x),
     "dynamic update": lambda x, u: lax.dynamic_update_slice(x, jnp.sin(x), (1,)),
+    "under vmap": lambda x, u: jax.vmap(lambda i: jnp.sin(x)[i + 1] - jnp.sin(x)[i])(jnp.arange(2)),
+    "under vmap and jit": lambda x, u: jax.vmap(jax.jit(lambda i: jnp.sin(x)[i]))(jnp.arange(1, 3)),
+    "update under vmap": lambda x, u: jax.vmap(lambda i: lax.dynamic_update_slice(x, x[:1], [i]))(jnp.arange(3))[2],
+    "add to whole numbers": lambda x, u: x + jnp.array([0, 0]).at[u[0]].add(1),
+    "multiply": lambda x, u: x.at[2].multiply(3.0),
+    "slice after an ellipsis": lambda x, u: x * jnp.sum(x[..., 1:3]),
+    "set a slice": lambda x, u: x.at[1:3].set(0.0),
+    "switch": lambda x, u: lax.switch(u[0], [jnp.positive, jnp.negative], x),
+    "select_n": lambda x, u: lax.select_n(u[0], x, -x),
 }
 
 
@@ -55,6 +66,8 @@ def test_an_index_past_the_end_is_refused(name):
         lambda x: jnp.array([x[-2], x[-1]]),
         lambda x: x[:2].at[-1].set(x[1]) + x[2:].size,
         lambda x: jnp.take(x, np.array([0, 5]), mode="clip"),
+        lambda x: jax.vmap(lambda i: jnp.take(x, i, mode="clip"))(np.array([0, 5])),
+        lambda x: lax.switch(jnp.clip(2, 0, 1), [jnp.negative, jnp.positive], x),
         lambda x: lax.fori_loop(0, 3, lambda i, y: y + jnp.where(i < 2, x[i] * (jnp.arange(2) == i), 0), 0 * x),
     ],
 )
@@ -90,11 +103,36 @@ def test_simulation_goes_on_until_a_comparison_holds():
     assert jaxsl.simulate(controller, problem, starts=[0.1]).states.max() >= 0.5
 
 
-@pytest.mark.parametrize("condition", [lambda x: jnp.where(x[0] > 0.5, 1, 0), lambda x: (x[0] > 0.5) * 1.0])
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda x: jnp.where(x[0] > 0.5, 1, 0),
+        lambda x: (x[0] > 0.5) * 1.0,
+        lambda x: (x[0] > 5) * 1.0,
+        lambda x: jnp.array([x[0] >= 0.5, 0.9 - x[0]]),
+        lambda x: [(x[0] >= 0.5) * 1.0, x[0] < 0.9],
+        lambda x: jnp.maximum(x[0] >= 0.5, 0.1 - x[0]),
+        lambda x: (x[0] >= 0.5) * (0.9 - x[0]),
+        lambda x: jnp.where(x[0] < 0.9, x[0] >= 0.5, -1),
+    ],
+)
 def test_a_condition_of_zeros_and_ones_is_refused(condition):
     falling = jaxsl.System([lambda x: -x])
     with pytest.raises(jaxsl.InputError, match="holds, everywhere"):
         jaxsl.synthesize(problem_of(falling, LINE, goal=jaxsl.Goal("eventually"), target=LINE, where=[condition]))
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        lambda x: (x[0] >= 0.5) - 0.5,
+        lambda x: (x[0] >= 0.25) * (x[0] - 0.5) + (x[0] < 0.25) * -0.25,
+        lambda x: jnp.minimum(jnp.sign(x[0] - 0.5), x[0]),
+    ],
+)
+def test_a_margin_may_be_built_from_comparisons(condition):
+    margin = float64(dynamics.of_condition)(problem_of(jaxsl.System([lambda x: -x]), LINE), condition)
+    assert (margin.at(np.array([[0.1], [0.4], [0.6]]))[0] >= 0).tolist() == [False, False, True]
 
 
 def patch(x, value):
@@ -110,6 +148,7 @@ HIDDEN = {
     "zero times infinity": lambda x: 20 - x + 0 * patch(x, jnp.inf),
     "infinity less infinity": lambda x: 20 - x + jnp.tanh(patch(x, jnp.inf) - patch(x, jnp.inf)),
     "zero times log 0": lambda x: 20 - x + 0 * jnp.log(patch(x, 0.0)),
+    "zero times a pole": lambda x: 20 - x + 0 * patch(x, 0.0) ** -0.5,
 }
 
 
@@ -126,6 +165,14 @@ def test_cells_behind_a_nan_are_not_proved():
 
     proved = jaxsl.synthesize(problem_of(jaxsl.System([field]), jaxsl.Box([17], [25])), cells=16).proved
     assert proved[:6].all() and not proved[8:].any()
+
+
+def test_a_table_that_ends_in_a_jump_has_the_value_before_it_there():
+    def field(x):
+        return jnp.interp(x, np.array([0.0, 1.0, 1.0]), np.array([0.0, 2.0, 5.0]))
+
+    value = float64(dynamics.of_functions)([field], 1, LINE).value
+    assert value.at(np.array([[0.5], [1.0], [1.5]])).ravel().tolist() == [1, 2, 5]
 
 
 def test_an_infinite_limit_is_no_limit():
