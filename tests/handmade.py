@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsl import Box, Controller
+from jaxsl.model.grid import Grid
 from jaxsl.model.tiling import LEAF, Tiling
 
 
@@ -51,7 +52,7 @@ def random_controller(kind, *, roots=1, held=False, size=2, seed=0, wraps=True):
         fields["holds"] = generator.integers(1, 5, count, np.int32) * served
     if roots > 1:
         fields["next_memory"] = generator.integers(0, roots, count, np.int32)
-    if kind == "stay":
+    if kind == "stay" and not held:
         fields["allowed"] = (generator.random((4, count)) < 0.5) & served
     if kind == "capture":
         fields["replies"] = np.where(served, generator.integers(0, 4, (3, count)), -1)
@@ -62,6 +63,15 @@ def random_controller(kind, *, roots=1, held=False, size=2, seed=0, wraps=True):
         fields["weights"] = np.eye(size)
     patterns = np.where(served, generator.integers(0, 4, (steps, count)), -1)
     return controller_on(tiling, kind, patterns, np.where(served, generator.integers(0, 6, count), np.inf), **fields)
+
+
+def random_mission():
+    """A formula's controller, on a grid with three memories."""
+    grid, generator = Grid(Box([-0.7, -0.7], [1.3, 1.3]), (5, 7), (False, False)), np.random.default_rng(0)
+    served = generator.random(3 * grid.size) < 0.85
+    patterns, values, memories = (generator.integers(0, most, served.size) for most in (4, 20, 3))
+    fields = {"next_memory": memories.astype(np.int8), "formula": "F a /* \\", "duties": ("F a", "F b", "F c")}
+    return controller_on(grid, "formula", np.where(served, patterns, -1), np.where(served, values, np.inf), **fields)
 
 
 def awkward_states(partition, count, seed=0):

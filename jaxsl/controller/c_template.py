@@ -22,7 +22,7 @@ extern "C" {
 
 /* What the controller remembers between periods. The caller owns it. All zeros is the initial memory. */
 typedef struct ${p}_memory {
-    uint32_t row, elapsed, root, finished, seal;
+    uint32_t row, elapsed, root, finished, last, seal;
 } ${p}_memory;
 $declarations
 
@@ -90,7 +90,7 @@ static uint32_t ${p}_seal(const ${p}_memory *memory)
 {
     const uint32_t *factor = ${p}_seal_factors;
     return factor[0] * memory->row + factor[1] * memory->elapsed + factor[2] * memory->root
-        + factor[3] * memory->finished;
+        + factor[3] * memory->finished + factor[4] * memory->last;
 }
 
 /* One period. A move's first mode is in the given column of its row, or there is none if that is -1. */
@@ -100,7 +100,8 @@ static int ${p}_advance(const double *state, int32_t column, ${p}_memory *memory
     int mode;
     if (done) *done = 0;
     if (!state || !memory || memory->seal != ${p}_seal(memory)) return -1;
-    if (memory->row >= $rows || memory->root >= $roots || memory->finished > 1) return -1;
+    if (memory->row >= $rows || memory->root >= $roots || memory->finished > 1 || memory->last > $kept_modes)
+        return -1;
     row = (int32_t)memory->row;
     if (memory->elapsed >= $length) return -1;
     if (!memory->finished && !memory->elapsed) {
@@ -115,7 +116,7 @@ static int ${p}_advance(const double *state, int32_t column, ${p}_memory *memory
     }
     mode = column < 0 ? -1 : ${p}_rows[row * $width + column + (${P}_STEPS > 1 ? (int32_t)memory->elapsed : 0)];
     if (mode < 0) return -1;
-    memory->row = (uint32_t)row;
+$keep    memory->row = (uint32_t)row;
     if (++memory->elapsed == $length) {
         memory->row = memory->elapsed = 0;
         memory->root = $next_root;
@@ -128,10 +129,13 @@ $definitions
 #endif
 """)
 
+KEEP = """\
+    if (memory->last && ${p}_rows[row * $width + ${P}_STEPS + (int32_t)memory->last - 1]) mode = (int)memory->last - 1;
+    memory->last = (uint32_t)mode + 1;
+"""
 GRID = """\
     const double *edges = ${p}_edges;
-    uint32_t cell = 0, low, high, middle;
-    (void)root;
+    uint32_t cell = root, low, high, middle;
     for (int axis = 0; axis < ${P}_STATES; edges += ${p}_cells[axis++] + 1) {
         for (low = 0, high = ${p}_cells[axis]; high - low > 1;) {
             middle = low + (high - low) / 2;
@@ -158,7 +162,7 @@ INIT = """
 /* Sets the initial memory. */
 void ${p}_init(${p}_memory *memory)
 {
-    memory->row = memory->elapsed = memory->root = memory->finished = memory->seal = 0;
+    memory->row = memory->elapsed = memory->root = memory->finished = memory->last = memory->seal = 0;
 }"""
 STEP = """
 /* Call once per period. Returns the mode to apply, or -1 where nothing is guaranteed or the memory is damaged.

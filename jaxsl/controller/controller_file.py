@@ -4,6 +4,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from jaxsl import limits
 from jaxsl.controller import archive, partition_file
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
@@ -31,6 +32,9 @@ _PLAIN = (
     "assumptions",
     "radius",
     "margin",
+    "steps",
+    "formula",
+    "duties",
 )
 # Each array's kind of number, and its shape in k or p steps, K = k + 1 instants, m modes, e evader's modes, N parts,
 # n states and u inputs.
@@ -56,7 +60,7 @@ _ARRAYS = {
 def write(file: BinaryIO, controller: Controller) -> None:
     layout, tree = partition_file.packed(controller.partition)
     header = {"format": FORMAT, "version": VERSION} | {key: getattr(controller, key) for key in _PLAIN}
-    header |= layout | {"source": controller.source and controller.source._asdict()}
+    header |= layout | {"roots": int(controller._roots)} | {"source": controller.source and controller.source._asdict()}
     tables = {key: table for key in _ARRAYS if (table := getattr(controller, key)) is not None}
     archive.write(file, header, tables | tree)
 
@@ -72,7 +76,9 @@ def load_controller(path: PathLike) -> Controller:
     try:
         partition = partition_file.unpacked(header | {"partition": "grid"} if version == 1 else header, arrays)
         fields = _fields(header, partition.dimension)
-        controller = Controller(partition=partition, **{**fields, **_checked_shapes(arrays, fields, partition.size)})
+        copies = 1 if isinstance(partition, Tiling) else header.get("roots", 1)
+        parts = partition.size * checks.count(copies, "roots", limits.CELLS // partition.size)
+        controller = Controller(partition=partition, **{**fields, **_checked_shapes(arrays, fields, parts)})
         _check_entries(controller)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from None
@@ -89,7 +95,7 @@ def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
     if not isinstance(header["rigorous"], bool):
         raise ValueError("rigorous must be true or false")
     radius, margin = checks.vector([header["radius"], header["margin"]], "The radii").tolist()
-    source = header["source"]
+    source, steps, formula = header["source"], header.get("steps"), header.get("formula")
     return {
         "name": _texts([header["name"]])[0],
         "kind": checks.choice(header["kind"], "kind", KINDS),
@@ -98,6 +104,9 @@ def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
         "states": checks.names(header["states"], "states", dimension),
         **{key: _texts(header[key]) for key in ("mode_names", "evader_mode_names", "input_names", "assumptions")},
         "source": None if source is None else Source(_texts([source["text"]])[0], _texts(source["overrides"])),
+        "steps": None if steps is None else checks.count(steps, "steps", limits.STEPS),
+        "formula": None if formula is None else _texts([formula])[0],
+        "duties": _texts(header.get("duties", [])),
         "rigorous": header["rigorous"],
         "radius": radius,
         "margin": margin,
@@ -126,16 +135,22 @@ def _checked_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts
 def _check_entries(controller: Controller) -> None:
     """Whatever a lookup uses as an index is in range, and the tables that it uses together are all there."""
     partition, modes = controller.partition, len(controller.mode_names)
-    evader_modes, roots = len(controller.evader_mode_names), partition.roots if isinstance(partition, Tiling) else 1
+    evader_modes, roots = len(controller.evader_mode_names), controller._roots
     counts = {"patterns": modes, "paper_patterns": modes, "replies": modes, "evader_patterns": evader_modes}
     for key, count in counts.items():
         table = getattr(controller, key)
         if table is not None and (not _within(table, -1, count) or np.any((table < 0) != (table[0] < 0))):
             raise ValueError(f"{key} names a mode that does not exist")
-    if controller.holds is not None and not _within(controller.holds[controller.served], 1, 2**31):
+    if controller.holds is not None and not _within(controller.holds[controller._has_move], 1, 2**31):
         raise ValueError("a hold is not a positive number of periods")
-    if controller.next_memory is not None and not _within(controller.next_memory[controller.served], 0, roots):
+    if controller.next_memory is not None and not _within(controller.next_memory[controller._has_move], 0, roots):
         raise ValueError("next_memory names a root that does not exist")
+    if len(controller.duties) not in (0, roots) or roots > 1 and controller.next_memory is None:
+        raise ValueError("its memories do not match its tables")
+    if controller.allowed is not None and (
+        controller.replies is not None or np.any(controller.allowed.any(0) > controller._has_move)
+    ):
+        raise ValueError("it lists safe modes where it has no move")
     if controller.successors is not None and not _within(controller.successors, -partition.size, partition.size):
         raise ValueError("a successor lies outside the grid")
     one_mode = (controller.holds, controller.allowed, controller.replies)

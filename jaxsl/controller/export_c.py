@@ -23,7 +23,7 @@ def source(controller: Controller, prefix: str) -> str:
         raise InputError(f"The prefix {prefix!r} is no C name. Use up to 31 ASCII letters, digits and _.")
     partition, machine = controller.partition, controller._machine
     by_row, *runs = _rows(controller)
-    search, tables = _grid(partition, *runs) if isinstance(partition, Grid) else _tiles(partition, *runs)
+    search, tables = _grid(partition, machine.parts, *runs) if isinstance(partition, Grid) else _tiles(partition, *runs)
     tables |= {name: table.ravel() for name, table in by_row.items()}
     tables |= {
         "low": partition.box.low,
@@ -61,6 +61,8 @@ def source(controller: Controller, prefix: str) -> str:
         wraps=int(any(partition.periodic)),
         rows=len(by_row["rows"]),
         roots=machine.roots,
+        kept_modes=machine.kept_modes,
+        keep=Template(c_template.KEEP).substitute(names) if machine.kept_modes else "",
         length=of_row("holds", machine.steps),
         next_root=of_row("next_roots", 0),
         arrived=of_row("arrived", 0),
@@ -90,7 +92,7 @@ def _rows(controller: Controller) -> tuple[Tables, np.ndarray, np.ndarray]:
 
     `rows` holds the pattern, and after it the replies or the safe modes.
     """
-    machine, served = controller._machine, controller.served
+    machine, served = controller._machine, controller._has_move
     extra = controller.allowed if controller.replies is None else controller.replies
     modes = controller.patterns if extra is None else np.concatenate([controller.patterns, extra])
     by_part = {"rows": modes.astype(narrowest_int(len(controller.mode_names)))}
@@ -106,13 +108,13 @@ def _rows(controller: Controller) -> tuple[Tables, np.ndarray, np.ndarray]:
     return by_row, starts, numbers.ravel().astype(np.min_scalar_type(len(firsts)))
 
 
-def _grid(grid: Grid, starts: np.ndarray, numbers: np.ndarray) -> tuple[str, Tables]:
+def _grid(grid: Grid, parts: int, starts: np.ndarray, numbers: np.ndarray) -> tuple[str, Tables]:
     """The search and its tables. Where it saves room, a run of cells has one entry."""
     tables = {"cells": np.array(grid.cells, np.uint32), "edges": np.concatenate(grid.edges)}
-    if len(starts) * (4 + numbers.itemsize) < grid.size * numbers.itemsize:
+    if len(starts) * (4 + numbers.itemsize) < parts * numbers.itemsize:
         tables |= {"run_starts": starts.astype(np.uint32), "row_numbers": numbers}
         return c_template.GRID + c_template.ROW_OF_RUN, tables
-    tables["row_numbers"] = np.repeat(numbers, np.diff(starts, append=grid.size))
+    tables["row_numbers"] = np.repeat(numbers, np.diff(starts, append=parts))
     return c_template.GRID + c_template.ROW_OF_CELL, tables
 
 
@@ -128,6 +130,7 @@ def _public(controller: Controller, prefix: str) -> dict[str, str]:
     """The names, in UTF-8, and each mode's input values: declarations and their contents."""
     lists = {"name": [controller.name], "state_names": controller.states, "mode_names": controller.mode_names}
     lists |= {"input_names": controller.input_names, "evader_mode_names": controller.evader_mode_names}
+    lists |= {"formula": [controller.formula] if controller.formula else [], "duties": controller.duties}
     public = {
         f"const char *const {prefix}_{key}[{len(texts)}]": _literals(texts) for key, texts in lists.items() if texts
     }

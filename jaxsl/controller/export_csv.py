@@ -17,17 +17,21 @@ def write(file: BinaryIO, controller: Controller) -> None:
         tables |= {} if table is None else {f"{prefix}_{mode}": row for mode, row in enumerate(table)}
     if controller.holds is not None:
         tables["hold"] = controller.holds
-    if controller.next_memory is not None and isinstance(controller.partition, Tiling):
-        tables |= {"memory": controller.partition.tiles[2], "next_memory": controller.next_memory}
+    partition = controller.partition
+    if controller.next_memory is not None:
+        memory = (
+            partition.tiles[2] if isinstance(partition, Tiling) else np.arange(len(controller.values)) // partition.size
+        )
+        tables |= {"memory": memory, "next_memory": controller.next_memory}
     faces = [f"{name}_{end}" for name in controller.states for end in ("low", "high")]
     first_line = ",".join(map(text_cell, [*faces, "value", *tables, "mode_1_name"])) + "\r\n"
     names = np.array([*map(text_cell, controller.mode_names), ""], object)
     # Excel takes a file without a byte-order mark for the local code page.
     file.write(first_line.encode("utf-8" if (first_line + "".join(names)).isascii() else "utf-8-sig"))
-    served, rows = np.flatnonzero(controller.served), max(_ENTRIES // (len(faces) + len(tables)), 1)
+    served, rows = np.flatnonzero(controller._has_move), max(_ENTRIES // (len(faces) + len(tables)), 1)
     for first in range(0, len(served), rows):
         parts = served[first : first + rows]
-        ends = np.stack(controller.partition.corners(parts), axis=-1).reshape(len(parts), -1)
+        ends = np.stack(partition.corners(parts % partition.size), axis=-1).reshape(len(parts), -1)
         columns: list[Any] = list(map(_exact, ends.T))
         columns.append([f"{value:.8g}".replace("inf", "Inf") for value in controller.values[parts].tolist()])
         columns += [list(map(str, row[parts].astype(int).tolist())) for row in tables.values()]

@@ -43,7 +43,10 @@ class Controller:
     mode_names: tuple[str, ...]
     input_names: tuple[str, ...]
     partition: Grid | Tiling
-    """Its N cells or tiles are the parts. The last axis of each table below runs over them."""
+    """Its N cells or tiles are the parts. The last axis of each table below runs over them.
+
+    A grid's cells are parts once for each value of the memory, and those of the first come first.
+    """
     source: Source | None
     verdict: str = "unknown"
     """On the whole claim. Whatever it is, the states that it serves are guaranteed if `rigorous`."""
@@ -60,7 +63,12 @@ class Controller:
     holds: np.ndarray | None = None
     """For how many periods the part's one mode is applied before the next lookup. None means 1."""
     next_memory: np.ndarray | None = None
-    """The root of the tiling in which to look up after the part's move. None means 0, where the first lookup is."""
+    """The memory in which to look up after the part's move. None means 0, where the first lookup is."""
+    steps: int | None = None
+    """Those of the goal."""
+    formula: str | None = None
+    duties: tuple[str, ...] = ()
+    """The states of the formula's automaton: per memory, what is still owed. `next_memory` has its transitions."""
     paper_patterns: np.ndarray | None = None
     evader_mode_names: tuple[str, ...] = ()
     evader_patterns: np.ndarray | None = None
@@ -82,8 +90,17 @@ class Controller:
 
     @property
     def served(self) -> np.ndarray:
-        """Per part, whether the guarantee covers it."""
+        """Per cell or tile of the partition, whether the guarantee covers it."""
+        return self._has_move[: self.partition.size]
+
+    @property
+    def _has_move(self) -> np.ndarray:
         return (self.patterns if self.replies is None else self.replies)[0] >= 0
+
+    @property
+    def _roots(self) -> int:
+        """How many values the memory has between two moves."""
+        return self.partition.roots if isinstance(self.partition, Tiling) else len(self.values) // self.partition.size
 
     def __repr__(self) -> str:
         parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else f"{self.partition.size} tiles"
@@ -98,6 +115,7 @@ class Controller:
         """Call once per period. Gives the mode to apply, the memory for the next call, and whether the goal is met.
 
         The mode is −1 wherever nothing is guaranteed, and once the goal is met. `memory` is None at first.
+        For `stay` it is the mode of the last call, for as long as that is safe.
         """
         states = arguments.states(state, len(self.states))
         memory = memories.checked(memory, states.shape[:-1])
@@ -115,6 +133,12 @@ class Controller:
                 part = xp.where(looks, self._locate(states, memory.root)[()], part)
             row = xp.minimum(memory.elapsed, len(table) - 1) if row is None else row
             mode = _picked(xp, table, row, part, -1).astype(np.int32)
+            if self.allowed is not None:
+                mode = xp.where(
+                    _picked(xp, self.allowed, xp.minimum(memory.last, len(self.allowed)) - 1, part, False),
+                    memory.last - 1,
+                    mode,
+                )
             return self._machine.advance(xp, memory, valid, part, mode)
 
     def initial_memory(self, shape: Any = ()) -> Memory:
@@ -146,7 +170,8 @@ class Controller:
     def value(self, states: Any) -> Array:
         """For `reach` and `recur`, the paper's optimal value v_k. Otherwise the periods promised: 0 means arrived.
 
-        For `settle` that is until the state is in the target for ever. It is infinite where there is none.
+        For `settle` that is until the state is in the target for ever, and for `formula` until it is done or has gone
+        round once. It is infinite where there is none. It is for the beginning of a run, with the initial memory.
         """
         return _columns(self.values[None], self._parts(states), np.inf)[..., 0]
 
@@ -166,6 +191,7 @@ class Controller:
         """For `reach` and `recur`: the certified tube of one start state under its pattern."""
         if self.weights is None:
             raise InputError(f"This controller for {self.kind!r} has no tubes. They are for 'reach' and 'recur'.")
+        self._require_no_memory("tube")
         part = self._parts(state)
         if namespace(part) is not np:
             raise InputError("tube does not run under jit or vmap. Call it with one plain state.")
@@ -208,13 +234,15 @@ class Controller:
     @functools.cached_property
     def _machine(self) -> Machine:
         holds, roots = (None if t is None else np.asarray(t, np.int32) for t in (self.holds, self.next_memory))
+        ends = self.kind in ("eventually", "formula", "capture") or self.kind == "stay" and self.steps is not None
         return Machine(
-            parts=self.partition.size,
-            roots=self.partition.roots if isinstance(self.partition, Tiling) else 1,
+            parts=len(self.values),
+            roots=self._roots,
+            kept_modes=0 if self.allowed is None else len(self.allowed),
             steps=len(self.patterns),
             holds=holds,
             next_roots=roots,
-            arrived=(self.values == 0) & self.served if self.kind in ("eventually", "capture") else None,
+            arrived=(self.values == 0) & self._has_move if ends else None,
             single_move=self.kind == "reach",
             factors=memories.seal_factors([table for table in (self.patterns, holds, roots) if table is not None]),
         )
@@ -246,7 +274,13 @@ class Controller:
             return self._locate(arguments.states(states, len(self.states)), 0)
 
     def _locate(self, states: Array, root: Array) -> Array:
-        return self.partition.locate(states, root) if isinstance(self.partition, Tiling) else self.grid.locate(states)
+        if isinstance(self.partition, Tiling):
+            return self.partition.locate(states, root)
+        cell = self.grid.locate(states)
+        if self._roots == 1:
+            return cell
+        xp = namespace(cell, root)
+        return xp.where(cell < 0, cell, cell + xp.clip(root, 0, self._roots - 1).astype(np.int32) * self.grid.size)
 
 
 def _columns(table: np.ndarray, part: Array, otherwise: Any) -> Array:

@@ -29,11 +29,13 @@ class Memory(NamedTuple):
     elapsed: Array
     """The periods of that move so far. At 0, the next call looks the state up."""
     root: Array
-    """The root of the tiling for that lookup."""
+    """Which of the controller's tables that lookup is in: a tree of tiles, or a copy of the grid."""
     finished: Array
     """1 once the promise has been kept."""
+    last: Array
+    """For `stay`: one more than the mode last applied, or 0."""
     seal: Array
-    """A checksum of the other four."""
+    """A checksum of the others."""
 
 
 def initial(shape: Any) -> Memory:
@@ -59,12 +61,12 @@ def checked(memory: Any, shape: tuple[int, ...]) -> Memory:
 
 
 def seal_factors(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """Four odd numbers that depend on the tables. The seal is the sum of each field times its factor, modulo 2³².
+    """Five odd numbers that depend on the tables. The seal is the sum of each field times its factor, modulo 2³².
 
     So the seal of zeros is zero, a change to any one field changes it, and another controller's is different.
     """
     checksums = [zlib.crc32(np.ascontiguousarray(table).data) for table in tables]
-    return np.frombuffer(hashlib.sha256(repr(checksums).encode()).digest()[:16], "<i4") | 1
+    return np.frombuffer(hashlib.sha256(repr(checksums).encode()).digest()[:20], "<i4") | 1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,6 +75,8 @@ class Machine:
 
     parts: int
     roots: int
+    kept_modes: int
+    """The number of modes if the last one is remembered, else 0."""
     steps: int
     """The length of a move, unless `holds` gives it."""
     holds: np.ndarray | None
@@ -84,11 +88,12 @@ class Machine:
     factors: np.ndarray
 
     def is_valid(self, xp: Any, memory: Memory) -> Array:
-        part, elapsed, root, finished, seal = memory
+        part, elapsed, root, finished, last, seal = memory
         length = _entry(xp, self.holds, xp.minimum(xp.maximum(part, 0), self.parts - 1), self.steps)
         in_range = (part >= 0) & (part < self.parts) & (root >= 0) & (root < self.roots)
+        in_range &= (last >= 0) & (last <= self.kept_modes)
         in_move = (elapsed == 0) | (elapsed > 0) & (elapsed < length)
-        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(*memory[:4]))
+        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(*memory[:5]))
 
     def advance(self, xp: Any, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
         """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
@@ -101,13 +106,14 @@ class Machine:
             xp.where(ends, _ZERO, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
             xp.where(ends, _entry(xp, self.next_roots, entry, _ZERO), memory.root),
             xp.where(arrives | ends & np.bool_(self.single_move), _ONE, memory.finished),
+            xp.where(moves & np.bool_(self.kept_modes), mode + _ONE, memory.last),
         ]
         after = Memory._make([*fields, xp.where(valid, self._seal(*fields), memory.seal)])
         return xp.where(moves, mode, -_ONE), after, arrives | valid & (memory.finished == 1)
 
-    def _seal(self, part: Array, elapsed: Array, root: Array, finished: Array) -> Array:
+    def _seal(self, part: Array, elapsed: Array, root: Array, finished: Array, last: Array) -> Array:
         factors = self.factors
-        return part * factors[0] + elapsed * factors[1] + root * factors[2] + finished * factors[3]
+        return part * factors[0] + elapsed * factors[1] + root * factors[2] + finished * factors[3] + last * factors[4]
 
 
 def _entry(xp: Any, table: np.ndarray | None, part: Array, default: Any) -> Array:

@@ -20,7 +20,7 @@ def packed(partition: Grid | Tiling) -> tuple[dict[str, Any], dict[str, np.ndarr
     if isinstance(partition, Grid):
         return header | {"partition": "grid", "cells": partition.cells, "snapped": partition.snapped}, {}
     tree = {f"tree_{name}": np.asarray(getattr(partition, name), dtype) for name, dtype in _TREE.items()}
-    return header | {"partition": "tiles", "roots": int(partition.roots)}, tree
+    return header | {"partition": "tiles"}, tree
 
 
 def unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Grid | Tiling:

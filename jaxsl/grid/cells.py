@@ -31,12 +31,14 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
     return over_cells(grid, code, np.uint8)
 
 
-def inside(domain: Domain, grid: Grid, region: Region) -> np.ndarray:
+def inside(domain: Domain, grid: Grid, region: Region, *, blurred: bool = False) -> np.ndarray:
+    """With `blurred`, POSSIBLY too is about all the states that a cell serves, and not only those in it."""
     shape, space = sets.shape_of(domain, region), geometry.space_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
-        certain = geometry.depth(shape, space, *_served(domain, grid, lo, hi)) >= 0
-        return _code(certain, ~(geometry.gap(shape, space, lo, hi) > 0))
+        served = _served(domain, grid, lo, hi)
+        apart = geometry.gap(shape, space, *(served if blurred else (lo, hi))) > 0
+        return _code(geometry.depth(shape, space, *served) >= 0, ~apart)
 
     return over_cells(grid, code, np.uint8)
 

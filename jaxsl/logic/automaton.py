@@ -56,6 +56,8 @@ class Automaton:
         self._recurring, self._lasting = recurring, tuple(lasting)
         # F p at any later instant pays for all the earlier ones, so for G F p there is no debt to keep.
         self._forgets = [duty in {logic.duty(f) for f in parts.recurring if _is_eventuality(f)} for duty in recurring]
+        self.commits = bool(lasting)
+        """Whether there is a choice to make."""
         self._states: list[_State] = []
         self._numbers: dict[_State, int] = {}
         pending = (MET,) * len(recurring)

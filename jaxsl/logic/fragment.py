@@ -44,6 +44,11 @@ def split(formula: Formula) -> Parts:
     return parts
 
 
+def is_finite(formula: Formula) -> bool:
+    """Whether a formula, as it was written, is co-safe: every run that meets it comes to an end."""
+    return is_co_safe(_normal(_positive(formula)))
+
+
 def is_safe(formula: Formula) -> bool:
     return "U" not in _operators(formula)
 

@@ -136,7 +136,8 @@ class Progression:
 
     def _is_valid(self, duty: Duty) -> bool:
         """Whether every run meets the duty: none breaks it, and none comes back to a duty that cannot wait."""
-        seen, path = set(), []
+        seen: set[Duty] = set()
+        path: list[Duty] = []
 
         def holds(duty: Duty) -> bool:
             if duty in seen:

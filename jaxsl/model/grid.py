@@ -64,9 +64,11 @@ class Grid(Partition):
             edges[axis][index] = value
         return edges
 
-    def snapped_to(self, box: Box) -> "Grid":
-        """With the edges that only rounding keeps off the faces of `box` put on them, so that it loses no cell."""
-        faces = [(axis, float(end[axis])) for end in (box.low, box.high) for axis in range(self.dimension)]
+    def snapped_to(self, *boxes: Box) -> "Grid":
+        """With the edges that only rounding keeps off the boxes' faces put on them, so that they lose no cell."""
+        faces = [
+            (axis, float(end[axis])) for box in boxes for end in (box.low, box.high) for axis in range(self.dimension)
+        ]
         low, spacing = self.box.low, self.spacing
         edges = [(axis, round(np.clip((x - low[axis]) / spacing[axis], 0, 2**31)), x) for axis, x in faces]
         return dataclasses.replace(self, snapped=tuple(edge for edge in edges if self._may_snap(*edge)))

@@ -47,11 +47,12 @@ def _some_runs(result: Result) -> Simulation | None:
     """A few short runs, or none if they cannot be made: the figure is worth having without them."""
     controller, problem = result.controller, result.problem
     slowest = np.max(controller.values, where=np.isfinite(controller.values), initial=0)
-    lengths = {"stay": 12, "recur": problem.goal.steps, "settle": int(min(slowest, figures.MOST_PERIODS)) + 12}
+    beyond = int(min(slowest, figures.MOST_PERIODS)) + 12
+    lengths = {"stay": problem.goal.steps or 12, "recur": problem.goal.steps, "settle": beyond, "formula": beyond}
     periods = min(lengths.get(controller.kind) or figures.MOST_PERIODS, figures.MOST_PERIODS)
     with contextlib.suppress(InputError):
         if not isinstance(problem, Game):
-            return simulate(controller, problem, runs=6, periods=periods)
+            return simulate(controller, problem, runs=2 if controller.kind == "formula" else 6, periods=periods)
         if (slow := np.flatnonzero(controller.values == slowest)).size:
             centers = np.mean(controller.partition.corners(slow[:: len(slow) // 4096 + 1]), axis=0)
             start = centers[problem.distance(centers).argmax()]

@@ -70,11 +70,27 @@ def draw_sets(
     """The parts of sets in the plane of the `shown` states that passes `through` a point. Says if there are any."""
     from matplotlib.collections import PolyCollection
 
-    outlines = [outline for region in regions for outline in _outlines(domain, region, list(shown), through)]
+    curved = [_draw_sampled(axes, domain, region, shown, through, style) for region in regions if region.where]
+    plain = [region for region in regions if not region.where]
+    outlines = [outline for region in plain for outline in _outlines(domain, region, list(shown), through)]
     if outlines:
         transform = axes.transData if len(shown) > 1 else axes.get_xaxis_transform()
         axes.add_collection(PolyCollection(outlines, transform=transform, **style))
-    return bool(outlines)
+    return bool(outlines) or any(curved)
+
+
+def _draw_sampled(
+    axes: Any, domain: Domain, region: Region, shown: tuple[int, ...], through: np.ndarray, style: dict[str, Any]
+) -> bool:
+    """A set with `where` conditions, found by sampling."""
+    pixels, box = 400, domain.safe.bounds
+    inside = domain.margin(region)(slice_states(box, shown, through, [pixels] * len(shown))) >= 0
+    if inside.any():  # A rim of outside pixels closes the outline at the edge of the safe set.
+        field, shares = np.pad(np.broadcast_to(inside, (pixels, pixels)), 1), (np.arange(pixels + 2) - 0.5) / pixels
+        x, y = [*(box.low[axis] + shares * box.widths[axis] for axis in shown), shares][:2]
+        transform = axes.transData if len(shown) > 1 else axes.get_xaxis_transform()
+        axes.contourf(x, y, field, [0.5, 2], transform=transform, antialiased=True).set(**style)
+    return bool(inside.any())
 
 
 def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndarray) -> list[np.ndarray]:

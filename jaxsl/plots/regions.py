@@ -68,8 +68,8 @@ def draw_plane(
     for name, regions, style in _sets(problem):
         if figures.draw_sets(axes, problem, [region for region in regions if region], shown, through, **style):
             handles[name] = Patch(**style)
-    if problem.target and problem.target.where and _draw_conditions(axes, problem, shown, through, extent):
-        handles["target"] = Patch(facecolor="none", edgecolor=TARGET, linewidth=1.8)
+    if problem.regions:
+        _name_regions(axes, problem, shown, through)
     cut_short = runs is not None and impossible is not None and runs.modes.shape[1] == figures.MOST_PERIODS
     runs_name = f"runs, for {figures.MOST_PERIODS:,} periods" if cut_short else "runs"
     for path, violated in [] if runs is None else figures.some_paths(runs):
@@ -128,15 +128,14 @@ def _draw_tiles(axes: Any, tiling: Tiling, tiles: np.ndarray, shown: tuple[int, 
     axes.add_collection(PolyCollection(list(outlines), facecolor="none", edgecolor="white", linewidth=0.3))
 
 
-def _draw_conditions(axes: Any, problem: Problem, shown: tuple[int, ...], through: np.ndarray, extent: Any) -> bool:
-    """The outline of a target with `where` conditions, found by sampling. Says if the slice holds any of it."""
-    pixels = 400
-    states = figures.slice_states(problem.safe.bounds, shown, through, [pixels] * len(shown))
-    inside = problem.margin(problem.target or problem.safe)(states) >= 0
-    inside = np.broadcast_to(inside, (pixels, pixels))
-    if inside.any():  # A rim of outside pixels closes the outline at the edge of the safe set.
-        axes.contour(np.pad(inside[1:-1, 1:-1], 1), [0.5], origin="lower", extent=extent, colors=TARGET, linewidths=1.8)
-    return bool(inside.any())
+def _name_regions(axes: Any, problem: Problem, shown: tuple[int, ...], through: np.ndarray) -> None:
+    """Each region's name, at the middle of what the slice holds of it."""
+    states = figures.slice_states(problem.safe.bounds, shown, through, [200] * len(shown))
+    for name, region in problem.regions.items():
+        if len(points := states[problem.margin(region)(states) >= 0][:, shown]):
+            spot = points[np.abs((points - points.mean(0)) / problem.safe.bounds.widths[list(shown)]).sum(1).argmin()]
+            where = {"transform": axes.get_xaxis_transform()} if len(shown) == 1 else {}
+            axes.text(*[*spot, 0.95][:2], label(name), color=TARGET, ha="center", va="center", weight="bold", **where)
 
 
 def _padded(low: float, high: float) -> tuple[float, float]:
@@ -147,11 +146,8 @@ def _sets(problem: Problem) -> list[tuple[str, list[Any], dict[str, Any]]]:
     outline = {"facecolor": "none", "linewidth": 1.8}
     return [
         ("safe set", [problem.safe], outline | {"edgecolor": "black", "linewidth": 1.0}),
-        (
-            "target",
-            [problem.target] if problem.target and not problem.target.where else [],
-            outline | {"edgecolor": TARGET},
-        ),
+        ("target", [problem.target], outline | {"edgecolor": TARGET}),
+        ("regions", list(problem.regions.values()), outline | {"edgecolor": TARGET}),
         ("start set", [problem.start], outline | {"edgecolor": START, "linestyle": "--"}),
         ("obstacles", list(problem.avoid), {"color": OBSTACLE}),
     ]

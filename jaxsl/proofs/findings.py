@@ -45,6 +45,8 @@ def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables
         inputs=None if system.inputs is None else system.inputs.reshape(system.modes, -1).astype(np.float64),
         partition=partition,
         source=claim.source,
+        steps=claim.goal.steps,
+        formula=claim.goal.formula,
         **tables,
     )
 

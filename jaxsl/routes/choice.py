@@ -6,7 +6,7 @@ from jaxsl.errors import InputError
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
-from jaxsl.routes import feedback, game, horizon, noise, paper
+from jaxsl.routes import feedback, formula, game, horizon, noise, paper
 from jaxsl.routes.base import Outcome, Route, Settings, Solver
 from jaxsl.routes.pairings import against_tiles, require_supported
 from jaxsl.routes.refinement import Refinement
@@ -55,6 +55,8 @@ def _against_tiles(problem: Claim, settings: Settings) -> str | None:
     assert isinstance(problem, Problem)
     if problem.system.noise is not None:
         return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
+    if problem.goal.kind == "formula":
+        return "are not supported for the goal 'formula'. Use the default method, and no [switching]."
     if settings.method == "paper":
         return "are no part of the paper's method. Use the default one."
     if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
@@ -89,4 +91,4 @@ def route_for(problem: Claim, settings: Settings) -> Route:
         return (paper.for_patterns if as_paper else horizon.route)(problem, settings)
     if as_paper:
         raise InputError(f"The paper has no method for the goal {problem.goal.kind!r}. Use the default method.")
-    return feedback.route(problem, settings)
+    return (formula if problem.goal.kind == "formula" else feedback).route(problem, settings)

@@ -21,7 +21,7 @@ _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey = settings.survey(problem)
-    shares = cells.target_shares(problem)
+    shares = cells.shares_of(problem, problem.target or problem.safe.bounds)
     needed = cells.needed_axes(survey, (shares < 1) | (problem.target is None))
 
     def run(grid: Grid) -> Outcome:

@@ -19,8 +19,6 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
     assert isinstance(claim, (Problem, Game))
     goal = claim.goal
     plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
-    if goal.kind == "formula":
-        yield "The goal 'formula' is not supported. Use 'eventually', 'stay' or 'recur'."
     if any(plant.discrete for plant in plants):
         yield 'time = "discrete" is not supported. Give the rates in continuous time.'
     if goal.kind == "stay" and goal.steps is not None:

@@ -63,8 +63,8 @@ class Refinement:
         return f"the time limit of {self.settings.time_limit:g} s. Raise it with --time-limit."
 
     def _grid(self, cells: tuple[int, ...]) -> Grid:
-        grid, target = self.claim.domain.grid(cells), self.claim.target if isinstance(self.claim, Problem) else None
-        return grid.snapped_to(target) if isinstance(target, Box) else grid
+        aims = [self.claim.target, *self.claim.regions.values()] if isinstance(self.claim, Problem) else []
+        return self.claim.domain.grid(cells).snapped_to(*(aim for aim in aims if isinstance(aim, Box)))
 
     def _run(self, grid: Grid) -> Outcome | None:
         self.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "

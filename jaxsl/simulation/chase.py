@@ -9,7 +9,7 @@ from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.game import Game
-from jaxsl.simulation.flow import Flow
+from jaxsl.simulation.maps import mover
 from jaxsl.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
 from jaxsl.simulation.states import Safety, extremes
 
@@ -60,7 +60,7 @@ def limit_cycles(states: np.ndarray, lengths: np.ndarray, resolution: np.ndarray
 class _Chase:
     def __init__(self, controller: Controller, game: Game, starts: np.ndarray, generator: np.random.Generator) -> None:
         self.controller, self.game, self.generator, self.domain = controller, game, generator, game.domain
-        self.flows = [Flow(plant, SAMPLES) for plant in game.plants]
+        self.flows = [mover(plant, SAMPLES, generator) for plant in game.plants]
         self.safeties, self.memory = list(map(Safety, game.plants)), controller.initial_memory(len(starts))
         self.guaranteed = controller.evader_patterns is None
         self.promised = controller.value(starts)

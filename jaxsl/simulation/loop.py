@@ -1,17 +1,28 @@
 """Runs a controller in closed loop, and checks its promises against the problem's own sets."""
 
+from typing import Any
+
+import jax
 import numpy as np
 
+from jaxsl.arrays import to_host
 from jaxsl.controller.lookup import Controller
+from jaxsl.logic.fragment import is_finite
 from jaxsl.model.problem import Problem
-from jaxsl.simulation.flow import Flow
-from jaxsl.simulation.noisy_flow import NoisyFlow, failure_rate
+from jaxsl.simulation import formulas
+from jaxsl.simulation.flow import by_mode
+from jaxsl.simulation.maps import mover
+from jaxsl.simulation.noisy_flow import failure_rate
 from jaxsl.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
 from jaxsl.simulation.rules import Referee
 from jaxsl.simulation.states import Safety, extremes, watched
 
 _FOR_EVER = 100
 """The periods for which a promise without an end is watched."""
+_COST_ROOM = 1e-7
+"""Relative: the integrator's own error."""
+_UNTIMED = 10_000
+"""The most periods for which an arrival is awaited, if no time was promised."""
 
 
 def run(
@@ -23,11 +34,7 @@ def run(
     generator: np.random.Generator,
 ) -> Simulation:
     promised = controller.value(starts + first_error)
-    if periods is None:
-        longest = int(np.max(promised, where=np.isfinite(promised), initial=1)) if not problem.goal.has_horizon else 0
-        length = len(controller.patterns) if controller.holds is None else problem.goal.steps or 1
-        by_goal = {"reach": length, "recur": 3 * length, "eventually": longest, "settle": longest + _FOR_EVER}
-        periods = by_goal.get(problem.goal.kind, _FOR_EVER)
+    periods = periods or _usual_periods(problem, promised)
     require_room(starts, periods, SAMPLES * (1 if problem.system.noise is None else 32))
     loop = _Loop(controller, problem, starts, promised, generator)
     for period in range(periods):
@@ -37,6 +44,18 @@ def run(
             break
         loop.judge(period + 1, loop.advance(modes))
     return loop.record()
+
+
+def _usual_periods(problem: Problem, promised: np.ndarray) -> int:
+    goal = problem.goal
+    if goal.has_horizon:
+        return (goal.steps or 1) * (1 if goal.kind == "reach" else 3)
+    if goal.cost is not None:
+        return (goal.steps or _UNTIMED) + 1
+    longest = int(np.max(promised, where=np.isfinite(promised), initial=1))
+    if goal.kind == "formula":
+        return longest + 1 if is_finite(problem.formula) else min(max(3 * longest, _FOR_EVER), _UNTIMED)
+    return {"stay": goal.steps or _FOR_EVER, "eventually": longest, "settle": longest + _FOR_EVER}[goal.kind]
 
 
 class _Loop:
@@ -51,20 +70,28 @@ class _Loop:
         generator: np.random.Generator,
     ) -> None:
         self.controller, self.problem, self.promised, self.generator = controller, problem, promised, generator
-        self.flow = Flow(problem, SAMPLES) if problem.system.noise is None else NoisyFlow(problem, SAMPLES, generator)
+        self.flow = mover(problem, SAMPLES, generator)
         self.safety, self.target = Safety(problem), problem.margin(problem.target or problem.safe)
         self.referee = Referee(problem.switching, problem.system, len(starts)) if problem.switching else None
         self.memory, self.planned = controller.initial_memory(len(starts)), 0
         self.states, self.paths = [starts], [starts[:KEPT_PATHS, None]]
         self.modes: list[np.ndarray] = []
         self.running = np.ones(len(starts), bool)
-        self.missed, self.unserved = np.zeros((2, len(starts)), bool)
-        self.margins = np.full(len(starts), np.inf)
+        self.missed, self.unserved, self.done = np.zeros((3, len(starts)), bool)
+        self.margins, self.spent = np.full(len(starts), np.inf), np.zeros(len(starts))
+        goal = problem.goal
+        self.cost = goal.cost and jax.jit(jax.vmap(by_mode(problem, goal.cost, problem.cost)))
+        # Where the controller's `done` ends a run, and not the first true state in the target: when that is due.
+        self.deadline: Any = goal.steps or np.inf if goal.cost else np.inf
+        if goal.kind == "formula" and is_finite(problem.formula):
+            self.deadline = promised
 
     def decide(self, period: int, errors: np.ndarray) -> np.ndarray:
         """The modes that `step` gives for the measured states. A run ends where it gives none."""
         goal, states, elapsed = self.problem.goal, self.states[-1], self.memory.elapsed
         modes, self.memory, done = self.controller.step(states + errors, self.memory)
+        if goal.kind == "stay" and period == goal.steps:
+            self.running[:] = False
         lost = self.running & (modes < 0) & ~done
         promised = period > 0 and (not goal.has_horizon or self.controller.verdict in ("proved", "estimated"))
         (self.missed if promised else self.unserved)[lost] = True
@@ -76,7 +103,10 @@ class _Loop:
                 self.judge(0, states[:, None])
         if (self.running & done).any():
             self.missed |= self.running & done & ~self.in_target(states)
+            self.done |= self.running & done
             self.running &= ~done
+        self.missed |= self.running & (period >= self.deadline)
+        self.running &= ~self.missed
         modes = np.where(self.running, modes, -1)
         if self.referee:
             self.referee.see(modes, elapsed)
@@ -86,6 +116,9 @@ class _Loop:
         """Applies the modes for one period, and gives the paths."""
         problem = self.problem
         path = self.flow(self.states[-1], modes, extremes(problem.disturbance, len(modes), self.generator))
+        if self.cost:
+            costs = to_host(self.cost(np.maximum(modes, 0).astype(np.int32), self.states[-1])).ravel()
+            self.spent += np.where(modes >= 0, costs, 0)
         least = np.minimum(self.margins, self.safety.watched(path, problem.goal))
         self.margins = np.where(self.running, least, self.margins)
         self.running &= self.margins >= 0
@@ -99,7 +132,9 @@ class _Loop:
         """Checks what was promised about the target, for the instant `period` and the path that led to it."""
         goal, ends = self.problem.goal, np.zeros_like(self.running)
         due = self.running & (self.memory.elapsed == 0 if goal.has_horizon else period >= self.promised)
-        if goal.kind == "stay" or goal.kind != "eventually" and not due.any():
+        if goal.kind in ("stay", "formula") or goal.kind == "eventually" and self.cost:
+            return
+        if goal.kind != "eventually" and not due.any():
             return
         inside = self.in_target(self.states[-1])
         if goal.kind == "settle":
@@ -115,9 +150,18 @@ class _Loop:
     def record(self) -> Simulation:
         modes = np.array(self.modes, self.controller.patterns.dtype).reshape(-1, len(self.running)).T
         states, paths = np.stack(self.states, axis=1), np.concatenate(self.paths, axis=1)
+        extras: dict[str, Any] = {}
+        if self.problem.goal.kind == "formula":
+            false, extras["visits"] = formulas.judged(self.problem, states, modes, self.done)
+            self.missed |= false & ~self.unserved
+        if self.cost:
+            self.missed |= ~(self.spent <= self.promised * (1 + _COST_ROOM))
+            extras |= {"spent": self.spent, "promised": self.promised}
         outcome = (self.margins, self.missed, self.unserved)
         broken = self.referee.broken if self.referee else None
-        record = Simulation(self.problem, self.controller, states, modes, paths, *outcome, broken_rules=broken)
+        record = Simulation(
+            self.problem, self.controller, states, modes, paths, *outcome, broken_rules=broken, **extras
+        )
         if self.problem.system.noise is not None:
             record.details.update(failure_rate(int(record.violated.sum()), self.planned, self.problem.goal.risk))
         return record

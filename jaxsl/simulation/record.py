@@ -33,7 +33,7 @@ class Simulation:
     margins: np.ndarray
     """The least distance to an unsafe state, wherever safety is claimed. Negative if safety was broken."""
     missed: np.ndarray
-    """Whether the target was not reached or kept as promised, or feedback led to a state without a guarantee."""
+    """Whether a promise about the target, the formula or the cost was broken, or feedback left the guarantee."""
     unserved: np.ndarray
     """Whether the run ended because the controller promises nothing from its state. That is no violation."""
     evader_modes: np.ndarray | None = None
@@ -42,6 +42,12 @@ class Simulation:
     details: dict[str, Any] = dataclasses.field(default_factory=dict)
     broken_rules: np.ndarray | None = None
     """For a problem with switching rules or a dwell time: whether an applied mode broke them."""
+    visits: dict[str, np.ndarray] | None = None
+    """For a formula, per region: how often each run came into it."""
+    spent: np.ndarray | None = None
+    """With a cost: its sum over each run."""
+    promised: np.ndarray | None = None
+    """With a cost: the controller's `value` at each run's start."""
 
     @property
     def violated(self) -> np.ndarray:
@@ -65,8 +71,19 @@ class Simulation:
             **({} if self.broken_rules is None else {"broken_rules": int(self.broken_rules.sum())}),
             "unserved": int(self.unserved.sum()),
             "smallest_margin": smallest if np.isfinite(smallest) else None,
+            **self._goal_figures(),
             **self.details,
         }
+
+    def _goal_figures(self) -> dict[str, Any]:
+        """Over the runs that the controller served."""
+        if not (served := ~self.unserved).any():
+            return {}
+        if self.visits is not None:
+            return {"fewest_visits": {name: int(counts[served].min()) for name, counts in self.visits.items()}}
+        if self.spent is None or self.promised is None:
+            return {}
+        return {"mean_spent": float(self.spent[served].mean()), "mean_promised": float(self.promised[served].mean())}
 
     def __repr__(self) -> str:
         return f"<Simulation of {len(self.states)} runs: {int(self.violated.sum())} violations>"
@@ -77,6 +94,8 @@ class Simulation:
 
 
 def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
     if isinstance(value, list):
         return ", ".join(map(_shown, value))
     return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

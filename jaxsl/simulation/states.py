@@ -30,9 +30,11 @@ def random_starts(
     errors = extremes(claim.domain.measurement, runs, generator)
     if claim.start_set is not None:
         region = claim.domain.within_safe(claim.start_set)
-        tries = region.nearest(generator.uniform(region.bounds.low, region.bounds.high, (8, *errors.shape)))
+        rounds = max(8, _BLOCK // runs) if region.where else 8
+        tries = region.nearest(generator.uniform(region.bounds.low, region.bounds.high, (rounds, *errors.shape)))
         found = partition.locate(tries + errors)
-        if (served := proved[found] & (found >= 0)).any():
+        inside = not region.where or claim.domain.margin(region)(tries) >= 0
+        if (served := proved[found] & (found >= 0) & inside).any():
             chosen = np.resize(np.flatnonzero(served), runs)
             return tries.reshape(-1, partition.dimension)[chosen], errors[chosen % runs]
     low, high = partition.corners(parts)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsl.flow import sets
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.plant import Plant
-from jaxsl.model.problem import Problem
+from jaxsl.model.sets import Region
 from jaxsl.tuning.survey import Survey
 
 
@@ -24,11 +24,11 @@ def needed_axes(survey: Survey, aimed_at: np.ndarray) -> np.ndarray:
     return needed
 
 
-def target_shares(problem: Problem) -> np.ndarray:
-    """Per axis, the share of the safe range that the target spans. A condition counts as half, where it reads."""
-    shares = problem.within_safe(problem.target or problem.safe).bounds.widths / problem.safe.bounds.widths
-    conditions = sets.conditions_of(problem, problem.target) if problem.target else ()
-    read = np.isin(np.arange(problem.dimension), [axis for condition in conditions for axis in condition.code.axes])
+def shares_of(plant: Plant, region: Region) -> np.ndarray:
+    """Per axis, the share of the safe range that a set spans. A condition counts as half, where it reads."""
+    shares = plant.within_safe(region).bounds.widths / plant.safe.bounds.widths
+    conditions = sets.conditions_of(plant, region)
+    read = np.isin(np.arange(plant.dimension), [axis for condition in conditions for axis in condition.code.axes])
     return np.where(read, np.minimum(shares, 0.5), shares)
 
 

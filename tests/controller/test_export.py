@@ -10,7 +10,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from handmade import awkward_states, random_controller, stepped
+from handmade import awkward_states, random_controller, random_mission, stepped
 
 import jaxsl
 from jaxsl.model.grid import Grid
@@ -59,7 +59,7 @@ def compiled(controller, folder, *flags, caller=("cc", "-std=c99")):
 
 def step_in_c(library, moves=0):
     def step(states, memory):
-        memory = np.zeros((len(states), 5), np.uint32) if memory is None else memory
+        memory = np.zeros((len(states), 6), np.uint32) if memory is None else memory
         modes, done = np.full((2, len(states)), 99, np.intc)
         arrays = (np.ascontiguousarray(states), np.full(len(states), moves, np.intc), memory, modes, done)
         library.step_all(*(ctypes.c_void_p(array.ctypes.data) for array in arrays), ctypes.c_long(len(states)))
@@ -130,13 +130,26 @@ def test_c_steps_as_python_does_on_tiles(kind, options, tmp_path):
 
 
 @needs_compiler
+def test_a_formulas_memories_come_through_the_file_the_c_and_the_csv(tmp_path):
+    (original := random_mission()).save(tmp_path / "c.npz")
+    controller = jaxsl.load_controller(tmp_path / "c.npz")
+    assert (controller.formula, controller.duties) == (original.formula, original.duties)
+    assert_steps_agree(compiled(controller, tmp_path), original)
+    controller.export(tmp_path / "t.csv")
+    rows = np.loadtxt(tmp_path / "t.csv", delimiter=",", skiprows=1, usecols=range(8))
+    parts = controller.grid.locate(rows[:, [0, 2]]) + controller.grid.size * rows[:, 6].astype(int)
+    np.testing.assert_array_equal(parts, np.flatnonzero(original.patterns[0] >= 0))
+    np.testing.assert_array_equal(rows[:, [5, 7]].T, [original.patterns[0, parts], original.next_memory[parts]])
+
+
+@needs_compiler
 def test_a_damaged_memory_gives_no_mode_in_c(tmp_path):
     controller = random_controller("settle", held=True, roots=3)
-    library, states = compiled(controller, tmp_path), np.random.default_rng(0).uniform(-0.7, 1.3, (1160, 2))
+    library, states = compiled(controller, tmp_path), np.random.default_rng(0).uniform(-0.7, 1.3, (1192, 2))
     step = step_in_c(library)
     memory = step(states, None)[1]
-    memory[np.arange(160), np.arange(160) // 32] ^= (1 << np.arange(160) % 32).astype(np.uint32)
-    memory[160:] = np.random.default_rng(1).integers(0, 3, (1000, 5)) + [0, 0, 0, 0, 1]
+    memory[np.arange(192), np.arange(192) // 32] ^= (1 << np.arange(192) % 32).astype(np.uint32)
+    memory[192:] = np.random.default_rng(1).integers(0, 3, (1000, 6)) + [0, 0, 0, 0, 0, 1]
     modes, done = stepped(step, [states] * 5, memory)
     assert np.all(modes == -1) and not done.any()
     library.plant_init(ctypes.c_void_p(memory.ctypes.data))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from handmade import awkward_states, random_controller, stepped
+from handmade import awkward_states, random_controller, random_mission, stepped
 
 import jaxsl
 from jaxsl.model.tiling import Tiling
@@ -21,6 +21,8 @@ CONTROLLERS = {
     "recur with memory": lambda: random_controller("recur", roots=3, wraps=False),
     "eventually, held": lambda: random_controller("eventually", held=True, size=1, wraps=False),
     "settle, held, with memory": lambda: random_controller("settle", held=True, roots=2, size=12, wraps=False),
+    "formula": random_mission,
+    "stay": lambda: random_controller("stay", wraps=False),
     "capture": lambda: random_controller("capture", wraps=False),
     **{
         name: functools.partial(jaxsl.load_controller, FIXTURES / f"format-1-{name}.npz")
@@ -31,7 +33,8 @@ CONTROLLERS = {
 
 def part_of(partition, state, root):
     if not isinstance(partition, Tiling):
-        return int(partition.locate(state))
+        cell = int(partition.locate(state))
+        return cell if cell < 0 else cell + int(root) * partition.size
     if not np.all((partition.box.low <= state) & (state <= partition.box.high)):
         return -1
     node = root
@@ -43,13 +46,15 @@ def part_of(partition, state, root):
 
 def as_specified(controller, states):
     """The modes and flags of one run, from a queue of modes."""
-    queue, root, done = [], 0, False
+    queue, root, done, last = [], 0, False, None
     for state in states:
         if not queue and not done and (part := part_of(controller.partition, state, root)) >= 0:
-            done = controller.kind in ("eventually", "capture") and controller.values[part] == 0
-            done = done and controller.served[part]
+            done = controller.kind in ("eventually", "formula", "capture") and controller.values[part] == 0
+            done = done and (controller.patterns if controller.replies is None else controller.replies)[0, part] >= 0
             if not done and controller.patterns[0, part] >= 0:
                 queue = list(controller.patterns[:, part]) * (1 if controller.holds is None else controller.holds[part])
+                if controller.allowed is not None:
+                    queue = [last := last if last is not None and controller.allowed[last, part] else queue[0]]
                 root = 0 if controller.next_memory is None else controller.next_memory[part]
                 done = controller.kind == "reach"
         yield (queue.pop(0), False) if queue else (-1, done)
@@ -115,7 +120,7 @@ def test_a_damaged_or_foreign_memory_gives_no_mode():
 
 
 def test_tiles_serve_the_other_lookups_unless_they_need_memory():
-    stay, reach = random_controller("stay", wraps=False), random_controller("reach", roots=2, wraps=False)
+    stay, reach = random_controller("stay", wraps=False), random_controller("reach", wraps=False)
     states = np.nan_to_num(awkward_states(stay.partition, 300)).clip(-0.7, 1.3).round(3)
     parts = np.array([part_of(stay.partition, state, 0) for state in states])
     np.testing.assert_array_equal(stay.plan(states), stay.patterns[:, parts].T)
@@ -129,6 +134,8 @@ def test_tiles_serve_the_other_lookups_unless_they_need_memory():
     state = next(state for state in states if np.isfinite(reach.value(state)))
     tube, part = reach.tube(state), part_of(reach.partition, state, 0)
     np.testing.assert_equal(tube[:3], (reach.patterns[:, part], reach.tube_centers[:, part], reach.tube_radii[:, part]))
+    with pytest.raises(jaxsl.InputError, match="`step`"):
+        random_controller("reach", roots=2, wraps=False).tube(state)
     for needy in (random_controller("stay", held=True), random_controller("stay", roots=2)):
         for lookup in (needy.plan, needy.safe_modes, functools.partial(needy.shield, wanted=0)):
             with pytest.raises(jaxsl.InputError, match="`step`"):

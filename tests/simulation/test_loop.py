@@ -90,3 +90,28 @@ def test_margins_to_many_obstacles_are_those_to_each():
     states = generator.uniform([-5, -20], [5, 20], (3, 900, 2))
     each = [-obstacle.margin(domain.near(states, obstacle)) for obstacle in domain.avoid]
     np.testing.assert_allclose(Safety(domain)(states), np.min([4 - np.abs(states[..., 0]), *each], axis=0), atol=1e-12)
+
+
+def test_in_discrete_time_the_disturbance_adds_to_the_next_state():
+    system = System(lambda x, u: x / 2 + u, [0.0, 1.0])
+    problem = Problem(system=system, time="discrete", safe=LINE, goal=Goal("stay", 3), disturbance=0.25)
+    runs = jaxsl.simulate(controller_on(UNITS, "stay", [1] * 8, [0] * 8, 2), problem, runs=20)
+    assert runs.modes.shape == (20, 3) and runs.promises_kept
+    np.testing.assert_allclose(np.abs(runs.states[:, 1:] - runs.states[:, :-1] / 2 - 1), 0.25)
+
+
+def test_conditions_bind_in_the_safe_set_the_obstacles_and_the_start_set():
+    controller = controller_on(UNITS, "stay", [2] * 8, [0] * 8, 3)
+    sets = {"avoid": [Box(where=[lambda x: 0.01 - x[0] ** 2])], "start": Box([-4], [0], where=[lambda x: x[0] <= -3.9])}
+    problem = dataclasses.replace(walker(Goal("stay"), **sets), safe=Box([-4], [4], where=[lambda x: x[0] <= 3]))
+    runs = jaxsl.simulate(controller, problem, starts=[[-0.5], [0.5], [2.5]], periods=1)
+    assert runs.violated.tolist() == [True, False, True]
+    assert np.all(jaxsl.simulate(controller, problem, runs=10, periods=1).states[:, 0] <= -3.9)
+
+
+@pytest.mark.parametrize(("promise", "missed"), [(4.0, False), (3.9, True)])
+def test_what_a_run_spends_is_held_against_its_value(promise, missed):
+    problem = walker(Goal("eventually", cost=lambda x, u: u**2 + abs(x[0])), target=Box([0], [1]))
+    controller = controller_on(UNITS, "eventually", [2] * 8, [9, 9, promise, 1.5, 0, 9, 9, 9], 3)
+    runs = jaxsl.simulate(controller, problem, starts=[[-1.5]])
+    assert runs.spent == pytest.approx([4]) and runs.missed.tolist() == [missed]

@@ -1,0 +1,122 @@
+"""`formula`: a game on the cells and the states of the formula's automaton.
+
+The controller's memory follows the labels of the cells in which the state is measured. A label has every letter that
+the true state may have, so what the automaton accepts is true of the true states. For the impossible cells, a run may
+take any one of those letters, and the automaton is then exact.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl import limits
+from jaxsl.arrays import narrowest_int
+from jaxsl.errors import InputError
+from jaxsl.grid import cells
+from jaxsl.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.logic.automaton import FAILED, Automaton
+from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.proofs import slices, tables
+from jaxsl.proofs.feedback import promised_steps
+from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.tables import Job
+from jaxsl.recursions import feedback
+from jaxsl.recursions.missions import Edge, Mission
+
+
+class Product(NamedTuple):
+    """A formula's automaton, on the labels of one grid."""
+
+    automaton: Automaton
+    labels: np.ndarray
+    """Per cell, the number of its label."""
+    edges: list[list[Edge]]
+    """Per state of the automaton."""
+    thin: list[str]
+    """The regions that certainly hold no cell."""
+
+
+def product(problem: Problem, grid: Grid) -> Product:
+    automaton, packed = Automaton(problem.formula), np.zeros(grid.size, np.uint32)
+    shifts = 2 * np.arange(len(automaton.regions), dtype=np.uint32)
+    for name, shift in zip(automaton.regions, shifts, strict=True):
+        codes = cells.inside(problem, grid, problem.regions[name], blurred=True)
+        packed |= codes.astype(np.uint32) << shift
+    distinct = np.unique(packed)
+    certain, possible = (distinct[:, None] >> shifts & bit > 0 for bit in (CERTAINLY, POSSIBLY))
+    thin = [name for name, column in zip(automaton.regions, certain.T, strict=True) if not column.any()]
+    labels = np.searchsorted(distinct, packed).astype(np.min_scalar_type(len(distinct)))
+    return Product(automaton, labels, edges_of(automaton, certain, possible), thin)
+
+
+def edges_of(automaton: Automaton, certain: np.ndarray, possible: np.ndarray) -> list[list[Edge]]:
+    """Per state, its own edges and those of the state to which it may commit itself."""
+    letters, has_letter = automaton.letters(certain, possible)
+    table, count = automaton.table(np.vstack([certain, letters]), np.vstack([possible, letters])), len(certain)
+
+    def of_state(state: int) -> list[Edge]:
+        edges, targets, accepts = [], table.next[state], table.accepting[state]
+        for target, accepting in sorted(set(zip(targets.tolist(), accepts.tolist(), strict=True))):
+            taken = (targets == target) & (accepts == accepting)
+            codes = np.where(taken[:count], CERTAINLY | POSSIBLY, has_letter[:, taken[count:]].any(1) * POSSIBLY)
+            edges += [Edge(target, accepting, codes.astype(np.uint8))] * (target != FAILED)
+        return edges
+
+    own = [of_state(state) for state in range(len(table.next))]
+    return [
+        own[state] + [edge._replace(accepting=False) for edge in own[committed] if committed != state]
+        for state, committed in enumerate(table.committed)
+    ]
+
+
+def prove(problem: Problem, game: Product, job: Job) -> Finding:
+    continuous, rigorous, size, sweeps = problem.goal.continuous, job.dynamics.rigorous, job.grid.size, 0
+    if size * len(game.edges) > limits.CELLS:
+        raise InputError(f"{size:,} cells for each of {len(game.edges)} memories are too many. Use fewer cells.")
+    built, placement = tables.of_boxes(job, continuous=continuous), job.placement
+
+    def grow(safe: np.ndarray, target: np.ndarray, limit: int | None) -> feedback.Reached:
+        nonlocal sweeps
+        job.monitor.check()
+        within = functools.partial(feedback.eventually, built.layout, built.windows, placement.split(safe, 0))
+        found = slices.grown(within, placement.split(target, 0), limit, built.windows.entries.size, job.monitor)
+        sweeps += int(found.sweeps)
+        codes, steps, ranks = (placement.collect(column, size) for column in found[:3])
+        return feedback.Reached(codes, steps, ranks, found.sweeps)
+
+    with job.monitor.stage("recursion"):
+        mission = Mission(game.edges, game.labels, built.safe, job.dynamics.modes, grow)
+        mission.solve()
+    with job.monitor.stage("controller"):
+        used, won = _used(mission), mission.codes & CERTAINLY > 0
+        modes = feedback.mode_of(mission.ranks[used], job.dynamics.modes).astype(narrowest_int(job.dynamics.modes))
+        numbers = np.zeros(len(won), narrowest_int(len(used)))
+        numbers[used] = np.arange(len(used))
+        controller = controller_of(
+            problem,
+            problem,
+            job.grid,
+            patterns=np.where(won[used], modes, -1).reshape(1, -1),
+            values=promised_steps(won[used], mission.steps[used]).ravel(),
+            next_memory=(numbers[mission.next_memory[used]] * won[used]).ravel(),
+            duties=tuple(map(game.automaton.describe, used)),
+            rigorous=rigorous,
+            assumptions=tuple(assumptions(problem, rigorous=rigorous, continuous=continuous)),
+        )
+    details = {"sweeps": sweeps, "memories": len(used)}
+    if not any(edge.accepting for edges in game.edges for edge in edges):
+        details["most_steps"] = int(np.max(mission.steps[0], where=won[0], initial=0))
+    return Finding(
+        controller, (mission.codes[0] if rigorous else built.safe) & POSSIBLY == 0, details, (built.coverage,)
+    )
+
+
+def _used(mission: Mission) -> list[int]:
+    """The memories that the controller can come to, beginning with the first."""
+    used = [0]
+    for memory in used:
+        following = np.unique(mission.next_memory[memory, mission.codes[memory] & CERTAINLY > 0]).tolist()
+        used += [other for other in following if other not in used]
+    return used

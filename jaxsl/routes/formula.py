@@ -1,0 +1,55 @@
+"""`formula`, on a grid."""
+
+import numpy as np
+
+from jaxsl import limits
+from jaxsl.grid import windows
+from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.proofs import formula
+from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.routes.feedback import box_job
+from jaxsl.tuning import advice, cells, costs, plans
+
+_BYTES_PER_MEMORY = 40
+"""Per cell: the recursion's arrays, and the controller's while they are made."""
+_FIRST_PARTS = 1 << 19
+"""Cells times memories on the first grid. It is finer than for one target, since every leg must succeed."""
+_FORESIGHT = (
+    "For F G p the controller must name the instant from which p holds. If only the disturbance decides that, the "
+    "formula may be true and still not be proved."
+)
+
+
+def route(problem: Problem, settings: Settings) -> Route:
+    survey = settings.survey(problem)
+    spans = [cells.shares_of(problem, problem.regions[name]) for name in problem.formula.regions]
+    shares = np.min([np.ones(problem.dimension), *spans], axis=0).clip(1e-3)
+    proportions = cells.for_boxes(survey, shares)
+    # This also refuses an automaton that is too large, before any table is built.
+    memories = len(formula.product(problem, problem.grid(cells.shaped(proportions, 1 << 14))).edges)
+
+    def run(grid: Grid) -> Outcome:
+        game = formula.product(problem, grid)
+        job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
+        finding = formula.prove(problem, game, job)
+        attempt, needed = (
+            advice.Attempt(survey, grid, job.plan, *finding.coverages),
+            cells.needed_axes(survey, shares < 1),
+        )
+        hints = [f"No whole cell is in {name!r}, so no visit to it counts. Use more cells." for name in game.thin]
+        hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
+        return Outcome(
+            finding,
+            plans.substeps_of(job.plan, settings.substeps),
+            hints + [_FORESIGHT] * game.automaton.commits,
+            advice.missing_constants(attempt),
+            work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
+            stalled=advice.short_steps(attempt, needed).size > 0,
+        )
+
+    def memory(size: float) -> float:
+        return costs.of_feedback(survey, settings.placement, size) + size * memories * _BYTES_PER_MEMORY
+
+    most = min(windows.MOST_POOLED >> len(problem.periodic), limits.CELLS // memories)
+    return Route(run, memory, proportions, most, int(np.clip(_FIRST_PARTS // memories, 1 << 14, 1 << 17)))

@@ -1,0 +1,35 @@
+"""A period in discrete time, with the same call as `Flow`."""
+
+import jax
+import numpy as np
+
+from jaxsl.arrays import to_host
+from jaxsl.model.plant import Plant
+from jaxsl.simulation.flow import Flow, by_mode
+from jaxsl.simulation.noisy_flow import NoisyFlow
+
+
+class Map:
+    """The disturbance and the noise add to the next state. Until the period ends, a path rests where it began."""
+
+    def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
+        system, self.samples, self.generator = plant.system, samples, generator
+        self.image = jax.jit(jax.vmap(by_mode(plant, system.dynamics, system.field)))
+        self.spread = system.noise and jax.jit(jax.vmap(by_mode(plant, system.noise, system.diffusion)))
+
+    def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        applied = np.maximum(modes, 0).astype(np.int32)
+        ends = to_host(self.image(applied, states)) + pushes
+        if self.spread:
+            spread = to_host(self.spread(applied, states))
+            ends += np.einsum("rnd,rd->rn", spread, self.generator.standard_normal(spread[:, 0].shape))
+        paths = np.repeat(states[:, None], self.samples, axis=1)
+        paths[modes >= 0, -1] = ends[modes >= 0]
+        return paths
+
+
+def mover(plant: Plant, samples: int, generator: np.random.Generator) -> Map | Flow | NoisyFlow:
+    """Whatever carries this plant through a period."""
+    if plant.discrete:
+        return Map(plant, samples, generator)
+    return Flow(plant, samples) if plant.system.noise is None else NoisyFlow(plant, samples, generator)
