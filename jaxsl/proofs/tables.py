@@ -1,14 +1,15 @@
 """From a plant to its tables: enclose the flow as the plan says, and tabulate the images of the cells."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsl.flow import affine, sets, tubes
+from jaxsl.flow import affine, maps, sets, tubes
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import Coverage, Motion
+from jaxsl.flow.maps import MapPlan
 from jaxsl.grid import balls, boxes, cells, windows
 from jaxsl.grid.balls import Balls
 from jaxsl.grid.placement import Placement
@@ -20,6 +21,8 @@ from jaxsl.monitor import Monitor
 from jaxsl.proofs.findings import require_sound_device
 from jaxsl.tracing.dynamics import Dynamics
 
+Plan: TypeAlias = EulerPlan | ExactPlan | MapPlan
+
 
 class Job(NamedTuple):
     """One plant on one grid: the guesses to use, and where to do the work."""
@@ -27,7 +30,7 @@ class Job(NamedTuple):
     plant: Plant
     dynamics: Dynamics
     grid: Grid
-    plan: EulerPlan | ExactPlan
+    plan: Plan
     placement: Placement
     monitor: Monitor
 
@@ -46,7 +49,9 @@ def of_boxes(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
     with monitor.stage("constants"):
         motion = _motion(job, confinement, continuous)
         radii = boxes.first_radii(plant, grid)
-        if isinstance(plan, ExactPlan):
+        if isinstance(plan, MapPlan):
+            flow = maps.of_boxes(motion, radii)
+        elif isinstance(plan, ExactPlan):
             flow = affine.of_boxes(motion, plan, radii)
         else:
             flow = tubes.of_boxes(motion, plan, radii)
@@ -60,7 +65,10 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
     plant, _, grid, plan, placement, monitor = job
     with monitor.stage("constants"):
         motion = _motion(job, None, continuous)
-        if isinstance(plan, ExactPlan):
+        if isinstance(plan, MapPlan):
+            assert margin is None
+            flow = maps.of_balls(motion, plan, norm)
+        elif isinstance(plan, ExactPlan):
             flow = affine.of_balls(motion, plan, norm, margin)
         else:
             flow = tubes.of_balls(motion, plan, norm, margin)
@@ -69,6 +77,7 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
 
 
 def _motion(job: Job, confinement: Shape | None, continuous: bool) -> Motion:
+    assert isinstance(job.plan, MapPlan) == job.plant.discrete and not (continuous and job.plant.discrete)
     operations = job.dynamics.operations | sets.operations_of(job.plant, confinement)
     require_sound_device(dataclasses.replace(job.dynamics, operations=operations), job.placement)
     return Motion(job.plant, job.dynamics, continuous, job.grid.rounding, confinement)

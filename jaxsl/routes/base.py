@@ -6,13 +6,13 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxsl.flow.turns import dynamics_of
 from jaxsl.grid.placement import Placement
 from jaxsl.memory import Limit
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.monitor import Monitor
 from jaxsl.proofs.findings import Finding
-from jaxsl.tracing import dynamics
 from jaxsl.tuning.survey import Survey, survey
 
 CHOICES = {"method": ("budget", "tiles", "paper"), "norm": ("learned", "euclidean")}
@@ -45,7 +45,7 @@ class Settings:
 
     def survey(self, plant: Plant) -> Survey:
         if plant not in self.surveys:
-            self.surveys[plant] = survey(plant, dynamics.of_plant(plant, allow_estimates=self.allow_estimates))
+            self.surveys[plant] = survey(plant, dynamics_of(plant, allow_estimates=self.allow_estimates))
         return self.surveys[plant]
 
 

@@ -19,8 +19,10 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
     assert isinstance(claim, (Problem, Game))
     goal = claim.goal
     plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
-    if any(plant.discrete for plant in plants):
-        yield 'time = "discrete" is not supported. Give the rates in continuous time.'
+    if plants[0].discrete and plants[0].system.noise is not None:
+        yield "Noise is not supported in discrete time. Model it as a bounded disturbance."
+    if plants[0].discrete and settings.method == "paper":
+        yield "The paper's method is for continuous time. Use the default method."
     if goal.kind == "stay" and goal.steps is not None:
         yield "The goal 'stay' is not supported with steps. Remove them, to claim safety forever."
     if goal.cost is not None:
@@ -31,6 +33,8 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
 
 def against_tiles(problem: Problem) -> str | None:
     """The end of a sentence about tiles, if the problem states what only a grid serves."""
+    if problem.discrete:
+        return "are not supported in discrete time. Use the default method."
     if _has_conditions(problem):
         return "take `where` conditions in the target of 'eventually' or 'settle' only. Use the default method."
     return None

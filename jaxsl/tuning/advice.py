@@ -10,10 +10,12 @@ from jaxsl import limits
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import Coverage
+from jaxsl.flow.maps import MapPlan
 from jaxsl.intervals.norm import Norm
 from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
+from jaxsl.proofs.tables import Plan
 from jaxsl.tuning.plans import radius_after
 from jaxsl.tuning.survey import Survey
 
@@ -25,7 +27,7 @@ class Attempt(NamedTuple):
 
     survey: Survey
     grid: Grid
-    plan: EulerPlan | ExactPlan
+    plan: Plan
     coverage: Coverage
 
     @property
@@ -39,7 +41,7 @@ class Attempt(NamedTuple):
         """Per state, by how many cells the disturbance and the sensor widen an image on each side."""
         plant, survey = self.survey.plant, self.survey
         damping = np.maximum(-np.diagonal(survey.jacobians, axis1=2, axis2=3).max((0, 1)), 1 / plant.period)
-        return (plant.disturbance / damping + 2 * plant.measurement) / self.grid.spacing
+        return (survey.pushes / damping + 2 * plant.measurement) / self.grid.spacing
 
     @property
     def strides(self) -> np.ndarray:
@@ -59,7 +61,7 @@ def missing_constants(attempt: Attempt) -> tuple[str, ...]:
         'across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
         for axis in survey.dynamics.seams
     )
-    if missing < 0.001:
+    if missing < 0.001 or isinstance(attempt.plan, MapPlan):
         return advice
     if isinstance(attempt.plan, ExactPlan):
         return (*advice, f"In {missing:.1%} of the modes, a period's growth overflows. Use a shorter period.")
@@ -86,9 +88,9 @@ def _why_missing(attempt: Attempt, plan: EulerPlan) -> str:
 def overpowered(survey: Survey) -> list[str]:
     """The states that the disturbance can keep moving one way, at every sample and in every mode."""
     plant, least, most = survey.plant, survey.rates.min((0, 1)), survey.rates.max((0, 1))
-    lost = (least <= 0) & (most >= 0) & (plant.disturbance > np.minimum(-least, most)) & ~np.array(plant.wraps)
+    lost = (least <= 0) & (most >= 0) & (survey.pushes > np.minimum(-least, most)) & ~np.array(plant.wraps)
     return [
-        f"The disturbance on {plant.states[axis]!r}, up to {plant.disturbance[axis]:.3g}, outweighs the fastest "
+        f"The disturbance on {plant.states[axis]!r}, up to {survey.pushes[axis]:.3g}, outweighs the fastest "
         f"opposing rate that was seen in any mode, {abs(min(-least[axis], most[axis])):.3g}. More cells do not change "
         "that. Use stronger inputs, or a smaller bound."
         for axis in np.flatnonzero(lost).tolist()
@@ -99,9 +101,9 @@ def _outweighed(attempt: Attempt) -> list[str]:
     """Why more cells are of no use, if they are not."""
     survey, plant = attempt.survey, attempt.survey.plant
     authority = np.ptp(survey.rates, axis=0).max(0) / 2
-    weak = (authority > 0) & (plant.disturbance >= authority) & (attempt.blur > 1)
+    weak = (authority > 0) & (survey.pushes >= authority) & (attempt.blur > 1)
     return overpowered(survey) or [
-        f"The disturbance on {plant.states[axis]!r}, up to {plant.disturbance[axis]:.3g}, outweighs what the choice of "
+        f"The disturbance on {plant.states[axis]!r}, up to {survey.pushes[axis]:.3g}, outweighs what the choice of "
         f"mode does to its rate, {authority[axis]:.3g} either way. {_UNDECIDABLE}"
         for axis in np.flatnonzero(weak).tolist()
     ]
@@ -132,7 +134,7 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
     if not attempt.coverage.share:
         return advice
     euler = float(norm.of_half_widths(attempt.euler_error))
-    pushed = plant.period * float(norm.of_half_widths(plant.disturbance))
+    pushed = plant.period * float(norm.of_half_widths(attempt.survey.pushes))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / room

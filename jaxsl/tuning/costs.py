@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 from jaxsl.flow.affine import ExactPlan
-from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import BATCH_NUMBERS
+from jaxsl.flow.maps import MapPlan
 from jaxsl.grid import windows
 from jaxsl.grid.placement import Placement
 from jaxsl.model.game import Game
 from jaxsl.model.plant import Plant
+from jaxsl.proofs.tables import Plan
 from jaxsl.tuning.survey import Survey
 
 
@@ -36,10 +37,12 @@ def of_paper_game(game: Game, cells: float) -> float:
     return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
 
 
-def work(survey: Survey, plan: EulerPlan | ExactPlan, cells: int, sweeps: int) -> float:
+def work(survey: Survey, plan: Plan, cells: int, sweeps: int) -> float:
     """In backups of one cell and mode, which take about 5 ns. It is counted, not timed, so that choices repeat."""
     size = survey.plant.dimension
-    if isinstance(plan, ExactPlan):
+    if isinstance(plan, MapPlan):
+        image = float(survey.dynamics.cost + size**2)
+    elif isinstance(plan, ExactPlan):
         image = float(plan.legs * size**2)
     else:
         image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20

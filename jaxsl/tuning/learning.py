@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.intervals.norm import Norm
-from jaxsl.tuning.estimates import log_norm
+from jaxsl.tuning.estimates import log_norm, top_eigenvalue
 from jaxsl.tuning.survey import Survey
 
 _SAMPLES = 128
@@ -38,10 +38,12 @@ def learn_norm(survey: Survey, horizon: Horizon | None = None) -> Norm:
     jacobians = survey.plant.period * survey.jacobians * widths / widths[:, None]
     samples = _extremes(jacobians.reshape(-1, size, size))
     if horizon is None:
-        weights = _descend(samples, None)
+        weights = _descend(samples, None, survey.plant.discrete)
     else:
         cells = None if horizon.cell_widths is None else horizon.cell_widths / widths
-        weights = _descend(samples, (np.float64(horizon.steps), horizon.target_widths / widths, cells))
+        weights = _descend(
+            samples, (np.float64(horizon.steps), horizon.target_widths / widths, cells), survey.plant.discrete
+        )
     return Norm(np.triu(np.asarray(weights)) / widths)
 
 
@@ -61,6 +63,12 @@ def _weights(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     return (identity + shear) * scales, inverse / scales[:, None]
 
 
+def _log_gain(step: jax.Array) -> jax.Array:
+    """log ‖I + step‖₂, which is to a map what λτ is to a flow."""
+    matrix = jnp.eye(len(step)) + step
+    return jnp.log(top_eigenvalue(matrix.T @ matrix) + 1e-12) / 2
+
+
 def _tube_size(rate: jax.Array, weights: jax.Array, inverse: jax.Array, horizon: tuple) -> jax.Array:
     """The logarithm of the final tube's reach, relative to the target, where λτ = `rate`."""
     steps, target, cells = horizon
@@ -73,8 +81,8 @@ def _tube_size(rate: jax.Array, weights: jax.Array, inverse: jax.Array, horizon:
     return jnp.log(radius * reach) + jax.nn.logsumexp(rate * times)
 
 
-@jax.jit
-def _descend(samples: Array, horizon: tuple | None) -> jax.Array:
+@functools.partial(jax.jit, static_argnums=2)
+def _descend(samples: Array, horizon: tuple | None, discrete: bool) -> jax.Array:
     import optax
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.1, _STEPS, alpha=1e-3), b1=0.7, b2=0.95, eps=1e-12)
@@ -82,7 +90,7 @@ def _descend(samples: Array, horizon: tuple | None) -> jax.Array:
 
     def loss(parameters: jax.Array) -> jax.Array:
         weights, inverse = _weights(parameters)
-        rate = jax.vmap(log_norm)(weights @ samples @ inverse).max()
+        rate = jax.vmap(_log_gain if discrete else log_norm)(weights @ samples @ inverse).max()
         if horizon is None:  # The penalty stops T from degenerating where the best λ is only approached.
             return rate / scale + 1e-5 * jnp.log((weights**2).sum() * (inverse**2).sum())
         return _tube_size(rate, weights, inverse, horizon)

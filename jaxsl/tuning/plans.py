@@ -5,12 +5,14 @@ import numpy as np
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan, Lattice
 from jaxsl.flow.growth import Leg, box_growth
+from jaxsl.flow.maps import MapPlan
 from jaxsl.flow.stepping import Stepping
 from jaxsl.intervals import matrices
 from jaxsl.intervals.arithmetic import TINY, Interval
 from jaxsl.intervals.matrices import phi
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
+from jaxsl.proofs.tables import Plan
 from jaxsl.tuning.stepping import choose, exact_legs
 from jaxsl.tuning.survey import Survey
 
@@ -25,10 +27,29 @@ def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndar
 
 def for_balls(
     survey: Survey, grid: Grid, substeps: int | None, norm: Norm, steps: int, *, continuous: bool, local: bool = True
-) -> EulerPlan | ExactPlan:
+) -> Plan:
+    if survey.plant.discrete:
+        return _mapped_balls(survey, grid, norm, steps)
     if survey.dynamics.affine:
         return ExactPlan(exact_legs(survey, grid, continuous=continuous))
     return euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
+
+
+def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MapPlan:
+    """As `euler_balls`, for a map."""
+    plant, read = survey.plant, len(survey.dynamics.jacobian.axes)
+    start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.disturbance)
+    sampled = norm.weights @ (np.eye(plant.dimension) + plant.period * survey.jacobians) @ norm.inverse.lo
+    gain = np.linalg.norm(sampled, 2, axis=(-2, -1)).max()
+    widest = min(1.25 * radius_after(start, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
+    blocks = np.clip(grid.size / 4, 1024, max(2**17 / survey.dynamics.modes, 1024)) ** (1 / max(read, 1))
+
+    def merit(gains: np.ndarray, radius: float) -> np.ndarray:
+        # Room past `widest` counts a little, since a tube that has crossed a jump is wider than others.
+        return np.log(min(radius, widest) * radius**0.05) - np.log(radius_after(start, gains, steps))
+
+    radii = (4 * widest, 2 * widest, *np.geomspace(widest, min(widest, 1.5 * start), _CANDIDATES))
+    return MapPlan(int(blocks), radii, merit, hull_radius=min(widest, 2.5 * start))
 
 
 def euler_balls(
@@ -56,8 +77,10 @@ def euler_balls(
     return EulerPlan(stepping, lattice, needed, list(map(np.array, reaches)), merit, local)
 
 
-def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> EulerPlan | ExactPlan:
+def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> Plan:
     """For boxes that start as a cell and last one period."""
+    if survey.plant.discrete:
+        return MapPlan()
     if survey.dynamics.affine:
         return ExactPlan(exact_legs(survey, grid, continuous=continuous))
     plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
@@ -69,8 +92,10 @@ def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: b
     return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
 
 
-def substeps_of(plan: EulerPlan | ExactPlan, given: int | None) -> int:
-    """For the report. An exact flow needs none, and has its legs in their place."""
+def substeps_of(plan: Plan, given: int | None) -> int:
+    """For the report. An exact flow needs none, and has its legs in their place. A map takes one step."""
+    if isinstance(plan, MapPlan):
+        return 1
     return plan.stepping.substeps if isinstance(plan, EulerPlan) else given or plan.legs
 
 

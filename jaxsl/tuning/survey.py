@@ -24,14 +24,19 @@ class Survey:
     plant: Plant
     dynamics: Dynamics
     rates: np.ndarray
-    """f, of shape (modes, samples, n)."""
+    """f, of shape (modes, samples, n). For a map, the step that it takes over the period; and `jacobians` are its."""
     jacobians: np.ndarray
     """J, of shape (modes, samples, n, n), and like f, zero where it is not finite or is absurdly large."""
+
+    @property
+    def pushes(self) -> np.ndarray:
+        """The disturbance, as a rate."""
+        return self.plant.disturbance / (self.plant.period if self.plant.discrete else 1)
 
     @functools.cached_property
     def speeds(self) -> np.ndarray:
         """The fastest that each state moves."""
-        return np.abs(self.rates).max((0, 1)) + self.plant.disturbance
+        return np.abs(self.rates).max((0, 1)) + self.pushes
 
     @functools.cached_property
     def accelerations(self) -> np.ndarray:
@@ -67,12 +72,15 @@ class Survey:
 
 
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
-    require_defined(plant, dynamics.value, "rate", search=dynamics.rigorous)
+    require_defined(plant, dynamics.value, "next value" if plant.discrete else "rate", search=dynamics.rigorous)
     points = spread(plant.safe, int(np.clip(_NUMBERS // (dynamics.modes * plant.dimension**2), 16, _SAMPLES)))
     clear = _outside_obstacles(plant, points)
-    samples = (
-        quantity.at(points[clear] if clear.any() else points) for quantity in (dynamics.value, dynamics.jacobian)
-    )
+    points = points[clear] if clear.any() else points
+    samples = rates, jacobians = dynamics.value.at(points), dynamics.jacobian.at(points)
+    if plant.discrete:
+        steps, turns = rates - points, plant.safe.bounds.widths
+        steps = np.where(plant.wraps, steps - turns * np.round(steps / turns), steps)
+        samples = steps / plant.period, (jacobians - np.eye(plant.dimension)) / plant.period
     return Survey(plant, dynamics, *(np.where(np.abs(values) < 1e100, values, 0.0) for values in samples))
 
 

@@ -1,0 +1,38 @@
+"""A plant's dynamics on the whole unwrapped space, for flows and for maps."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxsl.model.plant import Plant
+from jaxsl.tracing import dynamics
+from jaxsl.tracing.dynamics import Dynamics, Piece
+from jaxsl.tracing.graph import Node
+from jaxsl.tracing.periodicity import repeats
+from jaxsl.tracing.program import Program
+
+
+def dynamics_of(plant: Plant, *, allow_estimates: bool = False) -> Dynamics:
+    """A map such as θ⁺ = θ + ω has no seam: a turn of θ moves its value too, but by whole turns."""
+    if not plant.discrete:
+        return dynamics.of_plant(plant, allow_estimates=allow_estimates)
+    build = functools.partial(dynamics.of_system, plant.system, plant.dimension, region=plant.safe)
+    plain, turns = build(), plant.safe.bounds.widths
+    circled = [_on_circles(plant, piece) for piece in plain.value.pieces]
+    periodic = np.flatnonzero(plant.wraps).tolist()
+    seams = tuple(axis for axis in periodic if not all(repeats(*own, axis, turns[axis]) for own in circled))
+    return dataclasses.replace(build(wrap=lambda x: plant.wrapped(x, seams)), seams=seams) if seams else plain
+
+
+def _on_circles(plant: Plant, piece: Piece) -> tuple[Program, np.ndarray]:
+    """The map with each periodic output y replaced by sin(2π·y/turn), whose argument shows if it moves by turns."""
+    assert isinstance(piece.code, Program)
+    steps, outputs, numbers = list(piece.code.steps), list(piece.code.outputs), piece.numbers
+    for axis in np.flatnonzero(plant.wraps).tolist():
+        at = len(steps)
+        steps += [Node("number", detail=len(numbers)), Node("mul", (at, outputs[axis])), Node("sin", (at + 1,))]
+        numbers = np.vstack([numbers, np.full(numbers.shape[1], math.tau / plant.safe.bounds.widths[axis])])
+        outputs[axis] = at + 2
+    return Program(tuple(steps), tuple(outputs)), numbers
