@@ -9,7 +9,7 @@ from jaxsl.flow.batches import Batches
 from jaxsl.flow.enclosure import BoxFlow
 from jaxsl.flow.families import Families
 from jaxsl.flow.linear import LinearFlow
-from jaxsl.flow.linearised import LinearisedFlow, Stepping
+from jaxsl.flow.linearised import LinearisedFlow, Stepping, flow_leg, map_leg
 from jaxsl.model.plant import Plant
 from jaxsl.tracing.dynamics import Dynamics
 
@@ -31,7 +31,9 @@ def box_flow(
         1 << pace.leg_halvings,
         np.clip(np.nan_to_num(pace.units), 1e-120, 1e120),
     )
+    if plant.discrete:
+        frames = legs = 1
     if dynamics.affine:
         return LinearFlow(plant, dynamics, frames, units)
     stepping = Stepping(np.float64(plant.period / (frames * legs)), np.int32(legs), plant.disturbance, units)
-    return LinearisedFlow(families, stepping, frames, Batches(devices, 64))
+    return LinearisedFlow(map_leg if plant.discrete else flow_leg, families, stepping, frames, Batches(devices, 64))

@@ -64,10 +64,14 @@ class LinearFlow:
 
     def __init__(self, plant: Plant, dynamics: Dynamics, frames_per_period: int, units: np.ndarray) -> None:
         self.frames_per_period, self.units = frames_per_period, units
-        step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
-        self.step, self.field = _Map.of(step.transition, step.offset), _Map.of(*exponential.coefficients(dynamics))
-        self.partial = _by_mode(step.partial)
-        self.pushed = _by_mode(ia.point(step.pushed)).hi
+        self.field = _Map.of(*exponential.coefficients(dynamics))
+        if plant.discrete:
+            self.step, self.partial = self.field, None
+            self.pushed = np.repeat(plant.disturbance[:, None], dynamics.modes + 1, axis=1)
+        else:
+            step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
+            self.step, self.partial = _Map.of(step.transition, step.offset), _by_mode(step.partial)
+            self.pushed = _by_mode(ia.point(step.pushed)).hi
 
     def advance(self, sets: Enclosure, modes: np.ndarray, frames: int) -> tuple[Enclosure, Frames]:
         step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)
@@ -78,14 +82,13 @@ class LinearFlow:
             centers.append(sets.center)
             radii.append(sets.radii)
         center, radius = np.stack(centers, axis=1), np.stack(radii, axis=1)
-        swept = self._swept(center[:, :-1], radius[:, :-1], modes)
-        return sets, Frames(
-            *(Interval(*np.swapaxes(box, 1, 2)) for box in (around(center[:, 1:], radius[:, 1:]), swept))
-        )
+        end = around(center[:, 1:], radius[:, 1:])
+        swept = end if self.partial is None else self._swept(self.partial, center[:, :-1], radius[:, :-1], modes)
+        return sets, Frames(*(Interval(*np.swapaxes(box, 1, 2)) for box in (end, swept)))
 
-    def _swept(self, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
+    def _swept(self, partials: Interval, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
         """x(t) = x(0) + Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed. Arrays have the shape (n, frames, sets)."""
-        field, partial = self.field.take(modes[None]), Interval(*(end[..., None, modes] for end in self.partial))
+        field, partial = self.field.take(modes[None]), Interval(*(end[..., None, modes] for end in partials))
         rate, error = field.of_points(center)
         rates = around(rate, padded(error + times(abs(field.matrix) + field.matrix_error, radii)))
         rising, falling = np.maximum(rates.hi, 0), np.maximum(-rates.lo, 0)

@@ -7,12 +7,14 @@ around y, the mean value theorem gives
 
 where [J] encloses the Jacobian on B, J₀ is its middle and W bounds the disturbance. The linear part is solved by its
 series, and g goes into the enclosure's error. The cost is n³ per leg, with no lattice of blocks.
+
+A discrete-time map is one leg of its own kind: see `map_leg`.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +39,12 @@ class Stepping(NamedTuple):
     units: Array
 
 
-class _Leg(NamedTuple):
+Field: TypeAlias = Callable[[str, Interval], Interval]
+"""Encloses the "value" or the "jacobian" on boxes."""
+Leg: TypeAlias = Callable[[Field, Stepping, Enclosure, Array], tuple[Enclosure, Array, Interval]]
+
+
+class _Linearisation(NamedTuple):
     """What is known of the field on one leg."""
 
     velocity: Array
@@ -52,6 +59,8 @@ class _Leg(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class LinearisedFlow:
+    leg: Leg
+    """`flow_leg` or `map_leg`."""
     families: Families
     stepping: Stepping
     frames_per_period: int
@@ -62,15 +71,20 @@ class LinearisedFlow:
         parts = []
         for first in range(0, frames, FRAMES_PER_CALL):
             count = min(frames - first, FRAMES_PER_CALL)
-            run = functools.partial(kernel, self.families.codes, self.stepping, np.int32(count))
+            run = functools.partial(kernel, self.leg, self.families.codes, self.stepping, np.int32(count))
             sets, passed = self.batches.map(run, sets, numbers)
             parts.append(jax.tree.map(lambda boxes, count=count: boxes[:count], passed))
         return sets, jax.tree.map(lambda *boxes: np.concatenate(boxes), *parts)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def kernel(
-    codes: tuple[Codes, ...], stepping: Stepping, frames: Array, sets: Enclosure, numbers: tuple[Numbers, ...]
+    one_leg: Leg,
+    codes: tuple[Codes, ...],
+    stepping: Stepping,
+    frames: Array,
+    sets: Enclosure,
+    numbers: tuple[Numbers, ...],
 ) -> tuple[Enclosure, Frames]:
     """The sets after some frames, and their boxes on the way."""
 
@@ -86,7 +100,7 @@ def kernel(
 
     def leg(_: Array, carry: tuple[Enclosure, Array, Interval]) -> tuple[Enclosure, Array, Interval]:
         sets, slopes, swept = carry
-        sets, slopes, passed = _leg(field, stepping, sets, slopes)
+        sets, slopes, passed = one_leg(field, stepping, sets, slopes)
         return sets, slopes, families.hull(swept, passed, jnp)
 
     def frame(index: Array, carry: tuple[Enclosure, Array, Frames]) -> tuple[Enclosure, Array, Frames]:
@@ -99,9 +113,7 @@ def kernel(
     return sets, record
 
 
-def _leg(
-    field: Callable[[str, Interval], Interval], stepping: Stepping, sets: Enclosure, slopes: Array
-) -> tuple[Enclosure, Array, Interval]:
+def flow_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -> tuple[Enclosure, Array, Interval]:
     """The sets a leg later, |J| on this leg, and the box that they swept. `slopes`, the last |J|, serves to guess B."""
     h, center, radii = stepping.leg, sets.center, sets.radii
     velocity, spread = center_and_radii(field("value", Interval(center, center)))
@@ -128,8 +140,26 @@ def _leg(
     first = (0, slopes, jnp.zeros_like(slopes), jnp.zeros_like(radii), jnp.zeros_like(sets.ball, bool))
     _, slope, slope_error, stray, contained = jax.lax.while_loop(pending, attempt, first)
     stray = jnp.where(contained[None], stray, jnp.nan)
-    moved = _solved(_Leg(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
+    moved = _solved(_Linearisation(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
     return moved, abs(slope) + slope_error, swept(stray)
+
+
+def map_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -> tuple[Enclosure, Array, Interval]:
+    """|f(x) − f(y) − J₀·(x − y)| ≤ rad[J]·|x − y| on the set's box.
+
+    Where a state's map jumps on the box, or where that is tighter, the state takes the hull of the box's images.
+    """
+    box, radii = sets.box, sets.radii
+    center, spread = center_and_radii(field("value", Interval(sets.center, sets.center)))
+    slope, slope_error = (part.reshape(sets.matrix.shape) for part in center_and_radii(field("jacobian", box)))
+    middle, reach = center_and_radii(field("value", box))
+    rest = spread + times(slope_error, radii)
+    linear = jnp.isfinite(rest) & ~(rest > reach)
+    forcing = padded(jnp.where(linear, rest, reach) + stepping.disturbance[:, None])
+    moved = mapped(
+        sets, jnp.where(linear, center, middle), jnp.where(linear[:, None], slope, 0), forcing, stepping.units
+    )
+    return moved, slopes, moved.box
 
 
 def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Array) -> Array:
@@ -140,7 +170,7 @@ def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Arra
     return padded(h * (times(size, travel / 2 + reach) + spread))
 
 
-def _solved(leg: _Leg, stepping: Stepping, sets: Enclosure, reach: Array) -> Enclosure:
+def _solved(leg: _Linearisation, stepping: Stepping, sets: Enclosure, reach: Array) -> Enclosure:
     """z(h) = P·z(0) + Q·h·v + d, where P and Q are the series of e^{hJ₀} and of its mean, up to (hJ₀)³ and (hJ₀)².
 
     They leave the defect t³·J₀³·(J₀·z(0) + v)/6 in the equation, which joins g. `reach` bounds |z − t·v|.

@@ -16,7 +16,7 @@ _MOST_LEGS = 1024
 
 def pace_for(survey: Survey, substeps: int | None) -> Pace:
     frames = _frames(survey)
-    if survey.dynamics.affine:
+    if survey.dynamics.affine or survey.plant.discrete:
         return Pace(_halvings(frames), 0, _balanced(survey))
     legs = substeps or min(max(2.5 * survey.stiffness, _legs_for_accuracy(survey), frames), _MOST_LEGS)
     frames = min(frames, legs)

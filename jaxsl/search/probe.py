@@ -65,7 +65,8 @@ class Probe:
         if self.survey.dynamics.affine:
             return _mapped(self.power(periods)[:, :-1], points, modes)
         steps = math.ceil(np.clip(periods * self.survey.stiffness / 1.2, max(periods / 8, 1), 256 * periods))
-        run = functools.partial(_kernel, self.codes, self.tables, periods * self.plant.period / steps, np.int32(steps))
+        step = None if self.plant.discrete else periods * self.plant.period / steps
+        run = functools.partial(_kernel, self.codes, self.tables, step, np.int32(steps if step else periods))
         flat = points.reshape(len(points), -1)
         return self.batches.map(run, flat, np.resize(modes.astype(np.int32), flat.shape[1])).reshape(points.shape)
 
@@ -73,15 +74,19 @@ class Probe:
         """Roughly where points of shape (n, count) are a period later, of shape (modes, n, count)."""
         if self.survey.dynamics.affine:
             return self.maps[:, :-1, :-1] @ points + self.maps[:, :-1, -1:]
-        times = np.minimum(self.plant.period, 1 / (np.diag(self.survey.slopes) + 1e-300))
-        return points + np.swapaxes(self.survey.dynamics.value.at(points.T) * times, 1, 2)
+        values = np.swapaxes(self.survey.dynamics.value.at(points.T), 1, 2)
+        return values if self.plant.discrete else points + values * self._lasting(1)
 
     def blur(self, periods: int) -> np.ndarray:
         """Of shape (n, 1): the least that the disturbance adds in that time, less a hair, so that a box which stands
         on a face does not seem to cross it.
         """
-        times = np.minimum(periods * self.plant.period, 1 / (np.diag(self.survey.slopes) + 1e-300))
-        return (0.6 * self.plant.disturbance * times - 1e-10 * self.plant.safe.bounds.widths)[:, None]
+        pushed = self.plant.disturbance[:, None] * (1 if self.plant.discrete else 0.6 * self._lasting(periods))
+        return pushed - 1e-10 * self.plant.safe.bounds.widths[:, None]
+
+    def _lasting(self, periods: int) -> np.ndarray:
+        """For how long a rate acts on each state, before that state's own damping takes over."""
+        return np.minimum(periods * self.plant.period, 1 / (np.diag(self.survey.slopes)[:, None] + 1e-300))
 
 
 def _mapped(maps: np.ndarray, points: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -103,7 +108,10 @@ def _mapped(maps: np.ndarray, points: np.ndarray, modes: np.ndarray) -> np.ndarr
 
 @functools.partial(jax.jit, static_argnums=0)
 def _kernel(codes: tuple[Program, ...], tables: tuple, step: Array, steps: Array, points: Array, modes: Array) -> Array:
-    """The classical Runge-Kutta scheme, with its stages as a loop so that the field is compiled once."""
+    """The classical Runge-Kutta scheme, with its stages as a loop so that the field is compiled once.
+
+    With no `step`, the field is a map.
+    """
     numbers = [(list(table[:, modes]), member[modes]) for table, member in tables]
 
     def field(x: Array) -> Array:
@@ -120,4 +128,4 @@ def _kernel(codes: tuple[Program, ...], tables: tuple, step: Array, steps: Array
 
         return jax.lax.fori_loop(0, 4, stage, (jnp.zeros_like(x), x))[1]
 
-    return jax.lax.fori_loop(0, steps, advance, points)
+    return jax.lax.fori_loop(0, steps, (lambda _, x: field(x)) if step is None else advance, points)

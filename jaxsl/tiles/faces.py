@@ -13,14 +13,14 @@ from jaxsl.model.sets import Box
 
 
 class Faces:
-    """Those of the safe set and the target, where these are boxes."""
+    """Those of the safe set and the target, where these are boxes. A map may jump over any face."""
 
     def __init__(self, problem: Problem, families: Families) -> None:
         self.families, self.disturbance = families, problem.disturbance
         faces = {
             (axis, sign, float(corner[axis]))
             for box in (problem.safe, problem.target)
-            if isinstance(box, Box)
+            if isinstance(box, Box) and not problem.discrete
             for sign, corner in ((-1, box.low), (1, box.high))
             for axis in np.flatnonzero(np.isfinite(corner) & ~np.array(problem.wraps)).tolist()
         }
