@@ -29,7 +29,7 @@ class FeedbackSearch:
         """The tiles that the start set may lead to."""
         self.at_home = self.scouted = self.followed = np.zeros(0, bool)
         self.thrift = 0.0 if self.proof.goal.steps else 0.3
-        self.surveyed = self.new_at_home = 0
+        self.next_survey, self.new_at_home = 0.0, 0
         self.rim = 1.0
         """The share of the open tiles that border on the won ones."""
         self.due = self._admitted(tiles, np.full(len(tiles), -1))
@@ -67,11 +67,11 @@ class FeedbackSearch:
         while self._round():
             self.check()
 
-    def rule_out(self) -> None:
-        """Look for impossible tiles, if there are enough new ones for that to pay."""
-        if len(self.tree) < 1.3 * self.surveyed:
+    def rule_out(self, *, last: bool = False) -> None:
+        """Look for impossible tiles if there are enough new ones for that to pay, or if it is the `last` chance."""
+        if len(self.tree) < self.next_survey and not last:
             return
-        self.surveyed = len(self.tree)
+        before = self.refutation.impossible
         steps, outlooks = self.proof.goal.steps, list(_OUTLOOKS)
         outlooks += [2 * _OUTLOOKS[-1]] if self.scout.probe.plant.system.modes == 1 else []
         outlooks += [steps + 1] if steps and steps <= _AT_ONCE else []
@@ -79,6 +79,8 @@ class FeedbackSearch:
             self.refutation.follow(tiles, outlooks)
             self.followed[tiles] = True
         overlaps = self.refutation.of_feedback(self.won)
+        gain = self.tree.volumes(np.flatnonzero(self.refutation.impossible & ~before)).sum()
+        self.next_survey = len(self.tree) * (1.3 if gain > 0.005 else 2.0)
         start = self.setting.problem.start
         if start is not None and len(self.tree.roots) == 1:
             served = self.setting.blurred(Interval(self.tree.low, self.tree.high))
@@ -118,7 +120,9 @@ class FeedbackSearch:
         """Whether a tile meets the target, has an option that lands in the won set, or is a short move from it."""
         tree = self.tree
         landed = np.bincount(self.options.moves.tiles[self.options.landed], minlength=len(tree)) > 0
-        rim = landed[tiles] | ~self.setting.off_target(tree.boxes(tiles))
+        lo, hi = tree.boxes(tiles)
+        inner = Interval(lo + (hi - lo) / 1024, hi - (hi - lo) / 1024)  # In many dimensions, most tiles touch the target.
+        rim = landed[tiles] | ~self.setting.off_target(inner)
         others, uniform = np.flatnonzero(~rim), ~some | tree.upward(self.won, np.logical_and)
         for memory in range(len(tree.roots)) if len(tree.roots) <= 8 else [None]:
             memories = tree.memory[tiles[others]] if memory is None else np.full(len(others), memory)

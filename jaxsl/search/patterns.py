@@ -71,11 +71,11 @@ class PatternSearch:
         lost = ~self.won[tiles]
         self.failed, self.blame = tiles[lost], guesses.blame[:, lost, 0]
 
-    def rule_out(self) -> None:
+    def rule_out(self, *, last: bool = False) -> None:
         """Try to refute the tiles whose very centres found no pattern."""
         tiles = self.failed[self.center_miss[self.failed] > 0]
         self.pause -= 1
-        if not tiles.size or self.pause > 0:
+        if not tiles.size or self.pause > 0 and not last:
             return
         self.refutation.of_patterns(tiles)
         if float(self.beam.branching) ** min(self.beam.steps, 64) <= _BRANCHES:

@@ -27,7 +27,7 @@ class Search(Protocol):
     @property
     def memory(self) -> int: ...
     def solve(self) -> None: ...
-    def rule_out(self) -> None: ...
+    def rule_out(self, *, last: bool = False) -> None: ...
     def refine(self) -> bool: ...
 
 
@@ -40,15 +40,17 @@ def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float]]:
         parts, won = verdict.parts_of(tiling), search.won[nodes]
         if problem.served_sets and not verdict.uncovered(problem, parts, won, search.later[nodes]):
             return
-        search.rule_out()
-        impossible = search.refutation.impossible[nodes]
-        if verdict.witness(problem, parts, impossible) is not None:
+        for last in (False, True):
+            search.rule_out(last=last)
+            impossible = search.refutation.impossible[nodes]
+            proved, lost = tiling.share(won), tiling.share(impossible)
+            if pays := bool(problem.served_sets) or gains.pay(tiling.size, proved, lost, search.rim):
+                break
+        if not pays or verdict.witness(problem, parts, impossible) is not None:
             return
-        proved, lost = tiling.share(won), tiling.share(impossible)
         yield tiling.size, proved + lost
-        if not problem.served_sets and not gains.pay(tiling.size, proved, lost, search.rim):
-            return
         if not search.refine():
+            search.rule_out(last=True)
             return
 
 

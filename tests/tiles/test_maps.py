@@ -22,10 +22,10 @@ def straight(x, u, xp):
 
 @pytest.mark.parametrize("field", [straight, bent])
 def test_closed_loops_keep_the_promise(field):
-    inputs, generator, target = np.array([-0.3, 0.0, 0.3]), np.random.default_rng(0), Box([-0.5, -0.6], [0.5, 0.6])
+    inputs, generator, target = np.array([-0.28, 0.0, 0.28]), np.random.default_rng(0), Box([-0.5, -0.6], [0.5, 0.6])
     for goal, dwell in ((Goal("settle"), 2), (Goal("recur", 2), 1)):
         problem = Problem(
-            system=System(lambda x, u: field(x, u, jnp), inputs=inputs / dwell),
+            system=System(lambda x, u: field(x, u, jnp), inputs=inputs),
             time="discrete",
             safe=Box([-1, -1], [1, 1]),
             start=Box([-0.6, -0.7], [0.5, 0.7]),
@@ -35,11 +35,11 @@ def test_closed_loops_keep_the_promise(field):
             switching=Switching(dwell=dwell),
             goal=goal,
         )
-        result = jaxsl.synthesize(problem, method="tiles")
+        result = jaxsl.synthesize(problem, method="tiles", time_limit=40)
         assert result.verdict == "proved"
 
-        def flow(states, modes, push, dwell=dwell):
-            return (field(states, inputs[modes] / dwell, np) + push)[:, None]
+        def flow(states, modes, push):
+            return (field(states, inputs[modes], np) + push)[:, None]
 
         modes = closed_loop.run(
             problem, result.controller, flow, box_points(problem.start, 200, generator), 60, generator
