@@ -62,8 +62,7 @@ class FeedbackSearch:
         candidates = self.open & self.at_home
         if self.proof.goal.kind != "eventually" and 4 * self.new_at_home > np.count_nonzero(candidates):
             self.new_at_home = 0
-            blame = find_invariant(self.proof, self.options, self.scout.home, candidates)
-            self.blame = np.where(blame.any(0), blame, self.blame)
+            find_invariant(self.proof, self.options, self.scout.home, candidates)
         while self._round():
             self.check()
 
@@ -208,7 +207,9 @@ class FeedbackSearch:
             np.ptp(np.hstack([tree.low[:, won], tree.high[:, won]]), axis=1) if won.any() else self.scout.home.widths
         )
         lengths = (boxes.hi - boxes.lo) / scale[:, None]
-        blame = self.blame[:, tiles]
+        # A tile that could stay if its neighbours could is cut as those are that cannot.
+        blame, usual = self.blame[:, tiles], self.blame[:, self.at_home].sum(1, keepdims=True)
+        blame = np.where(self.at_home[tiles] & ~blame.any(0), usual, blame)
         place = np.full(len(tree), -1)
         place[tiles] = np.arange(len(tiles))
         landed = np.flatnonzero(options.landed & (place[options.moves.tiles] >= 0))

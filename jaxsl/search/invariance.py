@@ -8,18 +8,9 @@ from jaxsl.tiles.feedback import FeedbackProof
 from jaxsl.tiles.tree import columns
 
 
-def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray) -> np.ndarray:
-    """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures.
-
-    Gives, per axis and node, how often an option failed on a tile that lies apart from its own along that axis.
-    """
-    tree, blame = proof.tree, np.zeros_like(proof.tree.low)
-
-    def drop(failed: np.ndarray, nodes: np.ndarray) -> None:
-        own, other = tree.boxes(owners[failed]), tree.boxes(nodes)
-        np.add.at(blame.T, owners[failed], ((other.lo >= own.hi) | (other.hi <= own.lo)).T)
-        alive[failed] = False
-
+def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray) -> None:
+    """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures."""
+    tree = proof.tree
     live = np.flatnonzero(options.kept & candidates[options.moves.tiles])
     lo, hi = columns(options.box, live)
     # Those that end deepest in the target go first.
@@ -31,8 +22,8 @@ def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates
     while True:
         proof.follower.check()
         good = (np.bincount(owners[alive], minlength=len(tree)) > 0) | (proof.values == 0)
-        if (astray := np.flatnonzero(alive & ~good[landings])).size:
-            drop(astray, landings[astray])
+        if not good[landings[alive]].all():
+            alive &= good[landings]
             continue
         # Each tile's first few options are tested. It takes the first, once no test fails.
         tested = np.flatnonzero(alive)
@@ -40,15 +31,14 @@ def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates
         some, every = tree.upward(good, np.logical_or), tree.upward(good, np.logical_and)
         found = obstacles(tree, columns(options.box, live[tested]), memories[tested], some, every)
         if np.any(found >= 0):
-            drop(tested[found >= 0], found[found >= 0])
+            alive[tested[found >= 0]] = False
             width = 4
             continue
         chosen = tested[firsts(owners[tested], tested)]
         untried = chosen[~options.tried[live[chosen]]]
         if not untried.size:
             proof.keep(options.moves.take(live[chosen]))
-            break
+            return
         images, guessed, width = proof.images(options.moves.take(live[untried])), live[untried], 1
         options.box.lo[:, guessed], options.box.hi[:, guessed] = images.box
         options.tried[guessed], options.kept[guessed], alive[untried] = images.safe, images.kept, images.kept
-    return blame

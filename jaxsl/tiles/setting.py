@@ -14,6 +14,7 @@ from jaxsl.model.sets import Region
 class Setting:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.arena = problem, sets.arena_of(problem)
+        self.target = problem.target and sets.shape_of(problem, problem.target)
         self.sensor = problem.measurement + problem.grid(1).wrap_error
         """How far a state may be from where it is looked up."""
 
@@ -34,12 +35,11 @@ class Setting:
 
     def in_target(self, boxes: Interval) -> np.ndarray:
         """A goal with no target is at home everywhere."""
-        if self.problem.target is None:
+        if self.target is None:
             return np.ones(boxes.lo.shape[1:], bool)
-        shape = sets.shape_of(self.problem, self.problem.target)
-        return geometry.depth(shape, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
+        return geometry.depth(self.target, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
 
     def off_target(self, boxes: Interval) -> np.ndarray:
-        if self.problem.target is None:
+        if self.target is None:
             return np.zeros(boxes.lo.shape[1:], bool)
-        return self.misses(self.problem.target, boxes)
+        return geometry.gap(self.target, self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
