@@ -1,14 +1,25 @@
 """Closed loops through `step`, on a flow of the test's own, judged against the problem's sets."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from oracles import contains, is_safe
+import oracles
+
+
+def contains(region, states):
+    inside = oracles.contains(region, states)
+    for condition in region.where:
+        with jax.enable_x64(True):
+            inside &= np.asarray(jnp.vectorize(condition, signature="(n)->()")(states)) >= 0
+    return inside
 
 
 def in_target(problem, states):
-    inside = contains(problem.target, states)
-    for condition in problem.target.where:
-        inside &= np.asarray(condition(np.moveaxis(states, -1, 0))) >= 0
-    return inside
+    return contains(problem.target, states)
+
+
+def is_safe(problem, states):
+    return np.all([contains(problem.safe, states), *(~contains(wall, states) for wall in problem.avoid)], axis=0)
 
 
 def corner_starts(controller, marked, count, generator):

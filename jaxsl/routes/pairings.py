@@ -33,10 +33,6 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
 
 def against_tiles(problem: Problem) -> str | None:
     """The end of a sentence about tiles, if the problem states what only a grid serves."""
-    if problem.discrete:
-        return "are not supported in discrete time. Use the default method."
-    if _has_conditions(problem):
-        return "take `where` conditions in the target of 'eventually' or 'settle' only. Use the default method."
     return None
 
 

@@ -46,8 +46,12 @@ class BeamSearch:
         setting, self.check = follower.setting, follower.check
         self.setting, self.schedule, self.probe, self.problem = setting, schedule, probe, setting.problem
         assert self.problem.target is not None and self.problem.goal.steps is not None
-        self.steps, self.target = self.problem.goal.steps, self.problem.target.bounds
-        self.scale = self.problem.within_safe(self.problem.target).bounds.widths
+        self.steps, self.target = self.problem.goal.steps, cuts.frame_of(setting, self.problem.target)
+        home = self.problem.within_safe(self.target).bounds
+        self.scale, self.reference = (
+            home.widths,
+            home.center if self.problem.goal.reference is None else self.problem.reference,
+        )
         self.safe = self.problem.checked(self.problem.safe, "The safe set").bounds
         self.generator = np.random.default_rng(0)
         self.successors = functools.lru_cache(64)(self._successors)
@@ -120,7 +124,7 @@ class BeamSearch:
         box, center = sketch.box(self.probe.blur(step + 1)), Interval(sketch.center, sketch.center)
         out, unsafe = cuts.sticking_out(box, self.safe, self.scale), ~self.setting.safe(box)
         center_unsafe = ~self.setting.safe(center)
-        if self.problem.goal.continuous and self.problem.avoid:
+        if self.problem.goal.continuous and (self.problem.avoid or self.problem.safe.where):
             for share in np.linspace(0, 1, 9)[1:-1]:
                 between = Sketch(before.points + share * (sketch.points - before.points))
                 unsafe |= ~self.setting.safe(between.box())
@@ -160,7 +164,7 @@ class BeamSearch:
     def _cost(self, box: Interval, last: bool) -> np.ndarray:
         """How far the box sticks out of the target, and then how far its middle is from the reference."""
         out, middle = self._out_of_target(box), self.problem.near((box.lo + box.hi).T / 2, self.target).T
-        offset = (middle - self.problem.reference[:, None]) / self.scale[:, None]
+        offset = (middle - self.reference[:, None]) / self.scale[:, None]
         distance = np.einsum("ij,ij->j", offset, offset)
         return out.sum(0) + 1e-3 * distance if last else np.einsum("ij,ij->j", out, out) + 0.1 * distance
 

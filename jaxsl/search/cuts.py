@@ -12,6 +12,7 @@ from jaxsl.tiles.tree import Tree
 _HAIR = 2.0**-30
 """Of a state's range: enough to be clear of a closed set after rounding, and the narrowest that a tile gets."""
 _MOST_TILES = 1 << 14
+_SLABS = 64
 
 
 def at_faces(tree: Tree, tiles: np.ndarray, setting: Setting) -> np.ndarray:
@@ -24,9 +25,25 @@ def at_faces(tree: Tree, tiles: np.ndarray, setting: Setting) -> np.ndarray:
     frames += [(obstacle, margin) for obstacle in problem.avoid for margin in (error + _HAIR * widths, 0 * error)]
     for region, margin in frames:
         if region is not None and len(tiles) < _MOST_TILES:
-            for box in _copies(problem, region.bounds):
+            for box in _copies(problem, frame_of(setting, region)):
                 tiles = _around(tree, tiles, box.low - margin, box.high + margin)
     return tiles
+
+
+def frame_of(setting: Setting, region: Region) -> Box:
+    """The region's bounds, less the slabs that its conditions rule out."""
+    frame = setting.problem.within_safe(region).bounds
+    low, high = frame.low.copy(), frame.high.copy()
+    for axis in list(range(len(low))) * 3 if region.where else ():
+        edges, slabs = (
+            np.linspace(low[axis], high[axis], _SLABS + 1),
+            np.stack([low, high])[..., None].repeat(_SLABS, -1),
+        )
+        slabs[:, axis] = edges[:-1], edges[1:]
+        if (met := np.flatnonzero(~setting.misses(region, Interval(*slabs)))).size:
+            low[axis], high[axis] = edges[met[0]], edges[met[-1] + 1]
+    stated = region.bounds
+    return Box(np.where(low > frame.low, low, stated.low), np.where(high < frame.high, high, stated.high))
 
 
 def _copies(problem: Problem, box: Box) -> list[Box]:

@@ -120,7 +120,9 @@ class FeedbackSearch:
         tree = self.tree
         landed = np.bincount(self.options.moves.tiles[self.options.landed], minlength=len(tree)) > 0
         lo, hi = tree.boxes(tiles)
-        inner = Interval(lo + (hi - lo) / 1024, hi - (hi - lo) / 1024)  # In many dimensions, most tiles touch the target.
+        inner = Interval(
+            lo + (hi - lo) / 1024, hi - (hi - lo) / 1024
+        )  # In many dimensions, most tiles touch the target.
         rim = landed[tiles] | ~self.setting.off_target(inner)
         others, uniform = np.flatnonzero(~rim), ~some | tree.upward(self.won, np.logical_and)
         for memory in range(len(tree.roots)) if len(tree.roots) <= 8 else [None]:

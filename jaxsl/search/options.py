@@ -58,14 +58,15 @@ class Scout:
 
     def __post_init__(self) -> None:
         problem = self.proof.follower.setting.problem
-        self.home = problem.within_safe(problem.target or problem.safe).bounds
+        target = cuts.frame_of(self.proof.follower.setting, problem.target or problem.safe)
+        self.home = problem.within_safe(target).bounds
         self.safe = problem.checked(problem.safe, "The safe set").bounds
-        self.stays_in = problem.target.bounds if problem.target and problem.goal.kind == "settle" else self.safe
+        self.stays_in = target if problem.goal.kind == "settle" else self.safe
         # Safety is looked at in between the holds too.
         between = (
             k * 2**power
             for power in range(20)
-            for k in (1, 3)[: 1 + bool(problem.avoid)]
+            for k in (1, 3)[: 1 + bool(problem.avoid or problem.safe.where)]
             if k * 2**power < self.holds[-1]
         )
         self.stops = sorted({*self.holds, *between})

@@ -45,7 +45,9 @@ def _frames(survey: Survey) -> float:
     assert isinstance(problem, Problem)
     if not problem.goal.continuous:
         return 1
-    curved = problem.avoid or problem.target and problem.target.where or isinstance(problem.safe, Ball)
+    curved = (
+        problem.avoid or problem.safe.where or problem.target and problem.target.where or isinstance(problem.safe, Ball)
+    )
     travel = np.max(problem.period * np.quantile(np.abs(survey.rates), 0.75, (0, 1)) / problem.safe.bounds.widths)
     return float(min(max(travel * (256 if curved else 16), 4 * survey.stiffness), 32 if curved else 16))
 

@@ -68,4 +68,5 @@ class _Gains:
             return False
         # A thick rim means that the won set is still taking shape, as it does around a small target. And where much is
         # undecided, a passage to it may need finer tiles.
-        return rim > proved / 5 or tiles < (self.tiles + 300) * np.interp(undecided, [0.05, 0.2, 0.3], [1.1, 1.4, 3])
+        patience = float(np.interp(undecided, [0.05, 0.2, 0.3], [1.1, 1.4, 3]))
+        return rim > proved / 5 or tiles < (self.tiles + 300) * patience

@@ -14,7 +14,7 @@ from jaxsl.model.sets import Region
 class Setting:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.arena = problem, sets.arena_of(problem)
-        self.target = problem.target and sets.shape_of(problem, problem.target)
+        self.target = None if problem.target is None else sets.shape_of(problem, problem.target)
         self.sensor = problem.measurement + problem.grid(1).wrap_error
         """How far a state may be from where it is looked up."""
 
