@@ -1,6 +1,7 @@
 """The grammar of expressions. They are parsed into terms, and never executed as Python."""
 
 import functools
+import itertools
 import math
 from collections.abc import Collection
 from typing import Any, NoReturn
@@ -143,9 +144,18 @@ class _Parser:
                 term = terms.apply("power", term, self.token.value)
                 self.position += 1
             elif self.take("^"):
+                first = self.position - 1
                 term = terms.apply("power", term, self._signed())
+                self._refuse_matlab_chain(self.tokens[first : self.position])
         self.depth -= 1
         return term
+
+    def _refuse_matlab_chain(self, tokens: list[Token]) -> None:
+        """Here a^b^c is a^(b^c). MATLAB, where .^ comes from, reads it as (a^b)^c."""
+        depths = itertools.accumulate((token.text == "(") - (token.text == ")") for token in tokens)
+        powers = [token for token, depth in zip(tokens, depths, strict=True) if token.text == "^" and not depth]
+        if len(powers) > 1 and any(self.text[token.start] == "." for token in powers):
+            self.fail("a chain of powers with .^ is ambiguous. Write (a^b)^c or a^(b^c).", powers[1])
 
     def _atom(self) -> Term:
         token = self.token

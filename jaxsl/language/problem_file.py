@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -45,16 +46,28 @@ def problem_text(problem: PathLike) -> str:
 def parse_problem(source: Source, default_name: str = "problem") -> Problem | Game:
     root = Section(documents.parse(source.text, "The problem file"))
     declared = {key: dict.fromkeys(root.table(key).entries) for key in ("parameters", "definitions")}
+    inputs = list(root.table("inputs").entries)
     for assignment in source.overrides:
         documents.override(root.entries, assignment)
     for key, names in declared.items():
         root.table(key).allow(names)  # An override of any other name is a misspelling, and would do nothing.
+    _check_overridden_inputs(root, inputs)
     _parameters(root.table("parameters"))
     problem = (_game if any(role in root for role in ROLES) else _problem)(root, default_name)
     doubts = (*commas.doubts(root.entries), *_second_period(root, problem.period))
     vars(problem).update(source=source, warnings=doubts)
     warn_of_doubts(doubts)
     return problem
+
+
+def _check_overridden_inputs(root: Section, before: list[str]) -> None:
+    now = list(root.table("inputs").entries)
+    if "linear" in root and now != before and sorted(now) == sorted(before):
+        raise InputError(f"The columns of linear.B are for the inputs in the order {before}. Keep that order.")
+    rest = str([table for key, table in root.entries.items() if key != "inputs"])
+    for name in now if "linear" not in root else ():
+        if name not in before and not re.search(rf"(?<!\w){re.escape(name)}(?!\w)", rest):
+            raise InputError(f"An override adds the input {name!r}, which nothing reads. {suggestion(name, before)}")
 
 
 def _parameters(section: Section) -> None:
@@ -136,11 +149,11 @@ def _cost(goal: Section, system: System) -> Function | list[Function] | None:
 
     def function(section: Section) -> Function:
         place = goal.place("cost")
-        return Function([section.term(goal.get("cost"), place, ("state", "input"), condition=True)], (), place)
+        return Function([section.term(goal.get("cost"), place, ("state", "input"))], (), place)
 
     if system.inputs is not None:
         return function(goal)
-    return [function(goal.within(rules.with_modes(goal.scope, system, float(mode)))) for mode in range(system.modes)]
+    return [function(goal.within(rules.with_modes(goal, "cost", system, float(mode)))) for mode in range(system.modes)]
 
 
 def _goal(goal: Section, cost: Any) -> Goal:

@@ -4,6 +4,7 @@ In float64, 0.3 − 0.2 is below 0.1 and 0.4 − 0.3 is above it. So each value 
 and two values within their slacks of each other are equal.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ def read(root: Section, system: System) -> Switching | None:
     if "switching" not in root:
         return None
     section = root.table("switching").allow(("dwell", "rules"))
-    scoped = section.within(_scope_of_rules(root.scope, system))
+    scoped = section.within(_scope_of_rules(section, system))
     rules = []
     for text in section.texts("rules") if "rules" in section else ():
         term = scoped.term(text, section.place("rules"), ("input", "last", "step"), condition=True)
@@ -37,18 +38,24 @@ def read(root: Section, system: System) -> Switching | None:
     return Switching(dwell, rules)
 
 
-def _scope_of_rules(scope: Scope, system: System) -> Scope:
+def _scope_of_rules(section: Section, system: System) -> Scope:
     """Rules read `step` too. With no inputs they read `mode`, and compare it with the names of the modes."""
-    scope = with_modes(scope, system, terms.variable("input")) if system.inputs is None else scope.copy()
+    named = system.inputs is None
+    scope = with_modes(section, "rules", system, terms.variable("input")) if named else section.scope.copy()
     scope.offer("step", terms.variable("step"))
     return scope
 
 
-def with_modes(scope: Scope, system: System, mode: Term) -> Scope:
-    """A scope that has `mode`, and the names of the modes for their numbers."""
-    scope = scope.copy()
+def with_modes(section: Section, key: str, system: System, mode: Term) -> Scope:
+    """A scope for that key which has `mode`, and the names of the modes for their numbers."""
+    scope, reads_mode = section.scope.copy(), re.search(r"\bmode\b", str(section.entries.get(key)))
     scope.offer("mode", mode)
     for number, name in enumerate(system.mode_names):
+        if reads_mode and re.fullmatch(r"[-+]?[0-9]+", name) and int(name) != number:
+            raise InputError(
+                f"{section.place(key)} reads `mode`, which is {number} for the mode named {name!r}, since modes count "
+                f"from 0. Give the modes names that begin with a letter, and compare `mode` with those."
+            )
         scope.offer(name, float(number))
     return scope
 

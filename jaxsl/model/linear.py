@@ -1,6 +1,7 @@
 """The field A·x + B·u + c, from matrices or from another library's state space."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -16,6 +17,8 @@ class Linear:
     c: np.ndarray
     sample_time: float | None = None
     """Of a state space: 0 in continuous time, and True for discrete time with no stated step. None for matrices."""
+    states: Sequence[str] = ()
+    """The names that a state space gives them."""
 
     def __call__(self, x: Any, u: Any = ()) -> Any:
         if len(x) != len(self.A):
@@ -26,7 +29,7 @@ class Linear:
 
 def linear_field(A: Any, B: Any, c: Any, inputs: int) -> Linear:
     """The field for that many inputs. It keeps copies, so later changes to the matrices do not reach it."""
-    sample_time = None
+    sample_time, states = None, tuple(getattr(A, "state_labels", ()))
     if hasattr(A, "dt"):
         if B is not None:
             raise InputError("A state space holds its own B. Leave B out, and name the rest: inputs=..., c=....")
@@ -48,7 +51,13 @@ def linear_field(A: Any, B: Any, c: Any, inputs: int) -> Linear:
     c = np.zeros(size) if c is None else _numbers(c, "c")
     if c.size != size or c.ndim > 2 or size not in (1, *c.shape):
         raise InputError(f"c must have one number per state ({size}); it has the shape {c.shape}.")
-    return Linear(A, B, c.ravel(), sample_time)
+    return Linear(A, B, c.ravel(), sample_time, states)
+
+
+def require_order(names: Sequence[str], theirs: Sequence[str], what: str) -> None:
+    """A matrix's rows and columns go by place, so the same names in another order would be misread."""
+    if sorted(names) == sorted(theirs) and list(names) != list(theirs):
+        raise InputError(f"The state space has its {what} in the order {list(theirs)}. List them in that order.")
 
 
 def _of_state_space(model: Any) -> tuple[Any, Any, Any]:

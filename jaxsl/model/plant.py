@@ -7,7 +7,7 @@ from typing import Any
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.domain import Domain
-from jaxsl.model.linear import Linear
+from jaxsl.model.linear import Linear, require_order
 from jaxsl.model.system import System
 from jaxsl.precision import float64
 
@@ -32,8 +32,11 @@ class Plant(Domain):
         if not isinstance(self.system, System):
             raise InputError("system must be a jaxsl.System, such as System([f0, f1]) or System(f, inputs=[0, 1]).")
         checks.choice(self.time, "time", TIMES)
+        field = self.system.dynamics[0] if isinstance(self.system.dynamics, tuple) else self.system.dynamics
+        linear = field if isinstance(field, Linear) else None
+        require_order(self.states, linear.states if linear else (), "states")
         vars(self).update(
-            period=checks.positive(self._period(), "period"),
+            period=checks.positive(self._period(linear.sample_time if linear else None), "period"),
             disturbance=checks.magnitudes(self.disturbance, "disturbance", self.dimension),
         )
         self.system.check(self.dimension)
@@ -42,10 +45,8 @@ class Plant(Domain):
     def discrete(self) -> bool:
         return self.time == "discrete"
 
-    def _period(self) -> Any:
+    def _period(self, sample: float | None) -> Any:
         """The period given, held against what a state space says of its own time."""
-        field = self.system.dynamics[0] if isinstance(self.system.dynamics, tuple) else self.system.dynamics
-        sample = field.sample_time if isinstance(field, Linear) else None
         if sample is not None and bool(sample) != self.discrete:
             time = "discrete" if sample else "continuous"
             raise InputError(f'This state space is in {time} time, and the problem is not. Pass time="{time}".')

@@ -13,7 +13,7 @@ from jaxsl import limits
 from jaxsl.errors import InputError, warn_of_narrow_constants
 from jaxsl.model import checks
 from jaxsl.model.functions import Field, check_indices, fresh, result_shape
-from jaxsl.model.linear import linear_field
+from jaxsl.model.linear import linear_field, require_order
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -67,7 +67,9 @@ class System:
         """
         if inputs is None:
             return cls([linear_field(A, B, c, 0)], noise=noise)
-        return cls(linear_field(A, B, c, len(_input_table(inputs)[1])), inputs, noise=noise)
+        names = _input_table(inputs)[1]
+        require_order(names, getattr(A, "input_labels", ()), "inputs")
+        return cls(linear_field(A, B, c, len(names)), inputs, noise=noise)
 
     @property
     def modes(self) -> int:

@@ -85,3 +85,18 @@ def test_operators_bind_as_usual(text, bracketed):
 def test_mistakes_are_named(spring, old, new, hint):
     with pytest.raises(InputError, match=hint):
         spring('"stay"', MISSION, old, new)
+
+
+def test_what_would_be_read_in_another_order_or_not_at_all_is_refused(spring):
+    field = '[inputs]\nu = [0, 1]\n\n[dynamics]\nx1 = "x2"\nx2 = "u - x1"'
+    numbered = '[modes.1]\nx1 = 0\nx2 = 0\n[modes.2]\nx1 = 1\nx2 = 0\n[switching]\nrules = ["mode != 1"]'
+    linear = "[inputs]\nu = [0]\nv = [1]\n[linear]\nA = [[0, 1], [0, 0]]\nB = [[1, 0], [0, 1]]"
+    for edits, overrides, hint in [
+        ((field, numbered), [], "count from 0"),
+        ((field, linear), ["inputs={v=[1], u=[0]}"], "Keep that order"),
+        ((), ["inputs.U=[3, 4]"], "nothing reads"),
+        (("u - x1", "x1.^2.^3"), [], "chain of powers"),
+    ]:
+        with pytest.raises(InputError, match=hint):
+            spring(*edits, overrides=overrides)
+    assert spring("u - x1", "x1.^(2^3)", overrides=["inputs.w=[1, 2]", "dynamics.x1=w"]).system.modes == 4

@@ -140,6 +140,11 @@ def test_state_spaces_are_read_in_their_own_time():
         staying(discrete[0], time="discrete", period=0.2)
     with pytest.raises(jaxsl.InputError, match="continuous time"):
         staying(control.ss(A, B, *outputs), time="discrete")
+    named = control.ss(A, [[1, 0], [0, 1]], [[1, 0]], [[0, 0]], inputs=["a", "b"])
+    with pytest.raises(jaxsl.InputError, match="that order"):
+        jaxsl.System.linear(named, inputs={"b": [1], "a": [0]})
+    with pytest.raises(jaxsl.InputError, match="that order"):
+        staying(control.ss(A, B, *outputs, states=["x2", "x1"]), period=1)
     with pytest.raises(jaxsl.InputError, match="no linear state space"):
         jaxsl.System.linear(control.tf([1], [1, 1]), inputs=[0, 5])
 
