@@ -113,6 +113,7 @@ class Tiles:
         with self.settings.monitor.stage("controller"):
             found = finding()
         steps, hints = 1 << sum(self.pace[:2]), advice.for_tiles(self.survey, self.follower, found)
+        notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(self.settings.cells)
         if self.problem.served_sets:
-            return Outcome(found, steps, hints)
-        return Outcome(found, steps, hints, tuple(self.stopped_by), final=True)
+            return Outcome(found, steps, hints, notes)
+        return Outcome(found, steps, hints, (*notes, *self.stopped_by), final=True)

@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 
 import jaxsl
+from jaxsl.flow import linearised
 from jaxsl.grid import balls, boxes, windows
 from jaxsl.paper import pursuit, tamed, theorem, values
 from jaxsl.proofs import game, horizon
 from jaxsl.recursions import feedback
+from jaxsl.search import probe
 from jaxsl.tuning import learning
 
 CASES = [("two-tank", "61,47"), ("dcdc", "101,99"), ("swing-up", "127,125")]
@@ -115,6 +117,8 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         pursuit: ["policies", "play"],
         tamed: ["sums", "paths"],
         learning: ["_descend"],
+        linearised: ["kernel"],
+        probe: ["_kernel"],
     }
     lowered = {}
 
@@ -135,6 +139,7 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         (name, "budget") for name in ("pendulum", "dcdc", "swing-up", "tag-chase")
     ]:
         jaxsl.synthesize(jaxsl.load_problem(name), method=method, cells=6, substeps=8)
+    jaxsl.synthesize(jaxsl.load_problem("pendulum"), method="tiles")
     noisy = jaxsl.load_problem("noisy-oscillator").system
     jaxsl.sample_paths(noisy, [1, 1], 1.0, steps=2, samples=2, key=jax.random.key(0))
     assert len(lowered) == sum(map(len, kernels.values()))
