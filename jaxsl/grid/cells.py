@@ -25,7 +25,7 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
     arena = sets.arena_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
-        certain = geometry.is_safe(arena, *_served(domain, grid, lo, hi))
+        certain = geometry.is_safe(arena, *served(domain, grid, lo, hi))
         return _code(certain, True if certain.all() else ~(geometry.danger(arena, lo, hi) > 0))
 
     return over_cells(grid, code, np.uint8)
@@ -36,9 +36,9 @@ def inside(domain: Domain, grid: Grid, region: Region, *, blurred: bool = False)
     shape, space = sets.shape_of(domain, region), geometry.space_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
-        served = _served(domain, grid, lo, hi)
-        apart = geometry.gap(shape, space, *(served if blurred else (lo, hi))) > 0
-        return _code(geometry.depth(shape, space, *served) >= 0, ~apart)
+        true = served(domain, grid, lo, hi)
+        apart = geometry.gap(shape, space, *(true if blurred else (lo, hi))) > 0
+        return _code(geometry.depth(shape, space, *true) >= 0, ~apart)
 
     return over_cells(grid, code, np.uint8)
 
@@ -46,7 +46,7 @@ def inside(domain: Domain, grid: Grid, region: Region, *, blurred: bool = False)
 def meets(domain: Domain, partition: Partition, region: Region) -> Callable[[Axes, Axes], Array]:
     """Whether a state of `region` may be measured between the corners `lo` and `hi`."""
     shape, space = sets.shape_of(domain, region), geometry.space_of(domain)
-    return lambda lo, hi: ~(geometry.gap(shape, space, *_served(domain, partition, lo, hi)) > 0)
+    return lambda lo, hi: ~(geometry.gap(shape, space, *served(domain, partition, lo, hi)) > 0)
 
 
 def captured(game: Game, grid: Grid) -> np.ndarray:
@@ -66,7 +66,7 @@ def _code(certain: Array, possible: Array) -> Array:
     return certain * np.uint8(CERTAINLY) | possible * np.uint8(POSSIBLY)
 
 
-def _served(domain: Domain, partition: Partition, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+def served(domain: Domain, partition: Partition, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
     """The true states that may be measured in the cell."""
     errors = domain.measurement + partition.wrap_error
     errors = np.where(errors > 0, errors * (1 + pads.HALF_WIDTH) + partition.rounding, 0.0)

@@ -5,7 +5,7 @@ to any cell of its box, so they hold every run that settles, whatever the contro
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from jaxsl.flow import sets
 from jaxsl.grid import cells
 from jaxsl.intervals import pads
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import slices, tables
+from jaxsl.proofs import costs, counted, slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback
+from jaxsl.tracing.dynamics import Quantity
 
 
 class _Solution(NamedTuple):
@@ -30,11 +31,17 @@ class _Solution(NamedTuple):
     allowed: np.ndarray | None = None
 
 
-def prove(problem: Problem, job: Job) -> Finding:
-    goal, rigorous = problem.goal, job.dynamics.rigorous
+def prove(problem: Problem, job: Job, cost: Quantity | None = None) -> Finding:
+    """`cost` is the goal's, if it has one."""
+    assert (cost is None) == (problem.goal.cost is None)
+    goal = problem.goal
     target = None if problem.target is None else cells.inside(problem, job.grid, problem.target)
     kept = _stay_at_all_times(problem, job, target) if goal.kind == "settle" and goal.continuous else None
     built = tables.of_boxes(job, continuous=goal.continuous)
+    if target is None and goal.steps is not None:
+        with job.monitor.stage("recursion"):
+            codes, own, sweeps = counted.stay(job, built, goal.steps)
+        return _finding(problem, job, built, codes, own, {"sweeps": sweeps})
     if target is None:
         solution = _stay(job, built, built.safe)
     elif goal.kind == "eventually":
@@ -44,23 +51,32 @@ def prove(problem: Problem, job: Job) -> Finding:
         solution = _eventually(job, built, kept.codes, None)
         modes = np.where(kept.codes & cells.CERTAINLY > 0, kept.modes, solution.modes)
         solution = solution._replace(modes=modes, sweeps=kept.sweeps + solution.sweeps)
-    with job.monitor.stage("controller"):
-        won = solution.codes & cells.CERTAINLY > 0
-        controller = controller_of(
-            problem,
-            problem,
-            job.grid,
-            patterns=np.where(won, solution.modes.astype(narrowest_int(job.dynamics.modes)), -1)[None],
-            values=promised_steps(won, solution.steps),
-            allowed=solution.allowed,
-            rigorous=rigorous,
-            assumptions=tuple(assumptions(problem, rigorous=rigorous, continuous=goal.continuous)),
-        )
-    details = {"sweeps": solution.sweeps}
+    won, details = solution.codes & cells.CERTAINLY > 0, {"sweeps": solution.sweeps}
     if target is not None:
         details["most_steps"] = int(np.max(solution.steps, where=won, initial=0))
-    impossible = (solution.codes if rigorous else built.safe) & cells.POSSIBLY == 0
-    return Finding(controller, impossible, details, (built.coverage,))
+    if cost is None:
+        with job.monitor.stage("controller"):
+            patterns = np.where(won, solution.modes.astype(narrowest_int(job.dynamics.modes)), -1)[None]
+            own = {"patterns": patterns, "values": promised_steps(won, solution.steps), "allowed": solution.allowed}
+    else:
+        assert target is not None
+        with job.monitor.stage("recursion"):
+            running = costs.of_cells(problem, cost, job.grid, job.monitor)
+            own, sweeps = counted.cheaply(job, built, target, running, goal.steps)
+        details["sweeps"] += sweeps
+        if details["most_steps"] not in (0, goal.steps):  # The cheapest way may be slower than the fastest.
+            del details["most_steps"]
+    return _finding(problem, job, built, solution.codes, own, details)
+
+
+def _finding(
+    problem: Problem, job: Job, built: BoxTables, codes: np.ndarray, own: dict[str, Any], details: dict[str, int]
+) -> Finding:
+    """`own` are the controller's tables."""
+    rigorous = job.dynamics.rigorous
+    sentences = tuple(assumptions(problem, rigorous=rigorous, continuous=problem.goal.continuous))
+    controller = controller_of(problem, problem, job.grid, **own, rigorous=rigorous, assumptions=sentences)
+    return Finding(controller, (codes if rigorous else built.safe) & cells.POSSIBLY == 0, details, (built.coverage,))
 
 
 def _stay(job: Job, built: BoxTables, within: np.ndarray) -> _Solution:

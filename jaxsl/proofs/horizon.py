@@ -19,20 +19,23 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import Advance
 from jaxsl.noise.margin import Margin
-from jaxsl.proofs import slices, tables
+from jaxsl.proofs import costs, slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import Job
 from jaxsl.recursions.budgets import budgets
 from jaxsl.recursions.patterns import patterns
+from jaxsl.tracing.dynamics import Quantity
 
 
 class Choice(NamedTuple):
     """How patterns are picked. Whatever it says, a cell is proved only if the budgets cover its pattern."""
 
-    values: Callable[[Array], tuple[Array, Array]]
-    """From the table of next cells: the values v_k, and v_0 ... v_{k−1} stacked. Modes of low value are preferred."""
+    values: Callable[[Balls, Array], tuple[Array, Array]]
+    """From the table and the budgets: the values v_k, and v_0 ... v_{k−1} stacked. Low values are preferred."""
     check: Callable[[Array, np.ndarray], np.ndarray] | None = None
     """If given, patterns go by value alone, and must pass `check(next cells, patterns)` as well."""
+    running: Array = None
+    """Per mode and cell, what is added to the value."""
 
 
 def is_continuous(problem: Problem) -> bool:
@@ -40,7 +43,11 @@ def is_continuous(problem: Problem) -> bool:
     return problem.goal.continuous or problem.system.noise is not None
 
 
-def prove(problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin | None = None) -> Finding:
+def prove(
+    problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin | None = None, cost: Quantity | None = None
+) -> Finding:
+    """`cost` is the goal's, if it has one."""
+    assert (cost is None) == (problem.goal.cost is None) and (cost is None or margin is None)
     assert problem.system.noise is None if margin is None else margin.norm is norm
     grid, placement, stage = job.grid, job.placement, job.monitor.stage
     rigorous, spare = (job.dynamics.rigorous, None) if margin is None else (margin.rigorous, margin.radius)
@@ -54,25 +61,31 @@ def prove(problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin
         depths = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, spare or 0.0))
         affordable = jax.block_until_ready(budgets(table, depths, problem.goal.steps)[1])
         job.monitor.check()
-        value, earlier = jax.block_until_ready(choice.values(table.next))
+        value, earlier = jax.block_until_ready(choice.values(table, affordable))
     with stage("controller") as advance:
         radius, by_value = balls.first_radius(problem, grid, norm), choice.check is not None
-        modes, proved = walk(grid.size, table, earlier, affordable, narrow_up(radius), by_value, placement, advance)
+        modes, proved = walk(
+            grid.size, table, earlier, affordable, narrow_up(radius), by_value, placement, advance, choice.running
+        )
         del earlier, affordable
         proved &= safe & cells.CERTAINLY > 0
         if choice.check is not None:
             proved &= choice.check(table.next, modes)
         collect = functools.partial(placement.collect, cells=grid.size)
+        value, table = collect(value), jax.tree.map(collect, table._replace(cap=None))
+        if cost is not None:
+            value = costs.of_patterns(problem, cost, grid, norm, table, np.where(proved, modes, -1), radius)
+            proved &= value < np.inf
         controller = controller_of(
             problem,
             problem,
             grid,
             patterns=np.where(proved, modes, -1),
-            paper_patterns=np.where(collect(value) < np.inf, modes, -1) if by_value else None,
-            values=collect(value),
-            successors=collect(table.next),
-            gain=collect(table.gain),
-            slack=collect(table.slack),
+            paper_patterns=np.where(value < np.inf, modes, -1) if by_value else None,
+            values=value,
+            successors=table.next,
+            gain=table.gain,
+            slack=table.slack,
             weights=norm.weights,
             radius=radius,
             margin=spare or 0.0,
@@ -105,6 +118,7 @@ def walk(
     by_value: bool,
     placement: Placement,
     advance: Advance,
+    running: Array = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pattern of each of `size` cells and whether it is certified, a chunk at a time."""
     modes = np.empty((len(values), size), narrowest_int(len(table.next)))
@@ -112,7 +126,7 @@ def walk(
     for first in range(0, size, chunk):
         first = min(first, size - chunk)
         part = slice(first, first + chunk)
-        found = patterns(table, values, budgets, np.r_[part].astype(np.int32), radius, by_value=by_value)
+        found = patterns(table, values, budgets, np.r_[part].astype(np.int32), radius, running, by_value=by_value)
         modes[:, part], certified[part] = map(placement.collect, found)
         advance(part.stop / size)
     return modes, certified

@@ -1,13 +1,16 @@
 """Runs a recursion a slice at a time, since the clock cannot be read while a kernel runs."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.monitor import Monitor
 from jaxsl.recursions.feedback import ENDLESS, Reached
+from jaxsl.recursions.spending import Spent
 
+_Grown = TypeVar("_Grown", Reached, Spent)
 _BACKUPS = 1 << 30  # About a second's work.
 
 
@@ -16,8 +19,8 @@ def sweeps_per_slice(backups_per_sweep: int) -> int:
 
 
 def grown(
-    grow: Callable[[Array, Array], Reached], target: Array, steps: int | None, backups_per_sweep: int, monitor: Monitor
-) -> Reached:
+    grow: Callable[[Array, Array], _Grown], target: Array, steps: int | None, backups_per_sweep: int, monitor: Monitor
+) -> _Grown:
     """`grow(target, limit)` to its fixed point, or for `steps` sweeps."""
     last, limit = steps or int(ENDLESS), 0
     while True:

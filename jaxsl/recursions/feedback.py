@@ -45,13 +45,20 @@ def best_move(code_of: Callable[[Array], Array], modes: int) -> jax.Array:
     return over_modes(rank, jnp.maximum, modes)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def best_moves(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
+    """`best_move` for each cell, towards the cells with these codes."""
+    pooled = pool(layout, windows, codes)
+    return best_move(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
+
+
 def mode_of(ranks: np.ndarray, modes: int) -> np.ndarray:
     """The good mode that a rank names, or 0 if it names none."""
     return np.where(ranks > 1, modes + 1 - ranks, 0)
 
 
-def code_of_rank(ranks: Array) -> jax.Array:
-    return (ranks > 1) * jnp.uint8(CERTAINLY) | (ranks > 0) * jnp.uint8(POSSIBLY)
+def code_of_rank(ranks: Array) -> Array:
+    return (ranks > 1) * np.uint8(CERTAINLY) | (ranks > 0) * np.uint8(POSSIBLY)
 
 
 def least_fixed_point(
@@ -80,8 +87,7 @@ def least_fixed_point(
 @functools.partial(jax.jit, static_argnums=0)
 def eventually(layout: Layout, windows: Windows, safe: Array, target: Array | Reached, limit: Array) -> Reached:
     def moves(codes: Array) -> tuple[Array, Array]:
-        pooled = pool(layout, windows, codes)
-        ranks = best_move(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
+        ranks = best_moves(layout, windows, codes)
         return code_of_rank(ranks), ranks
 
     return least_fixed_point(moves, safe, target, limit)

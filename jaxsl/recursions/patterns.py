@@ -13,12 +13,19 @@ from jaxsl.recursions.sweeps import cheapest, smaller, value_after
 
 @functools.partial(jax.jit, static_argnames="by_value")
 def patterns(
-    balls: Balls, values: Array, budgets: Array, cells: Array, radius: Array, *, by_value: bool = False
+    balls: Balls,
+    values: Array,
+    budgets: Array,
+    cells: Array,
+    radius: Array,
+    running: Array = None,
+    *,
+    by_value: bool = False,
 ) -> tuple[Array, Array]:
     """The modes, of shape (steps, cells), and whether each cell's pattern is certified from `radius`.
 
     Each step takes the mode of lowest value among those whose budget covers the tube; or, `by_value`, among all of
-    them, which is the paper's PROC_k. Ties go to the lowest mode.
+    them, which is the paper's PROC_k. Ties go to the lowest mode. A `running` cost is added to each mode's value.
     """
     modes = len(balls.next)
 
@@ -32,6 +39,7 @@ def patterns(
         def cost(mode: Array) -> jax.Array:
             entry = row(jnp.full_like(cell, mode))
             ahead = value_after(value, entry[0])
+            ahead = ahead if running is None else ahead + gather(running, (jnp.full_like(cell, mode), cell))
             return ahead if by_value else jnp.where(radius <= affordable(budget, *entry), smaller(ahead, 3e38), jnp.inf)
 
         lowest, mode = cheapest(cost, modes, narrowest_int(modes))

@@ -21,13 +21,18 @@ def pool(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
     return stored(lambda: _pooled(layout, windows, codes), codes[(0,) * codes.ndim] <= CERTAINLY | POSSIBLY)
 
 
-def _pooled(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
-    rest, words = codes.shape[1:], windows.idle.shape[1]
+def laid_out(layout: Layout, values: Array) -> tuple[jax.Array, list[int]]:
+    """Values whose first axis is the cells, as the passes see them; and how far along that axis each pass reaches."""
+    rest = values.shape[1:]
     strides = [shift * math.prod(layout.tiled[axis + 1 :]) for axis, shift in layout.shifts]
-    grid = codes[: math.prod(layout.cells)].reshape(*layout.cells, *rest)
+    grid = values[: math.prod(layout.cells)].reshape(*layout.cells, *rest)
     tiled = jnp.tile(grid, [1 + wraps for wraps in layout.periodic] + [1] * len(rest)).reshape(layout.size, *rest)
     # A box that fits the grid reads neither this padding nor past the end of its row.
-    padded = jnp.pad(tiled, [(0, sum(strides))] + [(0, 0)] * len(rest))
+    return jnp.pad(tiled, [(0, sum(strides))] + [(0, 0)] * len(rest)), strides
+
+
+def _pooled(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
+    rest, words, (padded, strides) = codes.shape[1:], windows.idle.shape[1], laid_out(layout, codes)
     pooled = jnp.broadcast_to((padded ^ POSSIBLY).astype(jnp.uint32) * jnp.uint32(_EVERY_LANE), (words, *padded.shape))
     for stride, idle in zip(strides, windows.idle, strict=True):
         pooled = pooled[:, :-stride] & (pooled[:, stride:] | idle.reshape(-1, *[1] * padded.ndim))

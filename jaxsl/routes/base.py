@@ -11,9 +11,13 @@ from jaxsl.grid.placement import Placement
 from jaxsl.memory import Limit
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
+from jaxsl.model.problem import Problem
 from jaxsl.monitor import Monitor
+from jaxsl.proofs import costs
 from jaxsl.proofs.findings import Finding
+from jaxsl.tracing.dynamics import Quantity
 from jaxsl.tuning.survey import Survey, survey
+from jaxsl.tuning.thrift import require_cost
 
 CHOICES = {"method": ("budget", "tiles", "paper"), "norm": ("learned", "euclidean")}
 OVERHEAD = 400 << 20
@@ -49,6 +53,14 @@ class Settings:
         return self.surveys[plant]
 
 
+def cost_of(problem: Problem) -> Quantity | None:
+    """The goal's cost in each mode, checked."""
+    if problem.goal.cost is None:
+        return None
+    require_cost(problem, cost := costs.traced(problem))
+    return cost
+
+
 class Outcome(NamedTuple):
     """A finding, with advice."""
 
@@ -61,7 +73,7 @@ class Outcome(NamedTuple):
     final: bool = False
     """More work could not help."""
     promising: bool = False
-    """The claim has no start set, and more work should prove enough more to be worth it."""
+    """Even if the claim is proved, more work should prove enough more, or lower its cost enough, to be worth it."""
     work: float = 0.0
     """See `jaxsl.tuning.costs.work`."""
     stalled: bool = False

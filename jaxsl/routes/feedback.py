@@ -1,16 +1,15 @@
 """`stay`, `eventually` and `settle`."""
 
-import functools
-
 import numpy as np
 
+from jaxsl import limits
 from jaxsl.grid import windows
 from jaxsl.grid.cells import CERTAINLY, inside, safe
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import feedback
 from jaxsl.proofs.tables import Job
-from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.routes.base import Outcome, Route, Settings, cost_of
 from jaxsl.tuning import advice, cells, costs, plans
 from jaxsl.tuning.survey import Survey
 
@@ -20,19 +19,23 @@ _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 
 def route(problem: Problem, settings: Settings) -> Route:
-    survey = settings.survey(problem)
+    survey, goal, cost = settings.survey(problem), problem.goal, cost_of(problem)
+    counts = goal.steps is not None and (goal.kind == "stay" or cost is not None)
+    copies = (goal.steps or 0) + 1 if counts else 1
+    if counts or cost is not None:
+        settings = settings.on_one_device()
     shares = cells.shares_of(problem, problem.target or problem.safe.bounds)
     needed = cells.needed_axes(survey, (shares < 1) | (problem.target is None))
 
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
-        finding = feedback.prove(problem, job)
+        finding = feedback.prove(problem, job, cost)
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         stalled = advice.short_steps(attempt, needed).size > 0
         if problem.target is not None:
             hints += [_HOLD] * (stalled and not advice.overpowered(survey))
-            hints += advice.for_step_limit(problem.goal, finding.details["most_steps"])
+            hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0))
             if not finding.controller.served.any():
                 whole = np.any(inside(problem, grid, problem.target) & safe(problem, grid) & CERTAINLY)
                 hints.insert(0, _NOTHING_STAYS if whole else _NO_WHOLE_CELL)
@@ -42,17 +45,23 @@ def route(problem: Problem, settings: Settings) -> Route:
             hints,
             advice.missing_constants(attempt),
             final=is_hopeless(problem, survey),
-            work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
+            work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"] * (1 if cost is None else 4)),
             stalled=stalled,
         )
 
-    memory = functools.partial(costs.of_feedback, survey, settings.placement)
-    return Route(run, memory, cells.for_boxes(survey, shares), windows.MOST_POOLED >> len(problem.periodic))
+    def memory(size: float) -> float:
+        spending = 0.0 if cost is None else costs.of_spending(survey, size)
+        return costs.of_feedback(survey, settings.placement, size) + spending + counts * costs.of_copies(copies, size)
+
+    # Pooled values have a row for each shape of box, and the rows are indexed as one.
+    pooled = windows.MOST_POOLED if cost is None else limits.CELLS // (windows.LANES * windows.MOST_WORDS)
+    most = min(pooled >> len(problem.periodic), limits.CELLS // copies)
+    return Route(run, memory, cells.for_boxes(survey, shares), most)
 
 
 def is_hopeless(problem: Problem, survey: Survey) -> bool:
     """Whether the disturbance seems able to push the state out of the safe set, where it must stay for ever."""
-    return problem.goal.kind in ("stay", "settle") and bool(advice.overpowered(survey))
+    return problem.goal.kind in ("stay", "settle") and problem.goal.steps is None and bool(advice.overpowered(survey))
 
 
 def box_job(survey: Survey, grid: Grid, settings: Settings, *, continuous: bool) -> Job:

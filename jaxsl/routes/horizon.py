@@ -6,15 +6,17 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsl import limits
+from jaxsl.grid.balls import first_radius
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.noise.margin import Margin
 from jaxsl.paper.values import values_of
 from jaxsl.proofs import horizon
+from jaxsl.proofs.costs import of_cells
 from jaxsl.proofs.tables import Job
-from jaxsl.routes.base import Outcome, Route, Settings
-from jaxsl.tuning import advice, cells, costs, plans
+from jaxsl.routes.base import Outcome, Route, Settings, cost_of
+from jaxsl.tuning import advice, cells, costs, plans, thrift
 from jaxsl.tuning.learning import Horizon, learn_norm
 from jaxsl.tuning.survey import Survey
 
@@ -45,21 +47,33 @@ def in_norm(
 ) -> Route:
     """`check(job, next cells, patterns)` is the check of a `horizon.Choice`."""
     steps, continuous = problem.goal.steps or 1, horizon.is_continuous(problem)
+    if (cost := cost_of(problem)) is not None:
+        settings = settings.on_one_device()
     exact, local = settings.method != "paper", settings.local_constants
     plan_for = plans.for_balls if exact else plans.euler_balls
 
     def run(grid: Grid) -> Outcome:
         plan = plan_for(survey, grid, settings.substeps, norm, steps, continuous=continuous, local=local)
         job = Job(problem, survey.dynamics, grid, plan, settings.placement, settings.monitor)
-        values = functools.partial(values_of, problem, grid, settings.placement)
-        choice = horizon.Choice(values, None if check is None else functools.partial(check, job))
-        finding = horizon.prove(problem, job, norm, choice, margin)
+        if cost is None:
+            choice = horizon.Choice(
+                lambda table, _: values_of(problem, grid, settings.placement, table.next),
+                None if check is None else functools.partial(check, job),
+            )
+        else:
+            running = settings.placement.split(of_cells(problem, cost, grid, settings.monitor), np.inf)
+            values = functools.partial(thrift.values_of, running, first_radius(problem, grid, norm))
+            choice = horizon.Choice(values, running=running)
+        finding = horizon.prove(problem, job, norm, choice, margin, cost)
         attempt = advice.Attempt(survey, grid, plan, *finding.coverages)
         hints = advice.for_balls(attempt, norm, finding.controller.radius, steps, _target_widths(problem))
         substeps, work = plans.substeps_of(plan, settings.substeps), costs.work(survey, plan, grid.size, 4 * steps)
         return Outcome(finding, substeps, hints, advice.missing_constants(attempt), work=work)
 
-    memory = functools.partial(costs.of_horizon, survey, steps, settings.placement, exact)
+    def memory(size: float) -> float:
+        running = 0 if cost is None else 12 * survey.dynamics.modes * size
+        return costs.of_horizon(survey, steps, settings.placement, exact, size) + running
+
     return Route(run, memory, cells.for_balls(problem, norm), limits.CELLS)
 
 

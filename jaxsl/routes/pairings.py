@@ -23,23 +23,26 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
         yield "Noise is not supported in discrete time. Model it as a bounded disturbance."
     if plants[0].discrete and settings.method == "paper":
         yield "The paper's method is for continuous time. Use the default method."
-    if goal.kind == "stay" and goal.steps is not None:
-        yield "The goal 'stay' is not supported with steps. Remove them, to claim safety forever."
-    if goal.cost is not None:
-        yield "goal.cost is not supported. Remove it."
+    if goal.cost is not None and plants[0].system.noise is not None:
+        yield "goal.cost is not supported under noise. Remove it, or model the noise as a bounded disturbance."
+    if goal.cost is not None and settings.method == "paper":
+        yield "The paper's method knows no goal.cost. Use the default method."
     if settings.method == "paper" and _has_conditions(claim):
         yield "The paper's method knows no `where` conditions. Use the default method."
 
 
 def against_tiles(problem: Problem) -> str | None:
     """The end of a sentence about tiles, if the problem states what only a grid serves."""
+    if problem.goal.kind == "stay" and problem.goal.steps is not None:
+        return "do not serve 'stay' with steps. Remove the steps, or use the default method and no [switching]."
+    if problem.goal.cost is not None:
+        return "are not supported with goal.cost. Remove it, or use the default method and no [switching]."
     return None
 
 
 def _has_conditions(claim: Problem | Game) -> bool:
-    """Besides those of a target that feedback aims at."""
     plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
     regions = [claim.start, *(region for plant in plants for region in (plant.safe, *plant.avoid))]
-    if isinstance(claim, Problem) and claim.goal.has_horizon:
+    if isinstance(claim, Problem):
         regions.append(claim.target)
     return any(region.where for region in regions if region)

@@ -11,9 +11,10 @@ from jaxsl.memory import Limit
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.model.sets import Box
+from jaxsl.model.sets import Box, spread
 from jaxsl.monitor import OutOfTime
 from jaxsl.proofs.findings import nothing
+from jaxsl.proofs.verdict import judge
 from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
 from jaxsl.tuning import pace
 from jaxsl.tuning.cells import shaped
@@ -35,7 +36,7 @@ class Refinement:
 
     def __iter__(self) -> Iterator[Outcome]:
         grid: Grid | None = self.first
-        before = None
+        before, promised, decided = None, None, False
         while grid is not None:
             started = self.monitor.elapsed
             if (outcome := self._run(grid)) is None:
@@ -49,14 +50,27 @@ class Refinement:
             proved, lost = map(np.count_nonzero, (outcome.finding.controller.served, outcome.finding.impossible))
             shares = proved / grid.size, (grid.size - proved - lost) / grid.size
             last, aimless = pace.Round(*shares, outcome.work, outcome.stalled), self.claim.start_set is None
-            pays = pace.pays(last, before)
+            pays, cheaper = pace.pays(last, before), False
+            if self.claim.goal.cost is not None:
+                was_decided, decided = decided, judge(self.claim, outcome.finding).missing == 0
+                if was_decided and not decided:  # A lower cost is not worth the claim.
+                    return
+                promised, earlier = outcome.finding.controller.value(self._starts), promised
+                cheaper = pace.cost_may_fall(promised, earlier, outcome.work)
             # Where cells have stalled, another kind of solver may prove much more.
             stuck = (outcome.trivial or outcome.stalled) and last.open_share > 0.5
-            yield outcome._replace(promising=aimless and (pays or stuck))
-            if aimless and proved and not pays:
+            yield outcome._replace(promising=cheaper or aimless and (pays or stuck))
+            if aimless and proved and not (pays or cheaper):
                 return
-            growth = pace.growth(last, grid.dimension) if aimless else pace.GROWTH
-            grid, before = self._finer(grid, growth, self.monitor.elapsed - started), last
+            growth = pace.growth(last, grid.dimension) if aimless and not cheaper else pace.GROWTH
+            # Most of a cheap round is compiling, and a proof is in hand if the next one is cut short.
+            fixed = pace.cost_factor(growth) if decided and outcome.work <= pace.CHEAP else 1.0
+            grid, before = self._finer(grid, growth, (self.monitor.elapsed - started) / fixed), last
+
+    @property
+    def _starts(self) -> np.ndarray:
+        domain = self.claim.domain
+        return spread(domain.within_safe(self.claim.start or domain.safe), 512)
 
     @property
     def _time_limit(self) -> str:

@@ -26,6 +26,16 @@ def of_feedback(survey: Survey, placement: Placement, cells: float) -> float:
     return _constants(survey) + cells * (tables + 32) + pooled * len(placement.local)
 
 
+def of_spending(survey: Survey, cells: float) -> float:
+    """What the recursion with a cost needs beyond `of_feedback`."""
+    return cells * (48 * survey.dynamics.modes + windows.LANES * _pooled(survey.plant))
+
+
+def of_copies(copies: int, cells: float) -> float:
+    """A controller's tables for each instant, while they are made."""
+    return 20 * copies * cells
+
+
 def of_game(game: Game, surveys: Sequence[Survey], cells: float) -> float:
     pursuer, evader = (plant.system.modes for plant in game.plants)
     moves = 2 * max(pursuer, evader) + 6 * evader * game.goal.pursuer_sees_move

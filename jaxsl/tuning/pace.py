@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 _MUCH = 0.02
 """The share of what is not impossible that may be left undecided."""
 _AIM = 0.005
 """The same, for a grid that is refined anyway."""
 _SECOND = 2e8
 """About a second's work."""
+CHEAP = _SECOND / 4
+"""Work that takes less time than compiling for it."""
 _WORTH = 0.002
 """The share that a second's work must be expected to prove."""
+_FALL = 0.02
+"""The share by which a promised cost must fall for one more grid. About as much again is then left to gain."""
 GROWTH, _LEAP = 4.0, 64.0
 
 
@@ -39,6 +45,14 @@ def pays(last: Round, before: Round | None) -> bool:
     shrinking = 0.5 if before is None or last.stalled else 1 - last.undecided / max(before.undecided, 1e-300)
     gain = last.open_share * shrinking / 2  # The other half turns out impossible.
     return gain >= max(_WORTH * last.work * cost_factor(GROWTH) / _SECOND, _AIM / 2)
+
+
+def cost_may_fall(promised: np.ndarray, before: np.ndarray | None, work: float) -> bool:
+    """From the costs that two grids promise to the same states. While grids are cheap, a pause is not believed."""
+    if before is None or work <= CHEAP:
+        return True
+    both = np.isfinite(promised) & np.isfinite(before)
+    return not both.any() or bool(promised[both].sum(dtype=float) + 1e-20 < (1 - _FALL) * before[both].sum(dtype=float))
 
 
 def growth(last: Round, dimension: int) -> float:

@@ -74,7 +74,7 @@ class Survey:
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     require_defined(plant, dynamics.value, "next value" if plant.discrete else "rate", search=dynamics.rigorous)
     points = spread(plant.safe, int(np.clip(_NUMBERS // (dynamics.modes * plant.dimension**2), 16, _SAMPLES)))
-    clear = _outside_obstacles(plant, points)
+    clear = outside_obstacles(plant, points)
     points = points[clear] if clear.any() else points
     samples = rates, jacobians = dynamics.value.at(points), dynamics.jacobian.at(points)
     if plant.discrete:
@@ -84,7 +84,7 @@ def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     return Survey(plant, dynamics, *(np.where(np.abs(values) < 1e100, values, 0.0) for values in samples))
 
 
-def _outside_obstacles(plant: Plant, points: np.ndarray) -> np.ndarray:
+def outside_obstacles(plant: Plant, points: np.ndarray) -> np.ndarray:
     axes = list(points.T)
     return np.broadcast_to(geometry.obstacle_gap(sets.arena_of(plant), axes, axes) > 0, len(points))
 
@@ -95,7 +95,7 @@ def require_defined(plant: Plant, quantity: Quantity, what: str, *, search: bool
     def check(points: np.ndarray, ceiling: float = np.inf) -> float:
         values = np.abs(quantity.at(points))
         bad = ~(values < ceiling)
-        bad[:, ~_outside_obstacles(plant, points)] = False
+        bad[:, ~outside_obstacles(plant, points)] = False
         for mode, sample, axis, *_ in np.argwhere(bad)[:1]:
             place = ", ".join(f"{name} = {x:.6g}" for name, x in zip(plant.states, points[sample], strict=True))
             raise InputError(

@@ -1,0 +1,65 @@
+"""Feedback for a limited time, or at a cost: `stay` with steps, and `eventually` with a cost.
+
+With `steps`, the right mode depends on the periods that are left. The controller then has one copy of the grid for
+each instant, and its memory counts through them.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsl.arrays import narrowest_int, to_host
+from jaxsl.grid.cells import CERTAINLY
+from jaxsl.proofs import slices
+from jaxsl.proofs.tables import BoxTables, Job
+from jaxsl.recursions import feedback, spending
+from jaxsl.recursions.spending import Spent
+
+
+def stay(job: Job, built: BoxTables, steps: int) -> tuple[np.ndarray, dict[str, Any], int]:
+    """The codes for `steps` safe periods, the controller's tables, and the number of sweeps.
+
+    Cells that last j periods are the safe ones with a mode whose whole box lasts j − 1.
+    """
+    codes, modes = built.safe, np.empty((steps + 1, job.grid.size), narrowest_int(job.dynamics.modes))
+    modes[steps] = np.where(codes & CERTAINLY > 0, 0, -1)
+    for sweeps in range(1, steps + 1):
+        job.monitor.check()
+        ranks = to_host(feedback.best_moves(built.layout, built.windows, codes))
+        codes, before = codes & feedback.code_of_rank(ranks), codes
+        chosen = feedback.mode_of(ranks, job.dynamics.modes).astype(modes.dtype)
+        modes[steps - sweeps] = np.where(codes & CERTAINLY > 0, chosen, -1)
+        if np.array_equal(codes, before):
+            modes[: steps - sweeps] = modes[steps - sweeps]
+            break
+    left = np.arange(steps, -1, -1, dtype=np.float32)[:, None]
+    return codes, _in_turn(modes, np.where(modes >= 0, left, np.inf)), sweeps
+
+
+def cheaply(
+    job: Job, built: BoxTables, target: np.ndarray, running: np.ndarray, steps: int | None
+) -> tuple[dict[str, Any], int]:
+    """The controller's tables and the number of sweeps. `running` bounds each mode's cost on each cell."""
+    safe, entries = built.safe & CERTAINLY > 0, to_host(built.windows.entries)
+    prices = spending.prices(built.layout, built.windows, entries, np.where(safe, running, np.inf))
+    spend = functools.partial(spending.spend, built.layout, jax.device_put(prices))
+    values = np.where(safe & (target & CERTAINLY > 0), np.float32(0), np.inf)
+    spent = Spent(values, np.zeros(len(values), narrowest_int(job.dynamics.modes)), np.int32(0))
+    if steps is None:
+        spent = slices.grown(spend, spent, None, 4 * (entries.size + prices.takes.size * len(values)), job.monitor)
+        values = to_host(spent.values)
+        return {"patterns": np.where(values < np.inf, to_host(spent.modes), -1)[None], "values": values}, int(spent[2])
+    values, modes = (np.tile(first, (steps + 1, 1)) for first in spent[:2])
+    for left in range(1, steps + 1):
+        job.monitor.check()
+        spent = spend(spent, np.int32(left))
+        values[steps - left], modes[steps - left] = map(to_host, spent[:2])
+    return _in_turn(np.where(values < np.inf, modes, -1), values), steps
+
+
+def _in_turn(modes: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+    """A controller's tables, from a row for each instant."""
+    following = np.minimum(np.arange(1, len(modes) + 1), len(modes) - 1).astype(narrowest_int(len(modes)))
+    return {"patterns": modes.reshape(1, -1), "values": values.ravel(), "next_memory": following.repeat(modes.shape[1])}
