@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl import limits
+from jaxsl.errors import InputError
 from jaxsl.model.problem import Problem
 from jaxsl.model.switching import Switching
 
@@ -72,6 +74,20 @@ class Schedule:
         table = self.table(0)
         legal = table[self.turn(memories).last, modes] & (holds >= self.dwell) & ((holds == 1) | table[modes, modes])
         return legal, Turn(modes, np.zeros_like(modes))
+
+    def closure(self) -> np.ndarray:
+        """For moves of one period: the next memory, by the memory and the mode, or −1 where the mode is not allowed."""
+        rows: list[np.ndarray] = []
+        while len(rows) < len(self.memories):
+            turn = self.turn(np.full(self.system.modes, len(rows)))
+            modes = np.flatnonzero(self.allowed(turn.take(np.zeros(1, int)), 0)[0])
+            rows.append(np.full(self.system.modes, -1, np.int32))
+            rows[-1][modes] = self.remember(self.after(turn.take(modes), modes, 0))
+            if len(self.memories) > limits.MODES:
+                raise InputError(
+                    f"The switching rules need more than {limits.MODES:,} memories. Shorten the dwell time."
+                )
+        return np.array(rows)
 
     def remember(self, turn: Turn, *, new: bool = True) -> np.ndarray:
         """The memory of each turn. One that has no number yet gets the next, or −1 if not `new`."""

@@ -86,6 +86,18 @@ class Tiling(Partition):
         """The part of the box's volume that the marked tiles fill."""
         return min(float(self.shares @ marked), 1.0)
 
+    def repeated(self, copies: int) -> "Tiling":
+        """That many copies of the trees. Roots and tiles are numbered copy by copy."""
+        roots, others, copy = self.roots, len(self.axis) - self.roots, np.arange(copies)[:, None]
+        child = self.child + np.where(self.axis == LEAF, copy * self.size, (copies - 1) * roots + copy * others)
+
+        def laid_out(table: np.ndarray) -> np.ndarray:
+            rows = np.broadcast_to(table, child.shape)
+            return np.concatenate([rows[:, :roots].ravel(), rows[:, roots:].ravel()])
+
+        tables = map(laid_out, (self.axis, self.cut, self.ties_down, child.astype(np.int32)))
+        return Tiling(self.box, self.periodic, copies * roots, *tables)
+
     def on_grid(self, marked: np.ndarray, grid: Grid) -> np.ndarray:
         """In the shape of the grid, whether all of a cell lies in marked tiles of the first memory."""
         low, high, memory = self.located

@@ -6,7 +6,8 @@ take any one of those letters, and the automaton is then exact.
 """
 
 import functools
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,10 +40,15 @@ class Product(NamedTuple):
 
 
 def product(problem: Problem, grid: Grid) -> Product:
-    automaton, packed = Automaton(problem.formula), np.zeros(grid.size, np.uint32)
-    shifts = 2 * np.arange(len(automaton.regions), dtype=np.uint32)
-    for name, shift in zip(automaton.regions, shifts, strict=True):
-        codes = cells.inside(problem, grid, problem.regions[name], blurred=True)
+    automaton = Automaton(problem.formula)
+    codes = (cells.inside(problem, grid, problem.regions[name], blurred=True) for name in automaton.regions)
+    return labelled(automaton, codes, grid.size)
+
+
+def labelled(automaton: Automaton, regions: Iterable[np.ndarray], parts: int) -> Product:
+    """From each region's codes on the parts."""
+    packed, shifts = np.zeros(parts, np.uint32), 2 * np.arange(len(automaton.regions), dtype=np.uint32)
+    for codes, shift in zip(regions, shifts, strict=True):
         packed |= codes.astype(np.uint32) << shift
     distinct = np.unique(packed)
     certain, possible = (distinct[:, None] >> shifts & bit > 0 for bit in (CERTAINLY, POSSIBLY))
@@ -90,27 +96,30 @@ def prove(problem: Problem, game: Product, job: Job) -> Finding:
         mission = Mission(game.edges, game.labels, built.safe, job.dynamics.modes, grow)
         mission.solve()
     with job.monitor.stage("controller"):
-        used, won = _used(mission), mission.codes & CERTAINLY > 0
-        modes = feedback.mode_of(mission.ranks[used], job.dynamics.modes).astype(narrowest_int(job.dynamics.modes))
-        numbers = np.zeros(len(won), narrowest_int(len(used)))
-        numbers[used] = np.arange(len(used))
-        controller = controller_of(
-            problem,
-            problem,
-            job.grid,
-            patterns=np.where(won[used], modes, -1).reshape(1, -1),
-            values=promised_steps(won[used], mission.steps[used]).ravel(),
-            next_memory=(numbers[mission.next_memory[used]] * won[used]).ravel(),
-            duties=tuple(map(game.automaton.describe, used)),
-            rigorous=rigorous,
-            assumptions=tuple(assumptions(problem, rigorous=rigorous, continuous=continuous)),
-        )
-    details = {"sweeps": sweeps, "memories": len(used)}
+        columns, details = tables_of(game, mission, slice(None), job.dynamics.modes)
+        sentences = tuple(assumptions(problem, rigorous=rigorous, continuous=continuous))
+        controller = controller_of(problem, problem, job.grid, rigorous=rigorous, assumptions=sentences, **columns)
+    impossible = (mission.codes[0] if rigorous else built.safe) & POSSIBLY == 0
+    return Finding(controller, impossible, {"sweeps": sweeps} | details, (built.coverage,))
+
+
+def tables_of(game: Product, mission: Mission, parts: Any, modes: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A controller's tables for those parts, one memory after another, and figures for the summary."""
+    used = _used(mission)
+    won, steps = mission.codes[used][:, parts] & CERTAINLY > 0, mission.steps[used][:, parts]
+    numbers = np.zeros(len(mission.codes), narrowest_int(len(used)))
+    numbers[used] = np.arange(len(used))
+    chosen = feedback.mode_of(mission.ranks[used][:, parts], modes).astype(narrowest_int(modes))
+    columns = {
+        "patterns": np.where(won, chosen, -1).reshape(1, -1),
+        "values": promised_steps(won, steps).ravel(),
+        "next_memory": (numbers[mission.next_memory[used][:, parts]] * won).ravel(),
+        "duties": tuple(map(game.automaton.describe, used)),
+    }
+    details = {"memories": len(used)}
     if not any(edge.accepting for edges in game.edges for edge in edges):
-        details["most_steps"] = int(np.max(mission.steps[0], where=won[0], initial=0))
-    return Finding(
-        controller, (mission.codes[0] if rigorous else built.safe) & POSSIBLY == 0, details, (built.coverage,)
-    )
+        details["most_steps"] = int(np.max(steps[0], where=won[0], initial=0))
+    return columns, details
 
 
 def _used(mission: Mission) -> list[int]:

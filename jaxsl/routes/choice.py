@@ -55,8 +55,6 @@ def _against_tiles(problem: Claim, settings: Settings) -> str | None:
     assert isinstance(problem, Problem)
     if problem.system.noise is not None:
         return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
-    if problem.goal.kind == "formula":
-        return "are not supported for the goal 'formula'. Use the default method, and no [switching]."
     if settings.method == "paper":
         return "are no part of the paper's method. Use the default one."
     if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:

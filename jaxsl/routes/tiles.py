@@ -12,11 +12,13 @@ from jaxsl.model.problem import Problem
 from jaxsl.monitor import OutOfTime
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
+from jaxsl.proofs.tiled_formula import FormulaProof
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings
 from jaxsl.routes.succession import rank
 from jaxsl.search import advice, cuts, pacing, progress
 from jaxsl.search.beam import BeamSearch
 from jaxsl.search.feedback import FeedbackSearch
+from jaxsl.search.missions import MissionSearch
 from jaxsl.search.options import Scout
 from jaxsl.search.patterns import PatternSearch
 from jaxsl.search.probe import Probe
@@ -53,6 +55,10 @@ class Tiles:
     def __iter__(self) -> Iterator[Outcome]:
         if self.problem.goal.has_horizon:
             yield self._patterns()
+        elif self.problem.goal.kind == "formula":
+            proof = FormulaProof(self.follower, Schedule(self.problem), Tree(self.problem))
+            self._run(MissionSearch(proof, self.survey), np.inf)
+            yield self._outcome(proof.finding)
         elif not self.problem.goal.steps:
             yield self._feedback(1)
         else:

@@ -14,11 +14,12 @@ _SAMPLES = 64
 
 def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]:
     setting, tiling = follower.setting, finding.controller.partition
-    assert isinstance(tiling, Tiling)
+    if not isinstance(tiling, Tiling):  # Time ran out before anything was proved.
+        return []
     problem = setting.problem
     undecided = ~finding.controller.served & ~finding.impossible
-    if problem.served_sets:
-        undecided &= verdict.needed(problem, verdict.parts_of(tiling)) | finding.later
+    parts = verdict.parts_of(tiling)
+    undecided &= (verdict.needed(problem, parts) if problem.served_sets else parts.first) | finding.later
     tiles = np.flatnonzero(undecided)
     if not tiles.size:
         return []

@@ -8,6 +8,7 @@ from jaxsl.model.sets import Box, Region
 from jaxsl.search.probe import Sketch
 from jaxsl.tiles.setting import Setting
 from jaxsl.tiles.tree import Tree
+from jaxsl.tuning.survey import Survey
 
 _HAIR = 2.0**-30
 """Of a state's range: enough to be clear of a closed set after rounding, and the narrowest that a tile gets."""
@@ -23,6 +24,8 @@ def at_faces(tree: Tree, tiles: np.ndarray, setting: Setting) -> np.ndarray:
     frames += [(None if problem.goal.has_horizon else problem.target, -error), (problem.safe, -error)]
     # A tile that touches an obstacle is not safe, and one that sticks out of it is not impossible.
     frames += [(obstacle, margin) for obstacle in problem.avoid for margin in (error + _HAIR * widths, 0 * error)]
+    regions = problem.regions.values() if problem.goal.kind == "formula" else ()
+    frames += [(region, margin) for region in regions for margin in (error + _HAIR * widths, -error)]
     for region, margin in frames:
         if region is not None and len(tiles) < _MOST_TILES:
             for box in _copies(problem, frame_of(setting, region)):
@@ -77,6 +80,13 @@ def evenly(tree: Tree, tiles: np.ndarray, count: int) -> np.ndarray:
         lo, hi = tree.boxes(tiles[large])
         tiles = np.concatenate([tiles[~large], halve(tree, tiles[large], (hi - lo) / tree.box.widths[:, None])])
     return tiles
+
+
+def strides(survey: Survey) -> np.ndarray:
+    """The proportions of a good tile. A slow state needs narrow ones, or no box is clear of the tile that it left."""
+    widths = survey.plant.safe.bounds.widths
+    pace = survey.speeds / widths
+    return widths * np.clip(pace / max(pace.max(), 1e-300), 1 / 16, 1)
 
 
 def can_halve(tree: Tree, tiles: np.ndarray) -> np.ndarray:

@@ -34,13 +34,15 @@ class FeedbackSearch:
         """The share of the open tiles that border on the won ones."""
         self.due = self._admitted(tiles, np.full(len(tiles), -1))
         """The tiles to be scouted next. The others wait until the rim comes near."""
-        # A state that moves slowly needs narrow tiles, or no box is ever clear of the tile that it came from.
-        pace = scout.probe.survey.speeds / self.tree.box.widths
-        self.strides = self.tree.box.widths * np.clip(pace / max(pace.max(), 1e-300), 1 / 16, 1)
+        self.strides = cuts.strides(scout.probe.survey)
 
     @property
     def won(self) -> np.ndarray:
         return self.proof.won
+
+    @property
+    def impossible(self) -> np.ndarray:
+        return self.refutation.impossible
 
     @property
     def later(self) -> np.ndarray:

@@ -34,6 +34,10 @@ class PatternSearch:
         return self.proof.won
 
     @property
+    def impossible(self) -> np.ndarray:
+        return self.refutation.impossible
+
+    @property
     def later(self) -> np.ndarray:
         return self.proof.later
 

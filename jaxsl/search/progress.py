@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import verdict
-from jaxsl.tiles.refutation import Refutation
 from jaxsl.tiles.tree import Tree
 
 _ENOUGH = 0.005
@@ -16,10 +15,11 @@ _ENOUGH = 0.005
 
 class Search(Protocol):
     tree: Tree
-    refutation: Refutation
 
     @property
     def won(self) -> np.ndarray: ...
+    @property
+    def impossible(self) -> np.ndarray: ...
     @property
     def later(self) -> np.ndarray: ...
     @property
@@ -42,7 +42,7 @@ def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float]]:
             return
         for last in (False, True):
             search.rule_out(last=last)
-            impossible = search.refutation.impossible[nodes]
+            impossible = search.impossible[nodes]
             proved, lost = tiling.share(won), tiling.share(impossible)
             if pays := bool(problem.served_sets) or gains.pay(tiling.size, proved, lost, search.rim):
                 break

@@ -30,6 +30,10 @@ class Setting:
     def unsafe(self, boxes: Interval) -> np.ndarray:
         return geometry.danger(self.arena, list(boxes.lo), list(boxes.hi)) > 0
 
+    def within(self, region: Region, boxes: Interval) -> np.ndarray:
+        shape = sets.shape_of(self.problem, region)
+        return geometry.depth(shape, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0
+
     def misses(self, region: Region, boxes: Interval) -> np.ndarray:
         return geometry.gap(sets.shape_of(self.problem, region), self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
 
