@@ -89,12 +89,12 @@ class Automaton:
         return letters[:, None] & bits > 0, (low[:, None] & ~letters | letters & ~high[:, None]) == 0
 
     def describe(self, number: int) -> str:
-        """What a state still owes, in words and formulas."""
-        state, text = self._states[number], self._logic.text
-        owed = [text(duty) for duty in (*state.plain, *state.pending, *(state.lasting or ())) if duty != MET]
-        owed += [f"always {text(duty)}" for duty in self._recurring]
-        owed += [f"from some time on {text(duty)}" for duty in self._lasting if state.lasting is None]
-        return "; ".join(owed + [f"next {text(state.awaited)}"] * (state.awaited != MET)) or "true"
+        """What a state still owes, as a formula, and which part of that it is waiting for."""
+        state, formula = self._states[number], self._logic.formula
+        owed = [formula(duty) for duty in (*state.plain, *state.pending, *(state.lasting or ())) if duty != MET]
+        owed += [Formula("G", (formula(duty),)) for duty in self._recurring]
+        owed += [Formula("F", (formula(duty),)) for duty in self._lasting if state.lasting is None]
+        return str(fragment.joined("&", owed)) + f", first {formula(state.awaited)}" * (state.awaited != MET)
 
     def _number(self, state: _State) -> int:
         if state not in self._numbers:

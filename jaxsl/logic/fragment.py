@@ -1,10 +1,11 @@
 """Splits a formula into the kinds of part that the automaton can follow, or names the part that it cannot.
 
-In normal form, ! stands only before a region, and the operators are & | X U W: F a is true U a, and G a is a W false.
+In normal form, ! stands only before a region, X never before & or |, and the operators are & | X U W:
+F a is true U a, and G a is a W false.
 A formula without U is safe: if it is false, a finite run shows it. One without W is co-safe: the same if it is true.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from jaxsl import limits
@@ -66,7 +67,7 @@ def _size(formula: Formula) -> int:
 
 
 def _is_plain(formula: Formula) -> bool:
-    joins = formula.operator in ("&", "|", "X")
+    joins = formula.operator in ("&", "|")
     return is_safe(formula) or is_co_safe(formula) or joins and all(map(_is_plain, formula.parts))
 
 
@@ -102,9 +103,26 @@ def _conjuncts(formula: Formula) -> Iterator[Formula]:
 
 def _normal(formula: Formula) -> Formula:
     operator, parts = formula.operator, tuple(map(_normal, formula.parts))
+    if operator == "X":
+        return _next(parts[0])
     if operator == "F":
         return Formula("U", (TRUE, *parts))
     return Formula("W", (*parts, FALSE)) if operator == "G" else Formula(operator, parts)
+
+
+def _next(formula: Formula) -> Formula:
+    """X(a | b) is X a | X b, and the same for &. In this form, a deadline makes any later one drop out of a duty."""
+    if formula.operator in ("&", "|"):
+        return Formula(formula.operator, tuple(map(_next, formula.parts)))
+    return Formula("X", (formula,))
+
+
+def joined(operator: str, parts: Iterable[Formula]) -> Formula:
+    """By & or |."""
+    several = tuple(dict.fromkeys(parts))
+    if len(several) > 1:
+        return Formula(operator, several)
+    return several[0] if several else TRUE if operator == "&" else FALSE
 
 
 def readable(formula: Formula) -> Formula:

@@ -10,7 +10,7 @@ from typing import NamedTuple, NoReturn, TypeAlias
 
 from jaxsl import limits
 from jaxsl.errors import InputError
-from jaxsl.logic.fragment import is_co_safe, is_safe, readable
+from jaxsl.logic.fragment import is_co_safe, is_safe, joined, readable
 from jaxsl.model.formula import Formula
 
 Duty: TypeAlias = frozenset[frozenset[int]]
@@ -98,9 +98,9 @@ class Progression:
     def either(self, duties: Iterable[Duty]) -> Duty:
         return self._least(set().union(*duties))
 
-    def text(self, duty: Duty) -> str:
-        ways = (" & ".join(f"({readable(self.atoms[a].formula)})" for a in sorted(atoms)) or "true" for atoms in duty)
-        return " | ".join(sorted(ways)) or "false"
+    def formula(self, duty: Duty) -> Formula:
+        ways = sorted(map(sorted, duty))
+        return joined("|", (joined("&", (readable(self.atoms[atom].formula) for atom in way)) for way in ways))
 
     def spend(self, steps: int) -> None:
         self.work += steps
@@ -126,8 +126,7 @@ class Progression:
         formula, patient, _ = self.atoms[atom]
         operator, parts = formula
         if operator == "X":
-            mixed = not is_safe(formula) and not is_co_safe(formula)
-            return self.duty(parts[0], None if mixed else patient)
+            return self.duty(parts[0], patient)
         if operator in ("U", "W"):
             first, second = (self._exactly_after(self.duty(part, patient), letter) for part in parts)
             return self.either([second, self.both([first, self.duty(formula, patient)])])

@@ -89,7 +89,7 @@ def _draw_sampled(
         field, shares = np.pad(np.broadcast_to(inside, (pixels, pixels)), 1), (np.arange(pixels + 2) - 0.5) / pixels
         x, y = [*(box.low[axis] + shares * box.widths[axis] for axis in shown), shares][:2]
         transform = axes.transData if len(shown) > 1 else axes.get_xaxis_transform()
-        axes.contourf(x, y, field, [0.5, 2], transform=transform, antialiased=True).set(**style)
+        axes.contourf(x, y, field, [0.5, 2], colors=style.get("color", "none"), transform=transform).set(**style)
     return bool(inside.any())
 
 

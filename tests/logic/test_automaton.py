@@ -126,6 +126,16 @@ def test_usual_missions_need_few_states(text, states):
     assert len(every_letter(text).next) == states
 
 
+def test_a_deadline_needs_one_state_per_period():
+    assert len(every_letter("G(a -> " + "b | X(" * 20 + "b" + ")" * 21).next) == 21
+
+
+def test_a_state_says_what_it_owes():
+    automaton = Automaton(parse("G F a & G F b & F c", NAMES))
+    automaton.table(*[np.eye(3, dtype=bool)] * 2)
+    assert [automaton.describe(n) for n in (0, 2)] == ["F c & G F a & G F b, first F a", "G F a & G F b, first F b"]
+
+
 @pytest.mark.parametrize("text", ["X X a | X X !a", "F a | G !a", "G F (a | !a)", "F G (a -> a)"])
 def test_a_formula_is_done_as_soon_as_it_is_true_whatever_follows(text):
     assert (every_letter(text).next[0] == DONE).all()
