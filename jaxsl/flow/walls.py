@@ -56,7 +56,7 @@ def of_motion(motion: Motion) -> Walls:
             closed[-1][mode, axis] = least is not None and least >= Fraction(plant.disturbance[axis])
     shut = np.array(closed)
     if not motion.continuous:  # Between samples a path may leave by another face, and then meet any rate.
-        shut &= ~ia.magnitude(coupling).any(-1) | shut.all((0, 2), keepdims=True)
+        shut &= wraps | ~ia.magnitude(coupling).any(-1) | shut.all((0, 2), keepdims=True)
     middle, radius = middle_and_radius(coupling)
     faces = BoxShape(np.where(shut[0], -np.inf, box.low), np.where(shut[1], np.inf, box.high))
     return Walls(faces, np.stack(pushes, 1), middle, up(radius + pads.AFFINE_MAP * np.abs(middle)))

@@ -35,6 +35,8 @@ class Finding(NamedTuple):
 def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables: Any) -> Controller:
     """`plant` is the one that is controlled: the problem itself, or a game's pursuer."""
     system = plant.system
+    if isinstance(partition, Grid) and getattr(claim, "switching", None) and np.any(tables["patterns"] >= 0):
+        raise AssertionError("No proof on a grid reads switching rules.")
     return Controller(
         name=str(claim.name),
         kind=claim.goal.kind,

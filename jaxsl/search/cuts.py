@@ -89,6 +89,11 @@ def strides(survey: Survey) -> np.ndarray:
     return widths * np.clip(pace / max(pace.max(), 1e-300), 1 / 16, 1)
 
 
+def least_to_cut(volumes: np.ndarray) -> float:
+    """A round cuts the tiles of the two largest sizes, and at least a quarter of all."""
+    return min(volumes.max() / 2.1, np.quantile(volumes, 0.75))
+
+
 def can_halve(tree: Tree, tiles: np.ndarray) -> np.ndarray:
     """Per axis and tile."""
     lo, hi = tree.boxes(tiles)

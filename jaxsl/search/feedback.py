@@ -5,10 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsl.intervals.arithmetic import Interval
-from jaxsl.search import cuts
+from jaxsl.search import cuts, rim
 from jaxsl.search.invariance import find_invariant
 from jaxsl.search.options import Options, Scout, descend, firsts, obstacles
-from jaxsl.search.probe import Sketch
 from jaxsl.tiles.refutation import Refutation
 from jaxsl.tiles.tree import columns, extended
 
@@ -28,7 +27,6 @@ class FeedbackSearch:
         self.wanted = np.zeros(0, bool)
         """The tiles that the start set may lead to."""
         self.at_home = self.scouted = self.followed = np.zeros(0, bool)
-        self.thrift = 0.0 if self.proof.goal.steps else 0.3
         self.next_survey, self.new_at_home = 0.0, 0
         self.rim = 1.0
         """The share of the open tiles that border on the won ones."""
@@ -88,50 +86,25 @@ class FeedbackSearch:
             self.wanted = overlaps.visited(~self.setting.misses(start, served))
 
     def refine(self) -> bool:
-        """Cut the largest tiles of the rim, and some that are larger still elsewhere, which may be impossible."""
-        tree, some = self.tree, self.tree.upward(self.won, np.logical_or)
-        tiles = np.flatnonzero(self.open & self.wanted)
-        rim = self._on_rim(tiles, some)
-        self.due = tiles[rim & ~self.scouted[tiles]]
-        if self.due.size:
-            return True
+        """Scout the tiles that the rim has reached, or else cut some. False if neither is left to do."""
+        tree, tiles = self.tree, np.flatnonzero(self.open & self.wanted)
+        bordering = rim.on_rim(self.scout, self.options, tiles, columns(self.near, tiles))
+        self.due = tiles[bordering & ~self.scouted[tiles]]
         divisible = cuts.can_halve(tree, tiles).any(0)
-        tiles, rim = tiles[divisible], rim[divisible]
-        if not tiles.size:
-            return False
-        volumes = tree.volumes(tiles)
-        self.rim = float(volumes[rim].sum())
-        weights = np.where(rim, 4 * volumes, volumes)
-        if self.rim > 0.03 * tree.volumes(np.flatnonzero(self.won)).sum():  # The won set is still growing fast.
-            least = min(weights[rim].max() / 2.1, np.quantile(weights[rim], 0.75))
-            rest = np.flatnonzero(~rim & (weights > least))
-            chosen = np.flatnonzero(rim & (weights >= least))
-            chosen = np.concatenate([chosen, rest[np.argsort(-weights[rest])[: len(chosen) // 3 + 1]]])
-        else:
-            chosen = np.flatnonzero(weights >= min(weights.max() / 2.1, np.quantile(weights, 0.75)))
-        tiles, rim = tiles[chosen], rim[chosen]
-        lo, hi = tree.boxes(tiles)
-        blame = (hi - lo) / self.strides[:, None]
-        blame[:, rim] = self._blame(tiles[rim], some)
+        if self.due.size or not divisible.any():
+            return bool(self.due.size)
+        tiles, bordering, volumes = tiles[divisible], bordering[divisible], tree.volumes(tiles[divisible])
+        self.rim = float(volumes[bordering].sum())
+        chosen = rim.largest(volumes, bordering, tree.volumes(np.flatnonzero(self.won)).sum())
+        tiles, bordering = tiles[chosen], bordering[chosen]
+        # A tile that could stay if its neighbours could is cut as those are that cannot.
+        own, usual = self.blame[:, tiles], self.blame[:, self.at_home].sum(1, keepdims=True)
+        own = np.where(self.at_home[tiles] & ~own.any(0), usual, own)
+        blame = (tree.high[:, tiles] - tree.low[:, tiles]) / self.strides[:, None]
+        blame[:, bordering] = rim.blame_for(self.scout, self.options, tiles[bordering], own[:, bordering])
         halves = cuts.halve(tree, tiles, blame)
-        self.due = np.intersect1d(self._admitted(halves, np.repeat(tiles, 2)), halves[np.repeat(rim, 2)])
+        self.due = np.intersect1d(self._admitted(halves, np.repeat(tiles, 2)), halves[np.repeat(bordering, 2)])
         return True
-
-    def _on_rim(self, tiles: np.ndarray, some: np.ndarray) -> np.ndarray:
-        """Whether a tile meets the target, has an option that lands in the won set, or is a short move from it."""
-        tree = self.tree
-        landed = np.bincount(self.options.moves.tiles[self.options.landed], minlength=len(tree)) > 0
-        lo, hi = tree.boxes(tiles)
-        inner = Interval(
-            lo + (hi - lo) / 1024, hi - (hi - lo) / 1024
-        )  # In many dimensions, most tiles touch the target.
-        rim = landed[tiles] | ~self.setting.off_target(inner)
-        others, uniform = np.flatnonzero(~rim), ~some | tree.upward(self.won, np.logical_and)
-        for memory in range(len(tree.roots)) if len(tree.roots) <= 8 else [None]:
-            memories = tree.memory[tiles[others]] if memory is None else np.full(len(others), memory)
-            numbers, nodes = tree.cover(columns(self.near, tiles[others]), memories, uniform)
-            rim[others[numbers[some[nodes]]]] = True
-        return rim
 
     def _admitted(self, tiles: np.ndarray, parents: np.ndarray) -> np.ndarray:
         """Those of some new tiles that are open. Until it is scouted, a tile goes by its parent's prospects."""
@@ -163,71 +136,52 @@ class FeedbackSearch:
 
     def _round(self) -> bool:
         """Try the best options whose boxes seem to lie in the won set. False if there are none."""
-        proof, tree, options, won = self.proof, self.tree, self.options, self.won
-        some, every = tree.upward(won, np.logical_or), tree.upward(won, np.logical_and)
+        options, chosen = self.options, self._best_of(self._fitting())[: 4 * _AT_ONCE]
+        if not chosen.size:
+            return False
+        moves, guessed = options.moves.take(chosen), ~options.tried[chosen]
+        images = self.proof.attempt(moves)
+        self.failures[self._rungs(chosen), moves.tiles] += guessed
+        # An option waits for its true box to be won. If it failed although that was known, it takes too many steps.
+        waits = images.safe & guessed
+        options.box.lo[:, chosen], options.box.hi[:, chosen] = images.box
+        options.tried[chosen], options.kept[chosen] = waits, images.kept
+        options.landed[chosen[~waits]], options.watch[chosen[~waits]] = False, moves.tiles[~waits]
+        return True
+
+    def _fitting(self) -> np.ndarray:
+        """Wakes the options whose watched nodes have changed, and gives those that nothing stands in the way of."""
+        tree, options = self.tree, self.options
+        some, every = tree.upward(self.won, np.logical_or), tree.upward(self.won, np.logical_and)
         awake = np.flatnonzero(some[options.watch])
         awake = awake[self.open[options.moves.tiles[awake]]]
         flying = awake[~options.landed[awake]]
-        middles = (options.box.lo[:, flying] + options.box.hi[:, flying]) / 2
-        options.watch[flying] = descend(tree, options.watch[flying], middles, every | ~some)
+        options.watch[flying] = descend(tree, options.watch[flying], options.middles(flying), every | ~some)
         options.landed[flying] = every[options.watch[flying]]
         awake = awake[options.landed[awake]]
-        rungs = np.searchsorted(self.scout.holds, options.moves.holds[awake])
-        hopeful = options.tried[awake] | (self.failures[rungs, options.moves.tiles[awake]] < _FAILURES)
-        awake, rungs = awake[hopeful], rungs[hopeful]
-        memories = proof.memory_after[options.moves.modes[awake]]
-        found = obstacles(tree, columns(options.box, awake), memories, some, every)
+        awake = awake[
+            options.tried[awake] | (self.failures[self._rungs(awake), options.moves.tiles[awake]] < _FAILURES)
+        ]
+        found = obstacles(
+            tree, columns(options.box, awake), self.proof.memory_after[options.moves.modes[awake]], some, every
+        )
         options.watch[awake[found >= 0]] = found[found >= 0]
-        fits, rungs, memories = awake[found < 0], rungs[found < 0], memories[found < 0]
-        middles = (options.box.lo[:, fits] + options.box.hi[:, fits]) / 2
-        ahead = proof.values[descend(tree, tree.roots[memories], middles, tree.leaves)] + options.moves.holds[fits]
-        best = firsts(options.moves.tiles[fits].astype(np.int64) * len(self.scout.holds) + rungs, ahead)
-        owners = options.moves.tiles[fits[best]]
-        # A short hold is cheaper to prove. A tile that has failed before tries one move of each length at once.
-        favourite = np.isin(
-            np.arange(len(best)), firsts(owners, ahead[best] + self.thrift * options.moves.holds[fits[best]])
-        )
-        best = best[favourite | self.failures[:, owners].any(0)]
-        if proof.goal.steps and best.size:  # Where steps count, tiles are won in the order of their values.
-            best = best[ahead[best] <= 1.1 * ahead[best].min() + 0.5]
-        fits, rungs = fits[best[: 4 * _AT_ONCE]], rungs[best[: 4 * _AT_ONCE]]
-        if not fits.size:
-            return False
-        moves = options.moves.take(fits)
-        images = proof.attempt(moves)
-        self.failures[rungs, moves.tiles] += ~options.tried[fits]
-        # An option that failed although its true box was known will never do: it takes too many steps.
-        retry = images.safe & ~options.tried[fits]
-        options.box.lo[:, fits], options.box.hi[:, fits] = images.box
-        options.tried[fits], options.kept[fits] = retry, images.kept
-        options.landed[fits[~retry]], options.watch[fits[~retry]] = False, moves.tiles[~retry]
-        return True
+        return awake[found < 0]
 
-    def _blame(self, tiles: np.ndarray, some: np.ndarray) -> np.ndarray:
-        """The part of each axis in the miss of the tile's best option, and a little for being long."""
-        tree, options, won = self.tree, self.options, self.won
-        boxes, size = tree.boxes(tiles), len(tree.low)
-        scale = (
-            np.ptp(np.hstack([tree.low[:, won], tree.high[:, won]]), axis=1) if won.any() else self.scout.home.widths
-        )
-        lengths = (boxes.hi - boxes.lo) / scale[:, None]
-        # A tile that could stay if its neighbours could is cut as those are that cannot.
-        blame, usual = self.blame[:, tiles], self.blame[:, self.at_home].sum(1, keepdims=True)
-        blame = np.where(self.at_home[tiles] & ~blame.any(0), usual, blame)
-        place = np.full(len(tree), -1)
-        place[tiles] = np.arange(len(tiles))
-        landed = np.flatnonzero(options.landed & (place[options.moves.tiles] >= 0))
-        widths = ((options.box.hi[:, landed] - options.box.lo[:, landed]) / scale[:, None]).sum(0)
-        best = landed[firsts(options.moves.tiles[landed], widths)]
-        moves, every = options.moves.take(best), tree.upward(won, np.logical_and)
-        box, misses = columns(options.box, best), np.zeros((size, len(best)))
-        for axis in range(size):
-            along = (np.arange(size) == axis)[:, None]
-            line = Interval(*(np.where(along, side, (box.lo + box.hi) / 2) for side in box))
-            misses[axis] = obstacles(tree, line, self.proof.memory_after[moves.modes], some, every) >= 0
-        for hold in np.unique(moves.holds).tolist():
-            own = moves.holds == hold
-            points = self.scout.probe.move(Sketch.of(tree.boxes(moves.tiles[own])).points, moves.modes[own], hold)
-            blame[:, place[moves.tiles[own]]] = cuts.blame_for(Sketch(points), misses[:, own])
-        share = np.nan_to_num(blame / blame.sum(0))
-        return (share + 0.15) * lengths
+    def _best_of(self, fitting: np.ndarray) -> np.ndarray:
+        """Per tile, the option that promises the fewest periods. One that has failed before tries one of each hold."""
+        proof, tree, moves = self.proof, self.tree, self.options.moves.take(fitting)
+        roots = tree.roots[proof.memory_after[moves.modes]]
+        promised = proof.values[descend(tree, roots, self.options.middles(fitting), tree.leaves)] + moves.holds
+        best = firsts(moves.tiles.astype(np.int64) * len(self.scout.holds) + self._rungs(fitting), promised)
+        effort = 0 if proof.goal.steps else 0.3 * moves.holds[best]  # A short hold is cheaper to prove.
+        taken = self.failures[:, moves.tiles[best]].any(0)
+        taken[firsts(moves.tiles[best], promised[best] + effort)] = True
+        best = best[taken]
+        if proof.goal.steps and best.size:  # Where steps count, tiles are won in the order of their values.
+            best = best[promised[best] <= 1.1 * promised[best].min() + 0.5]
+        return fitting[best]
+
+    def _rungs(self, options: np.ndarray) -> np.ndarray:
+        """The place of each option's hold among all the holds."""
+        return np.searchsorted(self.scout.holds, self.options.moves.holds[options])

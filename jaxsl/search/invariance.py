@@ -17,7 +17,7 @@ def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates
     depth = ((np.maximum(hi - home.center[:, None], home.center[:, None] - lo) / home.widths[:, None]) ** 4).sum(0)
     live = live[np.lexsort((depth, options.moves.tiles[live]))]
     memories = proof.memory_after[options.moves.modes[live]]
-    landings = descend(tree, tree.roots[memories], np.add(*columns(options.box, live)) / 2, tree.leaves)
+    landings = descend(tree, tree.roots[memories], options.middles(live), tree.leaves)
     owners, alive, width = options.moves.tiles[live], np.ones(len(live), bool), 1
     while True:
         proof.follower.check()

@@ -43,7 +43,7 @@ class MissionSearch:
         volumes = self.tree.volumes(tiles)
         self.rim = float(volumes.sum()) / len(self.tree.roots)
         if tiles.size:
-            tiles = tiles[volumes >= min(volumes.max() / 2.1, np.median(volumes))]
+            tiles = tiles[volumes >= cuts.least_to_cut(volumes)]
             lo, hi = self.tree.boxes(tiles)
             cuts.halve(self.tree, tiles, (hi - lo) / self.strides[:, None])
         return bool(tiles.size)

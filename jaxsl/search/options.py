@@ -35,6 +35,9 @@ class Options(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Options":
         return jax.tree.map(lambda part: part[..., chosen], self)
 
+    def middles(self, chosen: np.ndarray) -> np.ndarray:
+        return np.add(*columns(self.box, chosen)) / 2
+
     @staticmethod
     def joined(parts: Sequence["Options"]) -> "Options":
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)

@@ -13,6 +13,9 @@ from jaxsl.model.sets import Region
 
 class Setting:
     def __init__(self, problem: Problem) -> None:
+        goal = problem.goal
+        if problem.system.noise is not None or goal.cost is not None or goal.kind == "stay" and goal.steps:
+            raise AssertionError("No proof on tiles reads noise, a cost, or the steps of `stay`.")
         self.problem, self.arena = problem, sets.arena_of(problem)
         self.target = None if problem.target is None else sets.shape_of(problem, problem.target)
         self.sensor = problem.measurement + problem.grid(1).wrap_error

@@ -173,3 +173,11 @@ def test_a_flow_that_overflows_proves_nothing():
     problem = Problem(system=System([lambda x: 1e4 * x]), period=1, safe=Box([-1], [1]), goal=Goal("stay"))
     result = jaxsl.synthesize(problem, cells=5)
     assert not result.proved.any() and not result.impossible[2] and "overflows" in result.advice[0]
+
+
+@pytest.mark.parametrize("safety", ["continuous", "sampled"])
+def test_the_seam_of_a_driven_angle_is_no_wall(safety):
+    system = System(lambda x, u: jnp.array([x[1], u - x[1]]), inputs=[0.0, 3.0])
+    sets = {"safe": Box([-np.pi, 0.5], [np.pi, 2]), "periodic": ["x1"]}
+    problem = Problem(system=system, period=0.1, goal=Goal("stay", safety=safety), **sets)
+    assert jaxsl.synthesize(problem, cells=40).proved.all()
