@@ -56,7 +56,7 @@ def test_step(draw):
 
 def test_half_width(draw):
     domain, x = Domain(safe=Box([0], [1]), measurement=1e6 / 3), draw(size=COUNT)
-    (lo,), (hi,) = cells._served(domain, domain.grid(1), [x], [x])
+    (lo,), (hi,) = cells.served(domain, domain.grid(1), [x], [x])
     assert np.all(exact(lo) <= exact(x) - Fraction(1e6 / 3)) and np.all(exact(hi) >= exact(x) + Fraction(1e6 / 3))
 
 
