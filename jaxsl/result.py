@@ -144,6 +144,9 @@ class Result:
         if self.witness is not None:
             pairs = zip(self.controller.states, self.witness.tolist(), strict=True)
             rows.append(("witness", ", ".join(f"{name} = {value!r}" for name, value in pairs)))
+        if self.problem.goal.cost is not None and self.controller.served.any():
+            promised = self.controller.values[: self.controller.partition.size][self.controller.served]
+            rows.append(("cost", f"promised from {promised.min():.4g} to {promised.max():.4g}, by the start state"))
         if "most_steps" in self.details:
             rows.append(("steps", f"at most {self.details['most_steps']:,}"))
         stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.seconds.items())

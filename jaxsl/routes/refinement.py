@@ -49,8 +49,8 @@ class Refinement:
                 return
             proved, lost = map(np.count_nonzero, (outcome.finding.controller.served, outcome.finding.impossible))
             shares = proved / grid.size, (grid.size - proved - lost) / grid.size
-            last, aimless = pace.Round(*shares, outcome.work, outcome.stalled), self.claim.start_set is None
-            pays, cheaper = pace.pays(last, before), False
+            last, aimless = pace.Round(*shares, outcome.work, outcome.stalled, grid.size), self.claim.start_set is None
+            pays, cheaper = pace.pays(last, before, grid.dimension), False
             if self.claim.goal.cost is not None:
                 was_decided, decided = decided, judge(self.claim, outcome.finding).missing == 0
                 if was_decided and not decided:  # A lower cost is not worth the claim.

@@ -27,6 +27,7 @@ class Round(NamedTuple):
     work: float
     stalled: bool
     """The cells are too wide for a step to leave them, so this grid says little about a finer one."""
+    cells: int
 
     @property
     def open_share(self) -> float:
@@ -38,11 +39,18 @@ def cost_factor(growth: float) -> float:
     return growth**1.1
 
 
-def pays(last: Round, before: Round | None) -> bool:
+def pays(last: Round, before: Round | None, dimension: int) -> bool:
     """Whether much is undecided, and the next grid should prove enough of it for its work."""
     if last.open_share <= _MUCH:
         return False
-    shrinking = 0.5 if before is None or last.stalled else 1 - last.undecided / max(before.undecided, 1e-300)
+    shrinking = 0.5
+    if before is not None and not last.stalled:
+        # What a leap has gained stands for several rounds, each of which gained less than the one before.
+        rounds = max(((last.cells / before.cells) ** (1 / dimension) - 1) / (GROWTH ** (1 / dimension) - 1), 1)
+        shrinking = min(
+            (before.undecided / max(last.undecided, 1e-300) - 1) / rounds,
+            1 - last.undecided / max(before.undecided, 1e-300),
+        )
     gain = last.open_share * shrinking / 2  # The other half turns out impossible.
     return gain >= max(_WORTH * last.work * cost_factor(GROWTH) / _SECOND, _AIM / 2)
 
