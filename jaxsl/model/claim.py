@@ -43,8 +43,7 @@ class Claim:
     def _check_claim(self, *, discrete: bool) -> None:
         if not isinstance(self.goal, Goal):
             raise InputError('goal must be a jaxsl.Goal, such as Goal("recur", steps=5).')
-        if discrete:  # There is nothing between two instants.
-            vars(self)["goal"] = dataclasses.replace(self.goal, safety="sampled")
+        vars(self)["goal"] = self.goal.in_time(discrete=discrete)
         if self.start is not None:
             vars(self)["start"] = self.domain.checked_inside(self.start, "start")
         if self.cells is not None:

@@ -1,5 +1,6 @@
 """What the controller must do."""
 
+import copy
 import dataclasses
 from typing import Any
 
@@ -76,4 +77,13 @@ class Goal:
 
     @property
     def continuous(self) -> bool:
-        return self.safety == "continuous"
+        """Whether safety binds between the sampling instants too."""
+        return self.safety == "continuous" and not vars(self).get("_discrete")
+
+    def in_time(self, *, discrete: bool) -> "Goal":
+        """The goal as a claim holds it. In discrete time nothing lies between two instants, whatever `safety` says."""
+        if discrete == vars(self).get("_discrete", False):
+            return self
+        goal = copy.copy(self)
+        vars(goal)["_discrete"] = discrete
+        return goal

@@ -29,6 +29,8 @@ class Problem(Plant, Claim):
     regions: Mapping[str, Region] = dataclasses.field(default_factory=dict)
     """The sets that a formula names."""
     switching: Switching | None = None
+    _targets: tuple[Region, Region] | None = dataclasses.field(default=None, repr=False)
+    """The target with and without `where`. `dataclasses.replace` hands the first back, and gives `where` anew."""
 
     @float64
     def __post_init__(self) -> None:
@@ -40,7 +42,7 @@ class Problem(Plant, Claim):
         self._check_regions()
         if self.goal.cost is not None:
             cost = self.system.checked_cost(self.goal.cost, self.dimension)
-            vars(self)["goal"] = dataclasses.replace(self.goal, cost=cost)
+            vars(self)["goal"] = dataclasses.replace(self.goal, cost=cost).in_time(discrete=self.discrete)
         self._check_noise()
         self._check_switching()
         if self.goal.reference is not None:
@@ -78,8 +80,7 @@ class Problem(Plant, Claim):
     def _check_target(self) -> None:
         kind = self.goal.kind
         extra = self.checked(Box(np.full(self.dimension, -np.inf), np.inf, where=self.where), "where")
-        # `dataclasses.replace` hands back a target that `where` was added to, and the new `where` takes its place.
-        stated = getattr(self.target, "stated", self.target)
+        stated = self._targets[1] if self._targets and self._targets[0] is self.target else self.target
         if stated is None and extra.where:
             stated = extra.bounds
         if (stated is None) != (kind in ("stay", "formula")):
@@ -91,8 +92,7 @@ class Problem(Plant, Claim):
             raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
         if extra.where:
             target = with_where(stated, stated.where + extra.where)
-            vars(target)["stated"] = stated
-        vars(self).update(target=target, where=extra.where)
+        vars(self).update(target=target, where=extra.where, _targets=(target, stated))
 
     def _check_regions(self) -> None:
         if not isinstance(self.regions, Mapping):

@@ -94,6 +94,8 @@ def assumptions(plant: Plant, *, rigorous: bool, continuous: bool) -> list[str]:
     ]
     if not rigorous:
         sentences.insert(0, "The constants are sampled estimates, not bounds, so nothing here is a proof.")
+    if (start := getattr(plant, "start", None)) is not None and start.where:
+        sentences.append("The start set ends at the safe set's bounds, even if its conditions hold beyond them.")
     if plant.disturbance.any():
         sentences.append("The disturbance stays within its bounds.")
     sentences.append(

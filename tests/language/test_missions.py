@@ -15,7 +15,7 @@ TARGET = '"eventually"\ncost = "u^2 + abs(x1)"\n[target]\nx1 = [0, 1]'
 
 def test_discrete_time_has_a_period_of_one_and_sampled_safety(spring):
     problem = spring("period = 0.1", 'time = "discrete"')
-    assert (problem.discrete, problem.period, problem.goal.safety) == (True, 1, "sampled")
+    assert (problem.discrete, problem.period, problem.goal.continuous) == (True, 1, False)
     assert not spring().discrete
 
 
