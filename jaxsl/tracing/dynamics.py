@@ -157,11 +157,14 @@ def of_condition(domain: Domain, condition: Field) -> Quantity:
     program, numbers = value.pieces[0]
     if comparison.plainly and isinstance(program, Program):
         box = list(map(Interval, domain.safe.bounds.low, domain.safe.bounds.high))
-        if any(part.lo == 0 for part in program.stepwise_parts.enclose(box, list(numbers[:, 0]))):
+        shares = np.random.default_rng(0).uniform(-0.2, 1.2, (len(box), 4096)).clip(0, 1)  # Some lie on the faces.
+        samples = [side.lo + share * (side.hi - side.lo) for side, share in zip(box, shares, strict=True)]
+        parts = program.stepwise_parts(samples, list(numbers[:, 0]))
+        if any(part.lo == 0 for part in parts.enclose(box, list(numbers[:, 0]))):
             raise InputError(
                 "A `where` condition turns a comparison into a number. False is then 0, which is ≥ 0, so that part "
                 "holds, everywhere. Return the comparison itself, such as x[0] >= 0.5. Join several with & and |, "
-                "or in a plain list."
+                "or in a plain list. For 'if a, then b ≥ 0', write ~a | (b >= 0)."
             )
     return value
 

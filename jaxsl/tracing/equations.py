@@ -1,7 +1,7 @@
 """What the rules for a jaxpr's equations share. Their arguments and results are arrays of node numbers."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -68,9 +68,19 @@ def unsupported(what: str) -> UnsupportedError:
 
 def made_by(equation: Any, *names: str) -> bool:
     """Whether the equation comes from a function of JAX's own with one of these words in its name."""
+    return any(name in frame.function_name for frame in _frames_of_jax(equation) for name in names)
+
+
+def made_by_routine(equation: Any) -> bool:
+    """Whether the equation is a step of a routine such as `jnp.repeat`, and no indexing that the user wrote."""
+    files = (Path(frame.file_name) for frame in _frames_of_jax(equation))
+    return any(file.parent.name == "numpy" and file.stem not in ("array_methods", "indexing") for file in files)
+
+
+def _frames_of_jax(equation: Any) -> Iterator[Any]:
+    """The calls that led from the nearest code outside JAX to the equation."""
     frames = getattr(equation.source_info.traceback, "frames", ())
-    inner = itertools.takewhile(lambda frame: frame.file_name.startswith(JAX_FOLDER), frames)
-    return any(name in frame.function_name for frame in inner for name in names)
+    return itertools.takewhile(lambda frame: frame.file_name.startswith(JAX_FOLDER), frames)
 
 
 def located(error: InputError, equation: Any) -> InputError:

@@ -1,7 +1,7 @@
 """Primitives that move values about. They are run on node numbers in place of values.
 
 JAX reads the nearest entry for an index out of range, and drops such a write. Neither is what the user meant, so both
-are errors here, unless the user asked for mode="clip".
+are errors here, unless the user asked for mode="clip". JAX's own routines drop writes on purpose.
 """
 
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.model.diagnosis import COUNT_FROM_ZERO
-from jaxsl.tracing.equations import bind, located, made_by, numbers_of
+from jaxsl.tracing.equations import bind, located, made_by, made_by_routine, numbers_of
 from jaxsl.tracing.graph import FROM_REFUSAL, Graph
 from jaxsl.tracing.program import evaluate
 
@@ -27,7 +27,7 @@ MOVES |= dict.fromkeys(["stack", "unstack", "split", "pad", "rev", "tile"], slic
 def check(graph: Graph, equation: Any, args: list[np.ndarray]) -> None:
     """Refuse a write that would be dropped, or the choice of a branch that is not there."""
     name = equation.primitive.name
-    if name.startswith("scatter"):
+    if name.startswith("scatter") and not made_by_routine(equation):
         _require_written(equation, numbers_of(graph, equation, args, MOVES["scatter"]))
     elif name == "select_n" and equation.invars[0].aval.dtype != bool:
         _require_branch(graph, args[0], len(args) - 1)
@@ -90,9 +90,12 @@ def scatter_add(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarr
 
 
 def _clips(equation: Any) -> bool:
-    """Whether the user asked for that. Under `vmap`, JAX also gives this mode to a plain x[i]."""
+    """Whether the user asked for that. Under `vmap`, JAX also gives this mode to a plain x[i].
+
+    There x.at[i].get() leaves the same trace with and without mode="clip", so both pass.
+    """
     clips = equation.params["mode"] == jax.lax.GatherScatterMode.CLIP
-    return clips and not made_by(equation, "dynamic_slice", "dynamic_update_slice")
+    return clips and (made_by(equation, "Ref.get") or not made_by(equation, "dynamic_slice", "dynamic_update_slice"))
 
 
 def _gather(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:

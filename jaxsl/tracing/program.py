@@ -16,6 +16,8 @@ from jaxsl.tracing.graph import Graph, Node
 
 _MOST_UNROLLED = 800
 """The steps that XLA gets as straight-line code. It compiles this many in a few seconds."""
+_KEEP_ZERO = {"abs", "sqrt", "integer_pow", "pow", "finite", "expm1", "log1p"}
+_KEEP_ZERO |= {"sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,9 +35,13 @@ class Program:
         """The states that the outputs depend on."""
         return tuple(sorted(int(step.detail or 0) for step in self.steps if step.op == "state"))
 
-    @property
-    def stepwise_parts(self) -> "Program":
-        """The piecewise constant parts that become an output, or a factor of one, with nothing added to them."""
+    def stepwise_parts(self, states: Sequence[Array], numbers: Sequence[Array]) -> "Program":
+        """The piecewise constant parts that become an output with nothing added to them, and with their sign kept.
+
+        A factor that is negative at one of the sample `states` gives the product a sign of its own.
+        """
+        with np.errstate(all="ignore"):
+            values = Program(self.steps, tuple(range(len(self.steps))))(states, numbers)
         reads: list[bool] = []
         varies: list[bool] = []
         for op, args, _ in self.steps:
@@ -43,8 +49,15 @@ class Program:
             varies.append(not OPERATIONS[op].steps and any(varies[arg] for arg in args) if args else op == "state")
         parts = set(self.outputs)
         for position, (op, args, _) in reversed(list(enumerate(self.steps))):
-            if position in parts and op in ("min", "max", "mul", "select"):
+            if position not in parts:
+                continue
+            if op in ("mul", "div"):
+                pairs = [args, args[::-1]] if op == "mul" else [args]
+                parts.update(part for part, factor in pairs if not np.any(values[factor] < 0))
+            elif op in ("min", "max", "select"):
                 parts.update(args[op == "select" :])
+            elif op in _KEEP_ZERO:
+                parts.add(args[0])
         return Program(self.steps, tuple(part for part in sorted(parts) if reads[part] and not varies[part]))
 
     @functools.cached_property
