@@ -50,7 +50,9 @@ def parse(text: str, scope: Scope, place: str, reads: Collection[str] = (), *, c
         parser.fail(_TOO_DEEP)
     parser.close("")
     if not condition and _COMPARISON in parser.outermost and max(parser.outermost) > _COMPARISON:
-        parser.fail("put the comparison in parentheses, to show how far it reaches, as in q*(heater == 1).")
+        parser.fail(
+            "put the comparison in parentheses, to show how far it reaches, as in q*(heater == 1) or (a + b > c)."
+        )
     return term
 
 
@@ -217,7 +219,8 @@ class _Parser:
         while not arguments or self.take(","):
             commas += [self.position - 1] if arguments else []
             arguments.append(self._row() if signature.operation == "interp" and self._at_row() else self.operation(_OR))
-        if not signature.takes(len(arguments)) or len(arguments) > 2 and signature.arguments.endswith("..."):
+        open_ended = len(arguments) > 2 and signature.arguments.endswith("...")
+        if not signature.takes(len(arguments)) or open_ended or self._any_spaced(commas):
             self._refuse_decimal_commas(commas, f" The call is {function.text}({signature.arguments}).")
         self.close(")")
         try:
@@ -239,13 +242,16 @@ class _Parser:
             first, entry = self.token, self.operation(_SUM)
             if not isinstance(entry, float) or not math.isfinite(entry):
                 self.fail("a table holds finite numbers, which may use parameters but no states or inputs.", first)
-            entries.append(entry)
-        if any(self.tokens[comma].end < self.tokens[comma + 1].start for comma in commas):
+            entries.append(float(entry))
+        if self._any_spaced(commas):
             self._refuse_decimal_commas(commas)
         if self.token.kind == "number":
             self.fail("put commas between the numbers of a list.")
         self.close("]")
         return tuple(entries)
+
+    def _any_spaced(self, commas: list[int]) -> bool:
+        return any(self.tokens[comma].end < self.tokens[comma + 1].start for comma in commas)
 
     def _refuse_decimal_commas(self, commas: list[int], usage: str = "") -> None:
         for comma in (comma for comma in commas if is_decimal_comma(self.tokens, comma)):

@@ -1,7 +1,7 @@
 """The [switching] table. Its rules are about the decimals that the user wrote, not about their binary neighbours.
 
 In float64, 0.3 − 0.2 is below 0.1 and 0.4 − 0.3 is above it. So each value carries a slack that covers its rounding,
-and two values within their slacks of each other are equal.
+and two values within their slacks of each other are equal. A truth value is 1, 0, or NaN where it is undefined.
 """
 
 import re
@@ -67,7 +67,7 @@ class _Rounded(NamedTuple):
 
 class _Rule(ArrayRule):
     def __init__(self, term: Term) -> None:
-        self.recipe = terms.Recipe([term], "A switching rule")
+        self.recipe = terms.Recipe([term], "A switching rule", unfold=True)
         self.arguments = ("u", *sorted(terms.reads(term) - {"input"}))
 
     def __call__(self, u: Any = None, last: Any = None, step: int = 0) -> Any:
@@ -79,7 +79,7 @@ class _Rule(ArrayRule):
             return _apply(operation, list(map(_rounded, arguments)), detail)
 
         with np.errstate(all="ignore"):
-            return np.asarray(_rounded(self.recipe.run(compute)[0]).value, bool)
+            return np.asarray(_rounded(self.recipe.run(compute)[0]).value == 1)
 
 
 def _rounded(value: Any) -> _Rounded:
@@ -89,7 +89,14 @@ def _rounded(value: Any) -> _Rounded:
 def _apply(operation: str, arguments: list[_Rounded], detail: Any) -> _Rounded:
     first, last = arguments[0], arguments[-1]
     if operation in terms.COMPARISONS:
-        return _Rounded(getattr(np, operation)(_snapped(_apply("subtract", arguments, None), 0.0), 0.0), 0.0)
+        gap = _apply("subtract", arguments, None).value
+        return _Rounded(np.where(np.isnan(gap), np.nan, getattr(np, operation)(gap, 0.0)), 0.0)
+    if operation == "logical_not":
+        return _Rounded(np.subtract(1.0, first.value), 0.0)
+    if operation in ("logical_and", "logical_or"):
+        decisive = float(operation == "logical_or")
+        decided = (first.value == decisive) | (last.value == decisive)
+        return _Rounded(np.where(decided, decisive, np.maximum(first.value, last.value)), 0.0)
     if operation in ("sign", "floor", "ceil"):
         return _rounded(getattr(np, operation)(_snapped(first, np.rint(first.value))))
     if operation == "mod":
@@ -98,10 +105,12 @@ def _apply(operation: str, arguments: list[_Rounded], detail: Any) -> _Rounded:
     values = [argument.value for argument in arguments]
     value = terms.evaluate(np, operation, values, detail)
     if operation in ("add", "subtract", "minimum", "maximum"):
-        return _Rounded(value, first.slack + last.slack)
-    if operation in ("abs", "negative", "indicator") or operation.startswith("logical"):
+        result = _Rounded(value, first.slack + last.slack)
+        return _Rounded(_snapped(result, 0.0), result.slack) if operation in ("add", "subtract") else result
+    if operation in ("abs", "negative", "indicator"):
         return _Rounded(value, first.slack)
     if operation == "where":
+        value = np.where(np.isnan(first.value), np.nan, value)
         return _Rounded(value, np.where(first.value, arguments[1].slack, last.slack))
     slack = _rounded(value).slack
     for position, argument in enumerate(arguments):

@@ -46,7 +46,7 @@ def _values(inputs: Section, name: str) -> list[float]:
 def _define(section: Section) -> None:
     for name, value in section.scope.in_turn(section.entries):
         section.refuse_stray(name)
-        section.scope.define(name, section.term(value, section.place(name), _READS, condition=True), section.path)
+        section.scope.define(name, section.term(value, section.place(name), _READS), section.path)
 
 
 def _rates(section: Section) -> Function:

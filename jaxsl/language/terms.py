@@ -30,7 +30,13 @@ Term: TypeAlias = float | Node
 """Parts that read no variable are worked out at once, in float64."""
 
 
-class Truth(float):
+class _Folded(float):
+    """A constant that remembers how it was worked out, since switching rules allow for the rounding in that."""
+
+    origin: Node
+
+
+class Truth(_Folded):
     """A comparison of constants, as 1 or 0. It is told from a plain number so that `u == 0 or 1` can be refused."""
 
 
@@ -54,7 +60,10 @@ def apply(operation: str, *arguments: Term, detail: Any = None) -> Term:
     if operation == "where":
         condition = arguments[0] if is_truth(arguments[0]) else apply("not_equal", arguments[0], 0.0)
         if not isinstance(condition, Node):
-            return arguments[1 if condition else 2]
+            chosen = arguments[1 if condition else 2]
+            if any(map(reads, arguments)):
+                return chosen
+            return _folded(chosen, is_truth(chosen), Node(operation, (condition, *arguments[1:]), frozenset()))
         arguments = (condition, *map(as_number, arguments[1:]))
     elif operation not in _LOGIC:
         arguments = tuple(map(as_number, arguments))
@@ -62,7 +71,17 @@ def apply(operation: str, *arguments: Term, detail: Any = None) -> Term:
         return Node(operation, arguments, kinds, detail)
     with np.errstate(all="ignore"):
         value = evaluate(np, operation, arguments, detail)
-    return Truth(value) if operation in COMPARISONS + _LOGIC else float(value)
+    return _folded(value, operation in COMPARISONS + _LOGIC, Node(operation, arguments, frozenset(), detail))
+
+
+def _folded(value: Any, truth: bool, origin: Node) -> float:
+    constant = Truth(value) if truth else _Folded(value)
+    constant.origin = origin
+    return constant
+
+
+def _seen(term: Term, unfold: bool) -> Term:
+    return term.origin if unfold and isinstance(term, _Folded) else term
 
 
 def evaluate(library: Any, operation: str, values: Sequence[Any], detail: Any) -> Any:
@@ -77,12 +96,13 @@ def evaluate(library: Any, operation: str, values: Sequence[Any], detail: Any) -
     return getattr(library, operation)(*values)
 
 
-def in_order(roots: Sequence[Term], known: Container[Node] = ()) -> list[Node]:
+def in_order(roots: Sequence[Term], known: Container[Node] = (), *, unfold: bool = False) -> list[Node]:
     """The nodes that `roots` depend on, short of those `known`, each once and after its arguments."""
     done: dict[Node, None] = {}
     stack = [(root, False) for root in reversed(roots)]
     while stack:
         term, ready = stack.pop()
+        term = _seen(term, unfold)
         if not isinstance(term, Node) or term in done or term in known:
             continue
         if ready:
@@ -102,13 +122,15 @@ class _Step(NamedTuple):
 class Recipe:
     """Terms as a flat list of steps, which can be run, copied and pickled at any depth."""
 
-    def __init__(self, terms: Sequence[Term], place: str) -> None:
-        numbers = {node: number for number, node in enumerate(in_order(terms))}
+    def __init__(self, terms: Sequence[Term], place: str, *, unfold: bool = False) -> None:
+        """With `unfold`, the operations on constants are steps too."""
+        numbers = {node: number for number, node in enumerate(in_order(terms, unfold=unfold))}
         if len(numbers) > limits.OPERATIONS:
             raise InputError(f"{place} takes more than {limits.OPERATIONS:,} operations. Simplify it.")
 
         def numbered(terms: Sequence[Term]) -> tuple[int | float, ...]:
-            return tuple(numbers[term] if isinstance(term, Node) else float(term) for term in terms)
+            seen = (_seen(term, unfold) for term in terms)
+            return tuple(numbers[term] if isinstance(term, Node) else float(term) for term in seen)
 
         self.steps = [_Step(node.operation, numbered(node.arguments), node.detail) for node in numbers]
         self.results = numbered(terms)

@@ -74,6 +74,8 @@ REWRITES = [
     (RATE, "(u == 0 or 1)", "joins two comparisons"),
     (RATE, "clip(x1, 1, -1)", "clip(x, low, high)"),
     (RATE, "clip(x1, 0,5, 1)", "0.5"),
+    (RATE, "clip(x1, 0,5)", "0.5"),
+    (RATE, "if(x1 > 0, 0,5)", "0.5"),
     (RATE, "interp(x1, [0, 0,5], [1, 1,5])", "0.5"),
     (RATE, "interp(x1, [1, 0], [0, 1])", "must rise"),
     (RATE, "interp(x1, [0, 1], [0, u])", "no states or inputs"),

@@ -147,3 +147,32 @@ def test_mistakes_in_the_tables_are_named(edits, message, spring):
 def test_a_game_refuses_switching():
     with pytest.raises(jaxsl.InputError, match="not supported in games"):
         jaxsl.load_problem("tag-chase", ["pursuer.switching.dwell=2"])
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"),
+    [
+        ("not (sqrt(u - 0.15) > 0.3)", [0.2]),
+        ("sqrt(u - 0.15) != 1", [0.2, 0.3]),
+        ("if(sqrt(u - 0.15) > 0.3, 0, 1) == 1", [0.2]),
+        ("u == 0 or not (sqrt(u - 0.15) > 0.3)", [0, 0.2]),
+        ("not (u > 0 and sqrt(u - 0.15) > 0.3)", [0, 0.2]),
+        ("u == 0 or not (sqrt(-1) > 0)", [0]),
+        ("u + (0.3 - 0.1 - 0.2) >= 0", [0, 0.1, 0.2, 0.3]),
+        ("u >= 100000.1 - 100000", [0.1, 0.2, 0.3]),
+        ("u == floor(0.3/0.1)/10", [0.3]),
+        ("u == if(0.1 + 0.2 == 0.3, 0.1, 0)", [0.1]),
+        ("sqrt(u - 0.1 - 0.2) >= 0", [0.3]),
+    ],
+)
+def test_rules_with_undefined_or_constant_parts(spring, rule, expected):
+    values = [0, 0.1, 0.2, 0.3]
+    problem = spring("u = [0, 1]", f"u = {values}", "[goal]", f'[switching]\nrules = ["{rule}"]\n[goal]')
+    assert problem.switching.allowed(problem.system)[0].tolist() == [value in expected for value in values]
+
+
+def test_a_definition_shows_how_far_its_comparison_reaches(spring, rates):
+    with pytest.raises(jaxsl.InputError, match="parentheses"):
+        spring("[goal]", '[definitions]\na = "x1 + u == 1"\n[goal]')
+    problem = spring("[goal]", '[definitions]\na = "(x1 + u == 1)"\n[goal]', '"u - x1"', '"a"')
+    assert rates(problem, [0, 0], [1, 0])[:, 1].tolist() == [1, 0]
