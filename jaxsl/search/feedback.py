@@ -174,8 +174,8 @@ class FeedbackSearch:
         roots = tree.roots[proof.memory_after[moves.modes]]
         promised = proof.values[descend(tree, roots, self.options.middles(fitting), tree.leaves)] + moves.holds
         best = firsts(moves.tiles.astype(np.int64) * len(self.scout.holds) + self._rungs(fitting), promised)
-        effort = 0 if proof.goal.steps else 0.3 * moves.holds[best]  # A short hold is cheaper to prove.
-        taken = self.failures[:, moves.tiles[best]].any(0)
+        effort = (0 if proof.goal.steps else 0.3) * moves.holds[best]  # A short hold is cheaper to prove.
+        taken = self.failures[:, moves.tiles[best]].sum(0) > 0
         taken[firsts(moves.tiles[best], promised[best] + effort)] = True
         best = best[taken]
         if proof.goal.steps and best.size:  # Where steps count, tiles are won in the order of their values.
