@@ -104,9 +104,11 @@ def _apply(operation: str, arguments: list[_Rounded], detail: Any) -> _Rounded:
         return _apply("subtract", [first, _apply("multiply", [turns, last], None)], None)
     values = [argument.value for argument in arguments]
     value = terms.evaluate(np, operation, values, detail)
-    if operation in ("add", "subtract", "minimum", "maximum"):
+    if operation in ("add", "subtract"):
         result = _Rounded(value, first.slack + last.slack)
-        return _Rounded(_snapped(result, 0.0), result.slack) if operation in ("add", "subtract") else result
+        return _Rounded(_snapped(result, 0.0), result.slack)
+    if operation in ("minimum", "maximum"):
+        return _Rounded(value, np.where(value == first.value, first.slack, last.slack))
     if operation in ("abs", "negative", "indicator"):
         return _Rounded(value, first.slack)
     if operation == "where":

@@ -29,7 +29,7 @@ class Problem(Plant, Claim):
     regions: Mapping[str, Region] = dataclasses.field(default_factory=dict)
     """The sets that a formula names."""
     switching: Switching | None = None
-    _targets: tuple[Region, Region] | None = dataclasses.field(default=None, repr=False)
+    _targets: tuple[Region, Region | None] | None = dataclasses.field(default=None, repr=False)
     """The target with and without `where`. `dataclasses.replace` hands the first back, and gives `where` anew."""
 
     @float64
@@ -80,9 +80,8 @@ class Problem(Plant, Claim):
     def _check_target(self) -> None:
         kind = self.goal.kind
         extra = self.checked(Box(np.full(self.dimension, -np.inf), np.inf, where=self.where), "where")
-        stated = self._targets[1] if self._targets and self._targets[0] is self.target else self.target
-        if stated is None and extra.where:
-            stated = extra.bounds
+        given = self._targets[1] if self._targets and self._targets[0] is self.target else self.target
+        stated = extra.bounds if given is None and extra.where else given
         if (stated is None) != (kind in ("stay", "formula")):
             raise InputError(f"The goal {kind!r} {'needs a' if stated is None else 'takes no'} target set.")
         if stated is None:
@@ -92,7 +91,7 @@ class Problem(Plant, Claim):
             raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
         if extra.where:
             target = with_where(stated, stated.where + extra.where)
-        vars(self).update(target=target, where=extra.where, _targets=(target, stated))
+        vars(self).update(target=target, where=extra.where, _targets=(target, given))
 
     def _check_regions(self) -> None:
         if not isinstance(self.regions, Mapping):

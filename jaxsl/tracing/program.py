@@ -38,7 +38,7 @@ class Program:
     def stepwise_parts(self, states: Sequence[Array], numbers: Sequence[Array]) -> "Program":
         """The piecewise constant parts that become an output with nothing added to them, and with their sign kept.
 
-        A factor that is negative at one of the sample `states` gives the product a sign of its own.
+        A factor that is negative at a sample of the `states` where the part is not 0 gives a sign of its own.
         """
         with np.errstate(all="ignore"):
             values = Program(self.steps, tuple(range(len(self.steps))))(states, numbers)
@@ -53,7 +53,7 @@ class Program:
                 continue
             if op in ("mul", "div"):
                 pairs = [args, args[::-1]] if op == "mul" else [args]
-                parts.update(part for part, factor in pairs if not np.any(values[factor] < 0))
+                parts.update(part for part, factor in pairs if not np.any(values[factor] * abs(values[part]) < 0))
             elif op in ("min", "max", "select"):
                 parts.update(args[op == "select" :])
             elif op in _KEEP_ZERO:

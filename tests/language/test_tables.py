@@ -163,6 +163,8 @@ def test_a_game_refuses_switching():
         ("u == floor(0.3/0.1)/10", [0.3]),
         ("u == if(0.1 + 0.2 == 0.3, 0.1, 0)", [0.1]),
         ("sqrt(u - 0.1 - 0.2) >= 0", [0.3]),
+        ("u <= min(0.1, 1e20)", [0, 0.1]),
+        ("clip(u, -1e20, 1e20) <= 0.1", [0, 0.1]),
     ],
 )
 def test_rules_with_undefined_or_constant_parts(spring, rule, expected):

@@ -2,7 +2,9 @@
 
 import dataclasses
 
-from jaxsl import Box, Goal, Problem, System
+import pytest
+
+from jaxsl import Box, Goal, InputError, Problem, System
 
 FIELDS = {"system": System([lambda x: x / 2]), "period": 1, "safe": Box([0], [10]), "goal": Goal("eventually")}
 
@@ -21,3 +23,8 @@ def test_the_goal_of_a_map_asks_for_continuous_safety_of_a_flow():
     assert not mapped.goal.continuous and goal.continuous
     assert dataclasses.replace(mapped, time="continuous").goal.continuous
     assert Problem(target=Box([4], [8]), **FIELDS | {"goal": mapped.goal}).goal.continuous
+
+
+def test_a_target_of_conditions_alone_is_gone_with_them():
+    with pytest.raises(InputError, match="needs a target"):
+        dataclasses.replace(Problem(where=[lambda x: x[0] - 7], **FIELDS), where=())

@@ -71,16 +71,18 @@ def test_a_later_round_that_runs_out_leaves_the_last_finished_grid(monkeypatch):
     assert result.cells == (1024,) and result.proved.any() and "[4096] was stopped by the time" in result.advice[-1]
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("bend", ["0", "0.1 * jnp.sin(x)"], ids=["affine", "nonlinear"])
 def test_the_most_modes_keep_to_the_memory_limit(bend, environment):
     code = f"""
-import resource, sys, jax.numpy as jnp, numpy as np
+import re, jax.numpy as jnp, numpy as np
 from jaxsl import Box, Goal, Problem, System, synthesize
 values = np.linspace(-1, 1, 64)
 system = System(lambda x, u: u - x + {bend}, inputs={{"a": values, "b": values}})
 problem = Problem(system=system, period=0.5, safe=Box([-1, -1], [1, 1]), goal=Goal("stay"))
 assert synthesize(problem, cells=20, memory_limit=0.65).proved.all()
-assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 0.65 * 2 ** (30 if sys.platform == "darwin" else 20)
+# Not getrusage, whose peak begins at that of the process which started this one.
+assert int(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1]) < 0.65 * 2**20
 """
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
 

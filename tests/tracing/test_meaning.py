@@ -121,6 +121,7 @@ def test_simulation_goes_on_until_a_comparison_holds():
         lambda x: [(x[0] >= 0.5) * 1.0, x[0] < 0.9],
         lambda x: jnp.maximum(x[0] >= 0.5, 0.1 - x[0]),
         lambda x: (x[0] >= 0.5) * (x[0] ** 2 - x[0] + 0.5),
+        lambda x: (x[0] >= 0.5) * (x[0] - 0.3),
         lambda x: jnp.array([x[0] >= 0.5, x[0] - 0.1]) / (1 + x[0] ** 2),
         lambda x: jnp.tanh(jnp.array([x[0] >= 0.5, x[0] - 0.1]) * (1 + x[0])),
         lambda x: jnp.where(x[0] < 0.9, x[0] >= 0.5, -1),
