@@ -50,10 +50,18 @@ def terms(parts: int) -> str:
     return problem("u - x" + "".join(f" + 1e-6*sin(x + {i})" for i in range(parts // 9 - 1)))
 
 
+def operations(count: int) -> str:
+    """Spread over definitions, since one expression cannot hold them all."""
+    sums = (" + ".join(f"sin(x + {i})" for i in range(first, first + 100)) for first in range(0, count // 3 - 100, 100))
+    lines = [f'definitions.d{i} = "{text}' + (f' + d{i - 1}"' if i else '"') for i, text in enumerate(sums)]
+    return problem(f"u - x + 1e-9*d{len(lines) - 1}", top="\n".join(lines))
+
+
 CASES: dict[str, tuple[Callable[[int], str], tuple[int, ...]]] = {
     "bytes": (lambda size: problem(top="#" * (size - 400)), (1000, 10_000, 2**20)),
     "depth": (lambda depth: problem("u - " + "tanh(" * (depth - 3) + "x" + ")" * (depth - 3)), (5, 50, 100)),
     "parts": (terms, (100, 1000, 20_000)),
+    "operations": (operations, (1000, 190_000)),
     "states": (chain, (2, 12)),
     "modes": (lambda count: problem(modes=count), (40, 400, 4096)),
     "obstacles": (obstacles, (15, 150, 256)),

@@ -4,6 +4,8 @@ import functools
 import itertools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.errors import InputError
@@ -83,9 +85,9 @@ def _table(
         run = _polyline(graph, x, knots[first:end], values[first:end], *flat)
         if not first:
             result = run
-        elif first < len(knots) - 1:
+        elif first < len(knots) - 1 or _last_knot_is_past_the_jump():
             result = graph("select", graph("gt", knots[first], x), result, run)
-        elif flat_above:  # At a last knot that is given twice, JAX keeps the value before the jump.
+        elif flat_above:
             result = graph("select", graph("gt", x, knots[first]), run, result)
     return result
 
@@ -110,3 +112,10 @@ def _polyline(graph: Graph, x: int, knots: list[int], values: list[int], flat_be
         return graph.intern(Node("kink", (graph("gt", x, step[0]), step[1], below, blend)))
 
     return functools.reduce(bend, zip(knots, pieces[1:], strict=True), pieces[0])
+
+
+@functools.cache
+def _last_knot_is_past_the_jump() -> bool:
+    """Versions of JAX differ on which value a last knot has if it is given twice."""
+    with jax.ensure_compile_time_eval():
+        return bool(jnp.interp(1.0, np.array([0.0, 1.0, 1.0]), np.array([0.0, 0.0, 1.0])) == 1)
