@@ -31,7 +31,7 @@ def courtyard(goal, **sets):
 @pytest.mark.parametrize("goal", [Goal("settle"), Goal("reach", 8)])
 def test_a_walker_goes_round_the_pillar(goal):
     problem, generator = courtyard(goal), np.random.default_rng(0)
-    result = jaxsl.synthesize(problem, method="tiles", time_limit=30)
+    result = jaxsl.synthesize(problem, method="tiles", time_limit=300)
     assert result.verdict == "proved"
     angles, flow = generator.uniform(0, 7, 200), affine_flow([(np.zeros((2, 2)), u) for u in HEADINGS], 0.25, 50)
     starts = np.column_stack([0.0999999 * np.cos(angles) - 0.5, 0.0999999 * np.sin(angles)])

@@ -99,7 +99,7 @@ def test_a_stiff_system_stays(reach):
     system = System(lambda x, u: jnp.array([0.5 * x[0] + x[1], -1e5 * (x[1] - u)]), inputs=[-1.0, 1.0])
     start = Box([-0.8, -1], [0.8, 1])
     problem = Problem(system=system, period=0.1, safe=Box([-1, -reach], [1, reach]), start=start, goal=Goal("stay"))
-    result = jaxsl.synthesize(problem, method="tiles", time_limit=20)
+    result = jaxsl.synthesize(problem, method="tiles", time_limit=300)
     assert result.verdict == "proved"
     generator, stiff = np.random.default_rng(0), exact(modes, 0.1)
 

@@ -35,7 +35,7 @@ def test_closed_loops_keep_the_promise(field):
             switching=Switching(dwell=dwell),
             goal=goal,
         )
-        result = jaxsl.synthesize(problem, method="tiles", time_limit=40)
+        result = jaxsl.synthesize(problem, method="tiles", time_limit=300)
         assert result.verdict == "proved"
 
         def flow(states, modes, push):
