@@ -51,8 +51,8 @@ def terms(parts: int) -> str:
 
 
 def operations(count: int) -> str:
-    """Spread over definitions, since one expression cannot hold them all."""
-    sums = (" + ".join(f"sin(x + {i})" for i in range(first, first + 100)) for first in range(0, count // 3 - 100, 100))
+    """Spread over definitions, since one expression cannot hold them all. A term counts four, with its number."""
+    sums = ("+".join(f"sin(x+{i})" for i in range(first, first + 100)) for first in range(0, count // 4 - 100, 100))
     lines = [f'definitions.d{i} = "{text}' + (f' + d{i - 1}"' if i else '"') for i, text in enumerate(sums)]
     return problem(f"u - x + 1e-9*d{len(lines) - 1}", top="\n".join(lines))
 
