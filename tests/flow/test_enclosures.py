@@ -101,3 +101,10 @@ def test_a_face_holds_only_against_all_of_the_disturbance(rate, disturbance, saf
     own = follower(lambda x, u: 1 - x + u, [rate], 0.01, disturbance=disturbance, reach=1)
     journeys = own.advance(own.start(Interval(np.array([[0.5]]), np.array([[1.0]]))), np.array([0]), 2)
     assert journeys.safe.item() == safe
+
+
+@float64
+def test_the_rounding_of_the_centre_is_allowed_for_as_it_adds_up():
+    """Each leg rounds the same way, and soon by more than the last box is padded."""
+    sets, _ = carried(follower(quadratic, [(1 / 3, 0, 0)], 0.25).flow, [1e9], [1e9], frames=2000)
+    assert sets.box.lo.item() <= Fraction(1e9) + 500 * Fraction(1 / 3) <= sets.box.hi.item()
