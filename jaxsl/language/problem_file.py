@@ -165,6 +165,7 @@ def _goal(goal: Section, cost: Any) -> Goal:
         reference=goal.numbers("reference") if "reference" in goal else None,
         safety=goal.text("safety").strip().lower() if "safety" in goal else "continuous",
         pursuer_sees_move={"true": True, "false": False}.get(str(sees).lower(), sees),
+        stuck_evader=goal.text("stuck_evader").strip().lower() if "stuck_evader" in goal else "escapes",
         formula=goal.text("formula") if "formula" in goal else None,
         cost=cost or goal.entries.get("cost"),
         **options,

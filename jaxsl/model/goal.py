@@ -29,6 +29,7 @@ class Goal:
 
     `reference` is the paper's z_ref, which patterns end as near as they can. `safety` is "continuous" or "sampled".
     `risk` is the probability of failure allowed per pattern, for a system with noise.
+    `stuck_evader` is "escapes" or "loses": what becomes of an evader that leaves its set, or has no way to stay in it.
     `cost` is what a period costs: a function with the arguments of the dynamics, or a list with one per mode.
     """
 
@@ -40,6 +41,7 @@ class Goal:
     risk: float | None = None
     radius: float | None = None
     pursuer_sees_move: bool = False
+    stuck_evader: str = "escapes"
     formula: str | None = None
     cost: Any = None
 
@@ -47,6 +49,7 @@ class Goal:
         if not isinstance(self.kind, str) or self.kind not in KINDS:
             raise InputError(f"goal.kind cannot be {self.kind!r}. {suggestion(self.kind, KINDS)} {_MEANINGS}")
         checks.choice(self.safety, "goal.safety", ("continuous", "sampled"))
+        checks.choice(self.stuck_evader, "goal.stuck_evader", ("escapes", "loses"))
         if not isinstance(self.pursuer_sees_move, bool):
             raise InputError(f"goal.pursuer_sees_move must be true or false, not {self.pursuer_sees_move!r}.")
         if self.steps is not None:
@@ -66,6 +69,7 @@ class Goal:
             "reference": self.reference is not None and not self.has_horizon,
             "radius": self.radius is not None and self.kind != "capture",
             "pursuer_sees_move": self.pursuer_sees_move and self.kind != "capture",
+            "stuck_evader": self.stuck_evader != "escapes" and self.kind != "capture",
         }
         for key in (key for key, wrong in unused.items() if wrong):
             raise InputError(f"goal.{key} means nothing for the goal {self.kind!r}. Remove it.")
