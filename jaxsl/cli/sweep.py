@@ -9,6 +9,7 @@ import typer
 from jaxsl.cli import failures, options, runtime
 from jaxsl.cli.terminal import progress_bar, say
 from jaxsl.files.atomic import require_writable
+from jaxsl.model.words import counted
 
 
 def sweep(
@@ -29,6 +30,8 @@ def sweep(
     with progress_bar() as progress:
         rows = run_sweep(runs, table, plot, progress)
     verdicts = collections.Counter(row["verdict"] for row in rows)
-    say(f"{len(rows)} runs: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}")
+    say(
+        f"{counted(len(rows), 'run')}: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}"
+    )
     drawn = not no_plot and failures.try_plot(lambda: save_chart(runs, rows, plot))
     say(f"wrote results.csv{' and plot.png' if drawn else ''} in {out}")

@@ -11,6 +11,7 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.model.words import counted
 from jaxsl.paper import pursuit, stochastic, theorem
 from jaxsl.paper.delta import delta_squared, paper_constants
 from jaxsl.proofs.tables import Job
@@ -74,7 +75,7 @@ def for_game(game: Game, settings: Settings) -> Route:
     def run(grid: Grid) -> Outcome:
         finding = pursuit.solve(game, grid, list(map(job_for, surveys, game.grids(grid))))
         passing = finding.details["theorem_cells"]
-        hint = f"{passing:,} cells pass the check of Theorem 2. For a guarantee, use the default method."
+        hint = f"The check of Theorem 2 passes on {counted(passing, 'cell')}. For a guarantee, use the default method."
         return Outcome(finding, substeps, [hint], final=True)
 
     proportions = np.concatenate(list(map(cells.for_boxes, surveys)))

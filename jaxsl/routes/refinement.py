@@ -81,7 +81,7 @@ class Refinement:
         return self.claim.domain.grid(cells).snapped_to(*(aim for aim in aims if isinstance(aim, Box)))
 
     def _run(self, grid: Grid) -> Outcome | None:
-        self.monitor.label = f"{' x '.join(map(str, grid.cells))} cells: "
+        self.monitor.label = f"grid {' x '.join(map(str, grid.cells))}: "
         self.monitor.deadline = self.settings.time_limit
         try:
             return self.route.run(grid)

@@ -8,6 +8,7 @@ from typing import Any
 
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import write_files
+from jaxsl.model.words import counted
 from jaxsl.monitor import Progress
 from jaxsl.sweep.ledger import Ledger
 from jaxsl.sweep.plan import Run
@@ -30,7 +31,7 @@ def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) 
         for run in (run for run in runs if run.name not in ledger.rows):
             with ledger.claim(run.name, wait=wait) as ours:
                 if ours:
-                    progress(f"{len(runs)} runs", len(ledger.rows) / len(runs))
+                    progress(counted(len(runs), "run"), len(ledger.rows) / len(runs))
                     row = {"run": run.name, **run.values, **_outcome(run), "problem_hash": problem}
                     write_files({}, outdated=[plot])
                     ledger.append(row)
