@@ -1,6 +1,13 @@
-"""Counts, shares and states as a reader wants them."""
+"""Counts, shares, states and lines of text, as a reader wants them."""
 
+import re
+import textwrap
+import unicodedata
 from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+COLUMNS = 80
 
 
 def counted(count: float, noun: str) -> str:
@@ -19,3 +26,28 @@ def percent(share: float) -> str:
 def assigned(names: Sequence[str], values: Iterable[float], digits: int = 6) -> str:
     """Such as "x = 1.5, y = 0"."""
     return ", ".join(f"{name} = {value + 0.0:.{digits}g}" for name, value in zip(names, values, strict=True))
+
+
+def roundings(state: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The state with ever more decimals, one row each. The first is within a hundredth of each axis's width."""
+    least = (2 - np.floor(np.log10(widths) + 0.3)).astype(int).tolist()
+    pairs = list(zip(state.tolist(), least, strict=True))
+    return np.array([[round(value, decimals + more) + 0.0 for value, decimals in pairs] for more in range(12)])
+
+
+def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
+    """Lines that fit a terminal, with these indents. A number stays with its name, as in x = 1."""
+    # Control characters would be counted and not shown. Two others stand in: one binds, one adds a column.
+    plain = re.sub("[\x00-\x1f\x7f-\x9f]", "?", re.sub("[\t\n]", " ", text)).replace(" = ", "\1=\1")
+    marked = "".join(char + "\2" * (unicodedata.east_asian_width(char) in "WF") for char in plain)
+    lines = textwrap.fill(marked, COLUMNS, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)
+    return lines.replace("\1", " ").replace("\2", "")
+
+
+def table(rows: Iterable[tuple[str, str]], indent: int = 14) -> list[str]:
+    """Each text beside its label. A label that repeats the one above is left out."""
+    lines, above = [], None
+    for label, text in rows:
+        lines.append(wrapped(text, f"  {'' if label == above else label} ".ljust(indent), " " * (indent + 2)))
+        above = label
+    return lines
