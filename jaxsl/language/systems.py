@@ -1,4 +1,4 @@
-"""The tables that say how the states move: inputs, definitions, dynamics, modes, linear and noise."""
+"""The tables that say how the states move: inputs, uncertain, definitions, dynamics, modes, linear and noise."""
 
 import functools
 from typing import Any
@@ -11,27 +11,29 @@ from jaxsl.language.terms import Function, Term
 from jaxsl.model import checks
 from jaxsl.model.system import System
 
-KEYS = ("inputs", "definitions", "dynamics", "linear", "modes", "noise")
-_READS = ("state", "input")
+KEYS = ("inputs", "uncertain", "definitions", "dynamics", "linear", "modes", "noise")
+_READS = ("state", "input", terms.UNCERTAIN)
 
 
 def read(root: Section) -> System:
-    """The system over the states of `root.scope`, which gains the inputs and the definitions."""
+    """The system over the states of `root.scope`, which gains the names that these tables give."""
     if "modes" in root and any(key in root for key in ("inputs", "dynamics", "linear")):
         raise InputError("Give either [modes.NAME] tables, or [inputs] with [dynamics] or [linear], not both.")
     if "dynamics" in root and "linear" in root:
         raise InputError("Give either [dynamics] or [linear], not both.")
     inputs = root.table("inputs")
     root.scope.declare("input", list(inputs.entries), inputs.path)
+    uncertain = _uncertain(root.table("uncertain"))
     _define(root.table("definitions"))
+    system = functools.partial(System, uncertain=uncertain)
     if "modes" in root:
         modes = root.table("modes")
         checks.count(len(modes.entries), "The number of modes", limits.MODES)
-        return System({name: _rates(modes.table(name)) for name in modes.entries}, noise=_noise(root))
+        return system({name: _rates(modes.table(name)) for name in modes.entries}, noise=_noise(root))
     field = _linear(root.table("linear")) if "linear" in root else _rates(root.table("dynamics", required=True))
     if not inputs.entries:
-        return System([field], noise=_noise(root))
-    return System(field, {name: _values(inputs, name) for name in inputs.entries}, noise=_noise(root))
+        return system([field], noise=_noise(root))
+    return system(field, {name: _values(inputs, name) for name in inputs.entries}, noise=_noise(root))
 
 
 def _values(inputs: Section, name: str) -> list[float]:
@@ -43,6 +45,25 @@ def _values(inputs: Section, name: str) -> list[float]:
     return values
 
 
+def _uncertain(section: Section) -> dict[str, list[float]]:
+    for name, value in section.entries.items():
+        section.refuse_stray(name)
+        if not isinstance(value, list):
+            raise InputError(
+                f"{section.place(name)} must be a range [low, high], not {shown(value)}. A number that is known goes "
+                "under [parameters]."
+            )
+        if name in section.scope.parameters:
+            raise InputError(f"{name!r} is both under [parameters] and under [{section.path}]. Remove one of them.")
+    section.scope.declare(terms.UNCERTAIN, list(section.entries), section.path)
+    return {name: section.numbers(name, 2) for name in section.entries}
+
+
+def _field(section: Section, rates: list[Term]) -> Function:
+    """With the arguments that `System` gives it: the state, then the inputs and the parameters if there are any."""
+    return Function(rates, (len(rates),), section.path, [kind for kind in _READS if section.scope.variables[kind]])
+
+
 def _define(section: Section) -> None:
     for name, value in section.scope.in_turn(section.entries):
         section.refuse_stray(name)
@@ -52,13 +73,12 @@ def _define(section: Section) -> None:
 def _rates(section: Section) -> Function:
     states = section.scope.variables["state"]
     section.allow(states)
-    rates = [section.term(section.get(name), section.place(name), _READS) for name in states]
-    return Function(rates, (len(states),), section.path)
+    return _field(section, [section.term(section.get(name), section.place(name), _READS) for name in states])
 
 
 def _linear(section: Section) -> Function:
     """A·x + B·u + c, as the sums that one would write out: no term for a zero, and no factor for ±1."""
-    states, inputs = (section.scope.variables[kind] for kind in _READS)
+    states, inputs = section.scope.variables["state"], section.scope.variables["input"]
     if "B" in section and not inputs:
         raise InputError(f"{section.place('B')} needs [inputs], with a name and values for each of its columns.")
     section.allow(("A", "B", "c"))
@@ -71,7 +91,7 @@ def _linear(section: Section) -> Function:
         pairs = zip((entry for row in rows for entry in row), factors, strict=False)
         products = [_product(entry, factor) for entry, factor in pairs if entry != 0]
         rates.append(functools.reduce(functools.partial(terms.apply, "add"), products or [0.0]))
-    return Function(rates, (len(states),), section.path)
+    return _field(section, rates)
 
 
 def _product(entry: Term, factor: Term) -> Term:
@@ -104,7 +124,7 @@ def _noise(root: Section) -> Function | None:
         raise InputError(f"{section.path} must have rows of one length: per state, one entry for each Brownian motion.")
     (columns,) = lengths
     entries = [
-        section.term(entry, section.place(name), _READS)
+        section.term(entry, section.place(name), ("state", "input"))
         for name in states
         for entry in section.entries.get(name, [0] * columns)
     ]

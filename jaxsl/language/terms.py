@@ -12,7 +12,8 @@ from jaxsl.errors import InputError
 
 COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 _LOGIC = ("logical_and", "logical_or", "logical_not")
-VARIABLES = ("state", "input", "last", "step")
+UNCERTAIN = "uncertain parameter"
+VARIABLES = ("state", "input", UNCERTAIN, "last", "step")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -153,15 +154,17 @@ class Recipe:
 
 
 class Function:
-    """Terms as a JAX function of one state, and of the inputs if they read any."""
+    """Terms as a JAX function of one state, and of the other `kinds` of variable if they read any."""
 
-    def __init__(self, terms: Sequence[Term], shape: tuple[int, ...], place: str) -> None:
-        self.recipe, self.shape = Recipe(list(map(as_number, terms)), place), shape
+    def __init__(
+        self, terms: Sequence[Term], shape: tuple[int, ...], place: str, kinds: Sequence[str] = ("state", "input")
+    ) -> None:
+        self.recipe, self.shape, self.kinds = Recipe(list(map(as_number, terms)), place), shape, tuple(kinds)
 
-    def __call__(self, x: Any, u: Any = ()) -> Any:
+    def __call__(self, *vectors: Any) -> Any:
         def compute(operation: str, values: list[Any], detail: Any) -> Any:
             if operation in VARIABLES:
-                return jnp.asarray(x if operation == "state" else u)[detail]
+                return jnp.asarray(vectors[self.kinds.index(operation)])[detail]
             return evaluate(jnp, operation, values, detail)
 
         return jnp.stack([jnp.asarray(value) for value in self.recipe.run(compute)]).reshape(self.shape)

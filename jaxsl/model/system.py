@@ -1,6 +1,7 @@
 """A switched system: one vector field per mode."""
 
 import dataclasses
+import inspect
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.errors import InputError, warn_of_narrow_constants
 from jaxsl.model import checks
-from jaxsl.model.functions import Field, check_indices, fresh, result_shape
+from jaxsl.model.functions import Field, UserFunction, check_indices, fresh, result_shape
 from jaxsl.model.linear import linear_field, require_order
 
 
@@ -23,8 +24,10 @@ class System:
         System([closed, opened])                      # or {"closed": closed, "open": opened}
         System(f, inputs=[-1.0, 0.0, 1.0])            # f(x, u), one mode per value (or per row) of u
         System(f, inputs={"a": [0, 1], "b": [0, 1]})  # all combinations; u is a vector, its last entry the fastest
+        System(f, [-1, 1], uncertain={"p": (0, 2)})   # f(x, u, p), or f(x, p) with no inputs; p is a vector
 
-    `noise` is the Itô diffusion g, of shape (n, d): a function with the arguments of f, or a list with one per mode.
+    An `uncertain` parameter may take any value of its range, and change at any time. Only the dynamics can read it.
+    `noise` is the Itô diffusion g, of shape (n, d): one function g(x, u) or g(x), or a list with one per mode.
     """
 
     dynamics: Field | tuple[Field, ...]
@@ -32,6 +35,9 @@ class System:
     input_names: tuple[str, ...]
     mode_names: tuple[str, ...]
     noise: Field | tuple[Field, ...] | None
+    uncertain: np.ndarray | None
+    """A row (low, high) per parameter."""
+    uncertain_names: tuple[str, ...]
 
     def __init__(
         self,
@@ -39,9 +45,12 @@ class System:
         inputs: Any = None,
         *,
         noise: Field | Sequence[Field] | None = None,
+        uncertain: Mapping[str, Any] | None = None,
     ) -> None:
         labels: tuple[str, ...] = ()
+        ranges, parameters = _ranges(uncertain)
         if inputs is None:
+            dynamics = [dynamics] if parameters and callable(dynamics) else dynamics
             named = dynamics if isinstance(dynamics, Mapping) else None
             dynamics = _functions(dynamics if named is None else list(named.values()), "dynamics")
             names = tuple(named or (f"mode {index}" for index in range(len(dynamics))))
@@ -55,6 +64,7 @@ class System:
         noise = None if noise is None else _per_mode(noise, "noise", len(names))
         names = tuple(map(str, names))
         vars(self).update(dynamics=dynamics, inputs=inputs, input_names=labels, mode_names=names, noise=noise)
+        vars(self).update(uncertain=ranges, uncertain_names=parameters)
 
     @classmethod
     def linear(
@@ -75,9 +85,18 @@ class System:
     def modes(self) -> int:
         return len(self.mode_names)
 
-    def field(self, mode: int) -> Field:
-        """f_a, as a function of one state."""
-        return self.of_mode(self.dynamics, mode)
+    def field(self, mode: int, parameters: Any = None) -> Field:
+        """f_a, as a function of one state. Uncertain parameters need values: no one field stands for them all."""
+        if self.uncertain is None:
+            return self.of_mode(self.dynamics, mode)
+        if parameters is None or np.shape(parameters) != (len(self.uncertain),):
+            raise InputError(
+                f"The dynamics read the uncertain {', '.join(self.uncertain_names)}, so a mode has no single field. "
+                "Give a value for each, as in system.field(mode, [1.0])."
+            )
+        function, extra = self._call(self.dynamics, mode)
+        values = np.array(parameters, np.float64) if isinstance(parameters, (list, tuple)) else parameters
+        return lambda x: jnp.asarray(function(x, *extra, values))
 
     def diffusion(self, mode: int) -> Field:
         """g_a, as a function of one state."""
@@ -86,7 +105,7 @@ class System:
         return self.of_mode(self.noise, mode)
 
     def of_mode(self, functions: Field | tuple[Field, ...], mode: int) -> Field:
-        """A mode's function of one state, from one with the arguments of the dynamics, or from one per mode."""
+        """A mode's function of one state, from one of the state and the inputs, or from one per mode."""
         function, extra = self._call(functions, mode)
         return lambda x: jnp.asarray(function(x, *extra))
 
@@ -98,7 +117,8 @@ class System:
 
     def check(self, dimension: int) -> None:
         """Refuse functions that cannot be traced on a state of this size, or that return the wrong shape."""
-        for what, shape in self._shapes(self.dynamics, "dynamics", dimension):
+        last = () if self.uncertain is None else (self.uncertain.mean(1),)
+        for what, shape in self._shapes(self.dynamics, "dynamics", dimension, *last):
             if shape != (dimension,):
                 raise InputError(f"{what} return shape {shape}. Return one rate per state: shape ({dimension},).")
         for what, shape in self._shapes(self.noise or (), "noise", dimension):
@@ -114,12 +134,47 @@ class System:
         return checked
 
     def _shapes(
-        self, functions: Field | tuple[Field, ...], kind: str, dimension: int
+        self, functions: Field | tuple[Field, ...], kind: str, dimension: int, *last: np.ndarray
     ) -> Iterator[tuple[str, tuple[int, ...]]]:
         for mode in range(len(functions) if isinstance(functions, tuple) else 1):
             what, (function, extra) = f"The {kind} of {self.mode_names[mode]!r}", self._call(functions, mode)
-            check_indices(function, what, np.zeros(dimension), *extra)
-            yield what, result_shape(self.of_mode(functions, mode), dimension, what)
+            if self.uncertain is not None:
+                _require_arguments(function, what, ["x", *["u"] * len(extra), *["p"] * len(last)])
+            check_indices(function, what, np.zeros(dimension), *extra, *last)
+            own = self.field(mode, *last) if last else self.of_mode(functions, mode)
+            yield what, result_shape(own, dimension, what)
+
+
+def _require_arguments(function: Field, what: str, names: list[str]) -> None:
+    try:
+        signature = inspect.signature(function.function if isinstance(function, UserFunction) else function)
+    except (TypeError, ValueError):  # Tracing will name the fault, if there is one.
+        return
+    try:
+        signature.bind(*names)
+    except TypeError:
+        why = "The vector p holds the" if "p" in names else "Only the dynamics can read the"
+        raise InputError(f"{what} must take the arguments ({', '.join(names)}). {why} uncertain parameters.") from None
+
+
+def _ranges(uncertain: Any) -> tuple[np.ndarray | None, tuple[str, ...]]:
+    """A row (low, high) per parameter, and their names."""
+    if uncertain is not None and not isinstance(uncertain, Mapping):
+        raise InputError('uncertain must give each parameter a name and a range, such as {"mass": (1, 2)}.')
+    if not uncertain:
+        return None, ()
+    checks.count(len(uncertain), "The number of uncertain parameters", limits.STATES)
+    rows = []
+    for name, ends in uncertain.items():
+        rows.append(row := checks.vector(ends, f"The range of {name!r}"))
+        if len(row) != 2 or row[0] > row[1] or np.abs(row).max() >= checks.LARGEST:
+            raise InputError(
+                f"The uncertain {name!r} needs a range [low, high], with low ≤ high and both within "
+                f"±{checks.LARGEST:g}, not {row.tolist()}."
+            )
+    ranges = np.array(rows)
+    ranges.flags.writeable = False
+    return ranges, tuple(map(str, uncertain))
 
 
 def _per_mode(value: Any, what: str, modes: int) -> Field | tuple[Field, ...]:

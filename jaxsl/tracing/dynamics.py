@@ -129,6 +129,8 @@ def of_system(
     region: Region | None = None,
 ) -> Dynamics:
     """The vector fields of all modes, each read at `wrap(x)`. They are compared with the user's own on `region`."""
+    if system.uncertain is not None:
+        raise InputError("Uncertain parameters are not supported here. Bound their effect as a disturbance.")
     return _of_modes(system, "dynamics", Comparison(dimension, region), allow_estimates, wrap)
 
 
