@@ -9,7 +9,6 @@ import typer
 from jaxsl.cli import failures, options, runtime
 from jaxsl.cli.terminal import progress_bar, say
 from jaxsl.files.atomic import require_writable
-from jaxsl.model.words import counted
 
 
 def sweep(
@@ -22,6 +21,7 @@ def sweep(
     for path in (table,) if no_plot else (table, plot):
         require_writable(path)
     runtime.start()
+    from jaxsl.model.words import counted
     from jaxsl.sweep.chart import save_chart
     from jaxsl.sweep.plan import read
     from jaxsl.sweep.runner import run_sweep
@@ -30,8 +30,7 @@ def sweep(
     with progress_bar() as progress:
         rows = run_sweep(runs, table, plot, progress)
     verdicts = collections.Counter(row["verdict"] for row in rows)
-    say(
-        f"{counted(len(rows), 'run')}: {', '.join(f'{count} {verdict}' for verdict, count in sorted(verdicts.items()))}"
-    )
+    tally = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
+    say(f"{counted(len(rows), 'run')}: {tally}")
     drawn = not no_plot and failures.try_plot(lambda: save_chart(runs, rows, plot))
     say(f"wrote results.csv{' and plot.png' if drawn else ''} in {out}")
