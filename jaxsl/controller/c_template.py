@@ -105,7 +105,7 @@ static int ${p}_advance(const double *state, int32_t column, ${p}_memory *memory
     row = (int32_t)memory->row;
     if (memory->elapsed >= $length) return -1;
     if (!memory->finished && !memory->elapsed) {
-        row = ${p}_row(state, memory->root);
+        row = ${p}_row(state, $table);
         if (row < 0) return -1;
         memory->finished = $arrived;
         memory->seal = ${p}_seal(memory);

@@ -32,16 +32,18 @@ _PLAIN = (
     "assumptions",
     "radius",
     "margin",
+    "risk",
     "steps",
     "formula",
     "duties",
 )
 # Each array's kind of number, and its shape in k or p steps, K = k + 1 instants, m modes, e evader's modes, N parts,
-# n states and u inputs.
+# C cells, n states, u inputs and b = 2 bounds.
 _ARRAYS = {
     "inputs": ("f", "mu"),
     "patterns": ("i", "kN"),
     "values": ("f", "N"),
+    "risks": ("f", "bC"),
     "holds": ("i", "N"),
     "next_memory": ("i", "N"),
     "paper_patterns": ("i", "pN"),
@@ -78,7 +80,9 @@ def load_controller(path: PathLike) -> Controller:
         fields = _fields(header, partition.dimension)
         copies = 1 if isinstance(partition, Tiling) else header.get("roots", 1)
         parts = partition.size * checks.count(copies, "roots", limits.CELLS // partition.size)
-        controller = Controller(partition=partition, **{**fields, **_checked_shapes(arrays, fields, parts)})
+        controller = Controller(
+            partition=partition, **{**fields, **_checked_shapes(arrays, fields, parts, partition.size)}
+        )
         _check_entries(controller)
     except (KeyError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from None
@@ -96,6 +100,8 @@ def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
         raise ValueError("rigorous must be true or false")
     radius, margin = checks.vector([header["radius"], header["margin"]], "The radii").tolist()
     source, steps, formula = header["source"], header.get("steps"), header.get("formula")
+    if (risk := header.get("risk")) is not None and not checks.positive(risk, "risk") < 1:
+        raise ValueError("the risk is no probability below 1")
     return {
         "name": _texts([header["name"]])[0],
         "kind": checks.choice(header["kind"], "kind", KINDS),
@@ -110,10 +116,13 @@ def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
         "rigorous": header["rigorous"],
         "radius": radius,
         "margin": margin,
+        "risk": risk,
     }
 
 
-def _checked_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: int) -> dict[str, np.ndarray]:
+def _checked_shapes(
+    arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: int, cells: int
+) -> dict[str, np.ndarray]:
     steps = max(len(arrays["patterns"]), 1)
     sizes = {
         "k": steps,
@@ -122,6 +131,8 @@ def _checked_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts
         "e": len(fields["evader_mode_names"]),
         "p": len(arrays.get("paper_patterns", arrays["patterns"])),
         "N": parts,
+        "C": cells,
+        "b": 2,
         "n": len(fields["states"]),
         "u": len(fields["input_names"]),
     }
@@ -153,6 +164,8 @@ def _check_entries(controller: Controller) -> None:
         raise ValueError("it lists safe modes where it has no move")
     if controller.successors is not None and not _within(controller.successors, -partition.size, partition.size):
         raise ValueError("a successor lies outside the grid")
+    if (risks := controller.risks) is not None and (controller.risk is None or not np.all((risks >= 0) & (risks <= 1))):
+        raise ValueError("its risks are no probabilities, or the goal's is missing")
     one_mode = (controller.holds, controller.allowed, controller.replies)
     if len(controller.patterns) > 1 and any(table is not None for table in one_mode):
         raise ValueError("it has patterns of several modes, and a table for single ones")

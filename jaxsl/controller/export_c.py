@@ -48,11 +48,15 @@ def source(controller: Controller, prefix: str) -> str:
     def of_row(name: str, default: int) -> str:
         return f"(uint32_t){prefix}_{name}[row]" if name in by_row else str(default)
 
+    by_root = {"table": "memory->root", "next_root": of_row("next_roots", 0), "arrived": of_row("arrived", 0)}
+    if machine.counts:
+        last = f"memory->root == {machine.roots - 1} && {prefix}_rows[row * {names['width']}] >= 0"
+        by_root = {"table": "0", "next_root": "memory->root + 1", "arrived": last}
     return c_template.FILE.substitute(
-        names,
+        names | by_root,
         kind=controller.kind,
         verdict=controller.verdict,
-        caveat="" if controller.rigorous else " It rests on estimates, so NOTHING IS GUARANTEED.",
+        caveat=_caveat(controller),
         size=sum(table.nbytes for table in tables.values()),
         states=partition.dimension,
         modes=len(controller.mode_names),
@@ -64,14 +68,21 @@ def source(controller: Controller, prefix: str) -> str:
         kept_modes=machine.kept_modes,
         keep=Template(c_template.KEEP).substitute(names) if machine.kept_modes else "",
         length=of_row("holds", machine.steps),
-        next_root=of_row("next_roots", 0),
-        arrived=of_row("arrived", 0),
         single_move=int(machine.single_move),
         declarations="\n".join(declarations),
         definitions="\n".join(functions),
         search=Template(search).substitute(names),
         tables="\n".join(f"{head} = {{\n{body}\n}};" for head, body in (public | private).items()),
     )
+
+
+def _caveat(controller: Controller) -> str:
+    if not controller.rigorous:
+        return " It rests on estimates, so NOTHING IS GUARANTEED."
+    if controller.risk is None:
+        return ""
+    beyond = "" if controller.risks is None else "\n * It gives modes at other states too, with a higher risk."
+    return f" From a proved state, noise makes it fail with probability at most {controller.risk:g}.{beyond}"
 
 
 def _functions(controller: Controller) -> list[str]:

@@ -1,4 +1,4 @@
-"""A controller as CSV: one row per cell or tile that it serves."""
+"""A controller as CSV: one row per cell or tile in which it has a move."""
 
 from typing import Any, BinaryIO
 
@@ -24,7 +24,8 @@ def write(file: BinaryIO, controller: Controller) -> None:
         )
         tables |= {"memory": memory, "next_memory": controller.next_memory}
     faces = [f"{name}_{end}" for name in controller.states for end in ("low", "high")]
-    first_line = ",".join(map(text_cell, [*faces, "value", *tables, "mode_1_name"])) + "\r\n"
+    noisy = controller.risk is not None
+    first_line = ",".join(map(text_cell, [*faces, "value", *tables, "mode_1_name", *["probability"] * noisy])) + "\r\n"
     names = np.array([*map(text_cell, controller.mode_names), ""], object)
     # Excel takes a file without a byte-order mark for the local code page.
     file.write(first_line.encode("utf-8" if (first_line + "".join(names)).isascii() else "utf-8-sig"))
@@ -36,6 +37,9 @@ def write(file: BinaryIO, controller: Controller) -> None:
         columns.append([f"{value:.8g}".replace("inf", "Inf") for value in controller.values[parts].tolist()])
         columns += [list(map(str, row[parts].astype(int).tolist())) for row in tables.values()]
         columns.append(names[controller.patterns[0, parts]])
+        if noisy:  # It is about a whole run, which begins with the first memory.
+            lower = _exact(controller._probabilities[0, parts % partition.size])
+            columns.append(np.where(parts < partition.size, lower, ""))
         file.write("".join(",".join(row) + "\r\n" for row in zip(*columns, strict=True)).encode())
 
 

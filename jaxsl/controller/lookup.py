@@ -8,7 +8,7 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxsl.arrays import Array, Scalars, constant, namespace
-from jaxsl.controller import arguments
+from jaxsl.controller import arguments, chances
 from jaxsl.controller import memory as memories
 from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
@@ -16,6 +16,7 @@ from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.memory import explained
 from jaxsl.model import checks
 from jaxsl.model.grid import Grid
+from jaxsl.model.partition import rounded_up
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
 
@@ -56,6 +57,11 @@ class Controller:
     """The tubes' first radius."""
     margin: float = 0.0
     """What noise adds to each radius."""
+    risk: float | None = None
+    """That of the goal, under noise."""
+    risks: np.ndarray | None = None
+    """Per cell of the grid, two rows: its runs fail with at most the first probability, and every controller's with at
+    least the second. It then has moves beyond the cells that it serves. None means `risk` wherever it has a move."""
     inputs: np.ndarray | None = None
     """The input values of each mode."""
     patterns: np.ndarray
@@ -91,7 +97,8 @@ class Controller:
     @property
     def served(self) -> np.ndarray:
         """Per cell or tile of the partition, whether the guarantee covers it."""
-        return self._has_move[: self.partition.size]
+        moves = self._has_move[: self.partition.size]
+        return moves if self.risks is None else moves & (self.risks[0].astype(np.float64) <= self.risk)
 
     @property
     def _has_move(self) -> np.ndarray:
@@ -175,6 +182,22 @@ class Controller:
         """
         return _columns(self.values[None], self._parts(states), np.inf)[..., 0]
 
+    def probability(self, states: Any, *, upper: bool = False) -> Array:
+        """Under noise: a proved lower bound on the probability that a run from these states meets the goal.
+
+        It is 0 where nothing is proved. For `recur` it is about one pattern. With `upper`, it gives instead a bound
+        that no controller can pass, which is 1 where none is known.
+        """
+        if self.risk is None:
+            raise InputError(
+                "This controller holds no probabilities, since its problem has no noise and no goal.risk, or its file "
+                "is of format 1. `value` is finite where the goal is guaranteed."
+            )
+        part, table = self._parts(states), self._probabilities[int(upper)]
+        narrow = namespace(part).asarray(0.0).dtype  # JAX may compute in float32.
+        table = rounded_up(table, narrow) if upper else -rounded_up(-table, narrow)
+        return _columns(table[None], part, float(upper))[..., 0]
+
     def safe_modes(self, states: Any) -> Array:
         """For `stay`: which modes keep the guarantee, of shape (..., modes)."""
         return _columns(self._safe_table("safe_modes"), self._parts(states), False)
@@ -232,17 +255,28 @@ class Controller:
         controller_file.write(file, self)
 
     @functools.cached_property
+    def _probabilities(self) -> np.ndarray:
+        """Per cell, the lower and the upper bound."""
+        assert self.risk is not None
+        if self.risks is not None:
+            return np.stack([chances.complement_down(self.risks[0]), chances.complement_up(self.risks[1])])
+        lower = np.where(self.served & self.rigorous, chances.promised(self.risk), 0.0)
+        return np.stack([lower, np.ones_like(lower)])
+
+    @functools.cached_property
     def _machine(self) -> Machine:
         holds, roots = (None if t is None else np.asarray(t, np.int32) for t in (self.holds, self.next_memory))
         ends = self.kind in ("eventually", "formula", "capture") or self.kind == "stay" and self.steps is not None
+        counted = self.steps if self.kind == "stay" and self.next_memory is None else None
         return Machine(
             parts=len(self.values),
-            roots=self._roots,
+            roots=self._roots if counted is None else counted + 1,
+            counts=counted is not None,
             kept_modes=0 if self.allowed is None else len(self.allowed),
             steps=len(self.patterns),
             holds=holds,
             next_roots=roots,
-            arrived=(self.values == 0) & self._has_move if ends else None,
+            arrived=(self.values == 0) & self._has_move if ends and counted is None else None,
             single_move=self.kind == "reach",
             factors=memories.seal_factors([table for table in (self.patterns, holds, roots) if table is not None]),
         )

@@ -29,7 +29,10 @@ class Memory(NamedTuple):
     elapsed: Array
     """The periods of that move so far. At 0, the next call looks the state up."""
     root: Array
-    """Which of the controller's tables that lookup is in: a tree of tiles, or a copy of the grid."""
+    """Which of the controller's tables that lookup is in: a tree of tiles, or a copy of the grid.
+
+    Where one table serves `stay` with steps, it counts the periods instead.
+    """
     finished: Array
     """1 once the promise has been kept."""
     last: Array
@@ -75,6 +78,8 @@ class Machine:
 
     parts: int
     roots: int
+    counts: bool
+    """Whether the roots share one table and only count the periods. The promise is kept at the last."""
     kept_modes: int
     """The number of modes if the last one is remembered, else 0."""
     steps: int
@@ -98,13 +103,17 @@ class Machine:
     def advance(self, xp: Any, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
         """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
         entry, active = xp.maximum(part, 0), valid & (memory.finished == 0) & (part >= 0)
-        arrives = active & (memory.elapsed == 0) & _entry(xp, self.arrived, entry, np.False_)
+        if self.counts:
+            arrived, next_root = (memory.root == self.roots - 1) & (mode >= 0), memory.root + _ONE
+        else:
+            arrived, next_root = _entry(xp, self.arrived, entry, np.False_), _entry(xp, self.next_roots, entry, _ZERO)
+        arrives = active & (memory.elapsed == 0) & arrived
         moves = active & ~arrives & (mode >= 0)
         ends = moves & (memory.elapsed + 1 >= _entry(xp, self.holds, entry, self.steps))
         fields = [
             xp.where(ends, _ZERO, xp.where(moves, part, memory.part)),
             xp.where(ends, _ZERO, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
-            xp.where(ends, _entry(xp, self.next_roots, entry, _ZERO), memory.root),
+            xp.where(ends, next_root, memory.root),
             xp.where(arrives | ends & np.bool_(self.single_move), _ONE, memory.finished),
             xp.where(moves & np.bool_(self.kept_modes), mode + _ONE, memory.last),
         ]

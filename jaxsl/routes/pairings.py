@@ -27,6 +27,13 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
         yield "goal.cost is not supported under noise. Remove it, or model the noise as a bounded disturbance."
     if goal.cost is not None and settings.method == "paper":
         yield "The paper's method knows no goal.cost. Use the default method."
+    if settings.method == "paper" and goal.stuck_evader != "escapes":
+        yield "The paper's method knows no goal.stuck_evader. Use the default method."
+    if any(plant.system.uncertain is not None for plant in plants):
+        if settings.method == "paper":
+            yield "The paper's method knows no uncertain parameters. Use the default method."
+        if plants[0].system.noise is not None:
+            yield "Uncertain parameters are not supported under noise. Bound their effect as a disturbance instead."
     if settings.method == "paper" and _has_conditions(claim):
         yield "The paper's method knows no `where` conditions. Use the default method."
 

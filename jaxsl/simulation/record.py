@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
+from jaxsl.model.words import counted
+from jaxsl.simulation import report
 
 SAMPLES = 16
 """States per period at which safety is watched."""
@@ -15,7 +17,9 @@ KEPT_PATHS = 32
 
 def require_room(starts: np.ndarray, periods: int, samples_at_once: int) -> None:
     if max(starts.size * (periods + samples_at_once), starts[:KEPT_PATHS].size * periods * SAMPLES) > 2 * 10**8:
-        raise InputError(f"{len(starts):,} runs of this length are too many to keep. Use fewer runs or periods.")
+        raise InputError(
+            f"{counted(len(starts), 'run')} of {counted(periods, 'period')}: too many to keep. Ask for fewer."
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +52,8 @@ class Simulation:
     """With a cost: its sum over each run."""
     promised: np.ndarray | None = None
     """With a cost: the controller's `value` at each run's start."""
+    reasons: dict[int, str] = dataclasses.field(default_factory=dict)
+    """By run, for the first few that are `unserved`: why."""
 
     @property
     def violated(self) -> np.ndarray:
@@ -70,6 +76,7 @@ class Simulation:
             "missed": int(self.missed.sum()),
             **({} if self.broken_rules is None else {"broken_rules": int(self.broken_rules.sum())}),
             "unserved": int(self.unserved.sum()),
+            **({"reasons": list(self.reasons.values())} if self.reasons else {}),
             "smallest_margin": smallest if np.isfinite(smallest) else None,
             **self._goal_figures(),
             **self.details,
@@ -86,16 +93,7 @@ class Simulation:
         return {"mean_spent": float(self.spent[served].mean()), "mean_promised": float(self.promised[served].mean())}
 
     def __repr__(self) -> str:
-        return f"<Simulation of {len(self.states)} runs: {int(self.violated.sum())} violations>"
+        return f"<Simulation of {counted(len(self.states), 'run')}: {counted(int(self.violated.sum()), 'violation')}>"
 
     def __str__(self) -> str:
-        rows = (f"  {key.replace('_', ' '):22}{_shown(value)}" for key, value in self.summary().items())
-        return "\n".join([f"{self.controller.name}: closed loop", *rows])
-
-
-def _shown(value: Any) -> str:
-    if isinstance(value, dict):
-        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
-    if isinstance(value, list):
-        return ", ".join(map(_shown, value))
-    return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+        return report.text(self.controller.name, self.summary(), kept=self.promises_kept)

@@ -1,0 +1,27 @@
+"""Probabilities of success from bounds on the risk of failure, rounded the safe way."""
+
+import numpy as np
+
+_BELOW_ONE = 1 - 2.0**-53
+
+
+def promised(risk: float) -> float:
+    """1 − risk, as a user would compute it, but never 1."""
+    return min(1 - risk, _BELOW_ONE)
+
+
+def spendable(risk: float) -> float:
+    """The risk that a proof may take: at most `risk`, and at most 1 − `promised(risk)`. That difference is exact."""
+    return min(risk, 1 - promised(risk))
+
+
+def complement_down(risks: np.ndarray) -> np.ndarray:
+    """At most 1 − risks, in float64. Of the two differences, the one that starts from ½ or more is exact."""
+    nearest = 1 - risks.astype(np.float64)
+    return np.where(1 - nearest < risks, np.nextafter(nearest, 0), nearest)
+
+
+def complement_up(risks: np.ndarray) -> np.ndarray:
+    """At least 1 − risks."""
+    nearest = 1 - risks.astype(np.float64)
+    return np.where(1 - nearest > risks, np.nextafter(nearest, 1), nearest)
