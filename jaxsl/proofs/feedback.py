@@ -21,7 +21,7 @@ from jaxsl.recursions import feedback
 from jaxsl.tracing.dynamics import Quantity
 
 
-class _Solution(NamedTuple):
+class Solution(NamedTuple):
     """Per cell."""
 
     codes: np.ndarray
@@ -43,12 +43,12 @@ def prove(problem: Problem, job: Job, cost: Quantity | None = None) -> Finding:
             codes, own, sweeps = counted.stay(job, built, goal.steps)
         return _finding(problem, job, built, codes, own, {"sweeps": sweeps})
     if target is None:
-        solution = _stay(job, built, built.safe)
+        solution = stay(job, built, built.safe)
     elif goal.kind == "eventually":
-        solution = _eventually(job, built, target, goal.steps)
+        solution = eventually(job, built, target, goal.steps)
     else:
-        kept = kept or _stay(job, built, built.safe & target)
-        solution = _eventually(job, built, kept.codes, None)
+        kept = kept or stay(job, built, built.safe & target)
+        solution = eventually(job, built, kept.codes, None)
         modes = np.where(kept.codes & cells.CERTAINLY > 0, kept.modes, solution.modes)
         solution = solution._replace(modes=modes, sweeps=kept.sweeps + solution.sweeps)
     won, details = solution.codes & cells.CERTAINLY > 0, {"sweeps": solution.sweeps}
@@ -79,7 +79,7 @@ def _finding(
     return Finding(controller, (codes if rigorous else built.safe) & cells.POSSIBLY == 0, details, (built.coverage,))
 
 
-def _stay(job: Job, built: BoxTables, within: np.ndarray) -> _Solution:
+def stay(job: Job, built: BoxTables, within: np.ndarray) -> Solution:
     collect = functools.partial(job.placement.collect, cells=job.grid.size)
     with job.monitor.stage("recursion"):
         codes, sweeps = job.placement.split(within, 0), 0
@@ -89,24 +89,24 @@ def _stay(job: Job, built: BoxTables, within: np.ndarray) -> _Solution:
             sweeps += int(more)
             if more <= limit:
                 allowed = collect(good)
-                return _Solution(collect(codes), _first_true(allowed), np.zeros(1, np.int32), sweeps, allowed)
+                return Solution(collect(codes), _first_true(allowed), np.zeros(1, np.int32), sweeps, allowed)
             job.monitor.check()
 
 
-def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> _Solution:
+def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> Solution:
     """With tables of its own, in which to leave the target between two samples is unsafe."""
     assert problem.target is not None
     built = tables.of_boxes(job, sets.within_safe(problem, problem.target), continuous=True)
-    return _stay(job, built, built.safe & target)._replace(allowed=None)
+    return stay(job, built, built.safe & target)._replace(allowed=None)
 
 
-def _eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int | None) -> _Solution:
+def eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int | None) -> Solution:
     split, collect = job.placement.split, functools.partial(job.placement.collect, cells=job.grid.size)
     with job.monitor.stage("recursion"):
         grow = functools.partial(feedback.eventually, built.layout, built.windows, split(built.safe, 0))
         found = slices.grown(grow, split(target, 0), steps, built.windows.entries.size, job.monitor)
         modes = feedback.mode_of(collect(found.ranks), job.dynamics.modes)
-        return _Solution(collect(found.codes), modes, collect(found.steps), int(found.sweeps))
+        return Solution(collect(found.codes), modes, collect(found.steps), int(found.sweeps))
 
 
 def _first_true(allowed: np.ndarray) -> np.ndarray:

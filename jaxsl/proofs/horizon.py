@@ -40,7 +40,7 @@ class Choice(NamedTuple):
 
 def is_continuous(problem: Problem) -> bool:
     """Noise is bounded on the safe set only, so under noise the path must stay there between samples too."""
-    return problem.goal.continuous or problem.system.noise is not None
+    return problem.goal.continuous or problem.system.noise is not None and not problem.discrete
 
 
 def prove(
