@@ -7,10 +7,11 @@ import numpy as np
 from jaxsl.grid import windows
 from jaxsl.model.game import ROLES, Game
 from jaxsl.model.grid import Grid
+from jaxsl.proofs.board import Board
 from jaxsl.proofs.game import prove
 from jaxsl.routes.base import Outcome, Route, Settings
 from jaxsl.routes.feedback import box_job
-from jaxsl.tuning import advice, cells, costs, plans
+from jaxsl.tuning import advice, cells, costs, plans, pursuit
 
 
 def route(game: Game, settings: Settings) -> Route:
@@ -19,23 +20,38 @@ def route(game: Game, settings: Settings) -> Route:
 
     def run(grid: Grid) -> Outcome:
         jobs = list(map(job_for, surveys, game.grids(grid)))
-        finding, hints, notes = prove(game, grid, jobs), [], []
+        board = Board(game, grid, jobs, settings.placement)
+        finding, starts = prove(board), pursuit.starts_of(board)
         attempts = [
             advice.Attempt(survey, job.grid, job.plan, coverage)
             for survey, job, coverage in zip(surveys, jobs, finding.coverages, strict=True)
         ]
-        for role, attempt in zip(ROLES, attempts, strict=True):
-            hints += [f"For the {role}: {sentence}" for sentence in advice.for_boxes(attempt, np.array(True))]
-            notes += [f"For the {role}: {sentence}" for sentence in advice.missing_constants(attempt)]
+        roles, steps = list(zip(ROLES, attempts, strict=True)), finding.details["most_steps"]
+        notes = [f"For the {role}: {sentence}" for role, own in roles for sentence in advice.missing_constants(own)]
+        if game.goal.stuck_evader == "loses":
+            certain, doubtful = pursuit.without_play(board, starts & finding.controller.served)
+            finding.details.update(no_play_cells=certain, doubtful_play_cells=doubtful)
+            notes += pursuit.for_forfeits(board, starts, certain, doubtful)
+        hints, blame = [], pursuit.Blame()
+        if pursuit.is_open(board, finding.controller.served, finding.impossible, starts):
+            blame = pursuit.blame(board, finding, starts)
+            hints = [*pursuit.for_growth(board, finding), *blame.advice]
+            if not blame.alone:
+                for role, own in roles:  # Only the pursuer must be sure of leaving its cell.
+                    hints += [f"For the {role}: {hint}" for hint in advice.for_boxes(own, np.array(role == ROLES[0]))]
+                hints += [*advice.for_step_limit(game.goal, steps), *advice.finer_boxes(attempts)]
+        if game.start is None and steps:  # Any won cell makes that claim `proved`, so this is said in any case.
+            notes, hints = notes + hints, []
         return Outcome(
             finding,
             max(plans.substeps_of(job.plan, settings.substeps) for job in jobs),
-            [*hints, *advice.for_step_limit(game.goal, finding.details["most_steps"]), *advice.finer_boxes(attempts)],
+            hints,
             tuple(notes),
+            final=blame.final,
             work=grid.size * sum(job.dynamics.modes for job in jobs) * finding.details["sweeps"] / 4,  # Rows are quick.
             stalled=advice.short_steps(attempts[0], np.array(True)).size > 0,
         )
 
-    memory = functools.partial(costs.of_game, game, surveys)
+    memory = functools.partial(costs.of_game, game, surveys, settings.placement)
     proportions = np.concatenate(list(map(cells.for_boxes, surveys)))
     return Route(run, memory, proportions, windows.MOST_POOLED >> len(game.domain.periodic))

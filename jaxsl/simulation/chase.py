@@ -26,7 +26,7 @@ def run(
     evader: str | Evader,
     generator: np.random.Generator,
 ) -> Simulation:
-    """A play ends at capture, or when the evader makes an illegal move.
+    """A play ends at capture, or when the evader makes an illegal move. If a stuck evader loses, that is a forfeit.
 
     The paper's controller promises nothing, and its plays go on after capture, so that their limit cycles show.
     """
@@ -57,6 +57,11 @@ def limit_cycles(states: np.ndarray, lengths: np.ndarray, resolution: np.ndarray
     return cycles
 
 
+def _ends(count: str, latest: str, periods: np.ndarray) -> dict[str, Any]:
+    """From the period in which each play ended in one way, or −1."""
+    return {count: int(np.sum(periods >= 0)), latest: int(periods.max()) if periods.max() >= 0 else None}
+
+
 class _Chase:
     def __init__(self, controller: Controller, game: Game, starts: np.ndarray, generator: np.random.Generator) -> None:
         self.controller, self.game, self.generator, self.domain = controller, game, generator, game.domain
@@ -69,7 +74,9 @@ class _Chase:
         self.unserved = ~np.isfinite(self.promised)
         self.running, self.missed = ~self.unserved, np.zeros(len(starts), bool)
         self.margins = np.where(self.running, self.safeties[0](game.split(starts)[0]), np.inf)
-        self.captured_at = np.full(len(starts), -1)
+        self.captured_at, self.forfeited_at = np.full((2, len(starts)), -1)
+        self.fouled = ~(self.safeties[1](game.split(starts)[1]) >= 0)
+        self.may_forfeit = self.guaranteed and game.goal.stuck_evader == "loses"
         self.judge(0)
 
     def advance(self, evader: str | Evader) -> None:
@@ -91,10 +98,12 @@ class _Chase:
         margins = [safety.watched(path, game.goal) for safety, path in zip(self.safeties, paths, strict=True)]
         legal, joint = margins[1] >= 0, np.concatenate(paths, axis=-1)
         flight = self._flight(evader, legal, joint[:, :, -1])
-        stopped = self.running & ~(playing & legal.any(0))
+        self.fouled = ~legal[flight, runs]
+        allowed = legal | self.may_forfeit  # The pursuer must be safe for the period of a forfeit too.
+        stopped = self.running & ~(playing & allowed.any(0))
         (self.missed if self.guaranteed else self.unserved)[stopped] = True
-        self.unserved |= self.running & ~stopped & ~legal[flight, runs]
-        self.running &= ~stopped & legal[flight, runs]
+        self.unserved |= self.running & ~stopped & ~allowed[flight, runs]
+        self.running &= ~stopped & allowed[flight, runs]
         path = np.where(self.running[:, None, None], joint[flight, runs], states[:, None])
         self.margins = np.where(self.running, np.minimum(self.margins, margins[0][flight, runs]), self.margins)
         self.states.append(self.domain.near(path[:, -1], self.domain.safe))
@@ -124,6 +133,9 @@ class _Chase:
         return np.where(legal, score, -1.0).argmax(0)
 
     def judge(self, period: int) -> None:
+        if self.may_forfeit:
+            self.forfeited_at[self.running & self.fouled] = period
+            self.running &= ~self.fouled
         caught = self.running & (self.game.distance(self.states[-1]) <= self.game.goal.radius)
         self.captured_at[caught & (self.captured_at < 0)] = period
         if self.guaranteed:
@@ -136,8 +148,8 @@ class _Chase:
         modes, flights = np.array(self.modes, int).reshape(-1, 2, len(states)).transpose(1, 2, 0)
         cycles = limit_cycles(states, (modes >= 0).sum(1), 1e-7 * self.domain.safe.bounds.widths)
         details = {
-            "captured": int(np.sum(self.captured_at >= 0)),
-            "latest_capture": int(self.captured_at.max()) if self.captured_at.max() >= 0 else None,
+            **_ends("captured", "latest_capture", self.captured_at),
+            **(_ends("forfeited", "latest_forfeit", self.forfeited_at) if self.may_forfeit else {}),
             "limit_cycles": int(np.sum(cycles[:, 0] >= 0)),
             "cycle_lengths": sorted(set(cycles[cycles[:, 0] >= 0, 1].tolist())),
         }

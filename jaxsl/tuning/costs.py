@@ -36,10 +36,12 @@ def of_copies(copies: int, cells: float) -> float:
     return 20 * copies * cells
 
 
-def of_game(game: Game, surveys: Sequence[Survey], cells: float) -> float:
+def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
     pursuer, evader = (plant.system.modes for plant in game.plants)
-    moves = 2 * max(pursuer, evader) + 6 * evader * game.goal.pursuer_sees_move
-    return max(map(_constants, surveys)) + cells * (40 + sum(map(_pooled, game.plants)) + moves)
+    replies = evader * game.goal.pursuer_sees_move
+    split = 16 + sum(map(_pooled, game.plants)) + 2 * max(pursuer, evader) + 3 * replies
+    gathered = 32 + 4 * replies
+    return max(map(_constants, surveys)) + cells * (split * len(placement.local) / len(placement.devices) + gathered)
 
 
 def of_paper_game(game: Game, cells: float) -> float:

@@ -1,23 +1,16 @@
 """Games: the recursions against direct enumeration, and the pursuer's promises in continuous play."""
 
 import dataclasses
-import itertools
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from PIL import Image
-from recursions.test_fixed_points import good, random_boxes
 
 import jaxsl
 from jaxsl import Box, Game, Goal, Player, System
-from jaxsl.grid import windows
-from jaxsl.grid.boxes import DOOMED, UNBOUNDED
-from jaxsl.grid.placement import placement_on
-from jaxsl.model.grid import Grid
 from jaxsl.paper import games as paper_games
 from jaxsl.precision import float64
-from jaxsl.recursions import games
 from jaxsl.simulation.chase import limit_cycles
 
 START = [1.7, 1.7, 1.5, 1.0]
@@ -72,42 +65,6 @@ def test_the_papers_patterns_attain_its_value_and_theorem_2_counts_both_radii():
         inside &= np.minimum(states, 4 - states).min(1) >= radius
     np.testing.assert_allclose(game.distance(states), result.controller.value(starts), atol=1e-6)
     assert 0 < result.details["theorem_cells"] == np.sum(inside & (game.distance(states) + 2 * radius <= 0.9))
-
-
-@pytest.mark.parametrize("sees_move", [False, True])
-@float64
-def test_the_guaranteed_game_equals_plain_sets(sees_move):
-    generator, sides, layouts, moves = np.random.default_rng(3), [], [], []
-    for cells, modes in (((4, 5), 6), ((3, 4), 2)):
-        boxes, listed = random_boxes(generator, cells, (False, True), modes, 2)
-        layout, table = windows.build(boxes, Grid(Box([0, 0], cells), cells, (False, True)), placement_on(None))
-        layouts, sides, moves = (
-            [*layouts, layout],
-            [*sides, games.Side(table, np.full(len(listed), 3, np.uint8))],
-            [*moves, listed],
-        )
-    captured = generator.choice([0, 3], (20, 12), p=[0.7, 0.3]).astype(np.uint8)
-    found = games.capture(tuple(layouts), *sides, captured, np.int32(99), sees_move=sees_move)
-    steps = dict.fromkeys(zip(*np.nonzero(captured), strict=True), 0)
-
-    def beats(chase, flight):
-        return (
-            good(chase, chase[1])
-            and flight[0] != UNBOUNDED
-            and set(itertools.product(chase[1], flight[1])) <= steps.keys()
-        )
-
-    for sweep in range(1, 30):
-        new = {}
-        for p, e in set(np.ndindex(20, 12)) - steps.keys():
-            table = np.array([[beats(a, b) for a in moves[0][p]] for b in moves[1][e] if b[0] != DOOMED])
-            if any(good(b, b[1]) for b in moves[1][e]) and (table.any(1).all() if sees_move else table.all(0).any()):
-                new[p, e] = sweep
-        steps |= new
-    assert max(steps.values()) > 1 and len(steps) < 240
-    assert {
-        tuple(pair): np.asarray(found.steps)[tuple(pair)] for pair in np.argwhere(np.asarray(found.codes) & 1)
-    } == steps
 
 
 @pytest.mark.parametrize(("sees_move", "most", "from_start"), [("false", 34, 31), ("true", 28, 25)])

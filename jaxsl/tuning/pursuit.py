@@ -1,0 +1,120 @@
+"""What to say about a game: where the evader has no play, whether its rule is the obstacle, and where growth stops."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl.arrays import to_host
+from jaxsl.grid import cells
+from jaxsl.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.monitor import OutOfTime
+from jaxsl.proofs import verdict
+from jaxsl.proofs.board import Board
+from jaxsl.proofs.findings import Finding
+from jaxsl.recursions.feedback import best_moves
+from jaxsl.tuning import pace
+
+_TRAPS = (
+    "The evader's set has places where it may have no legal move, such as the edge of an obstacle, and by default to "
+    'get there is to escape. If such an evader has lost, set stuck_evader = "loses" under [goal]'
+)
+_OR_ELSE = "If it has not, give it a plain box to play in, and a mode that turns it back from each wall."
+
+
+class Blame(NamedTuple):
+    """What the default rule for a stuck evader has to do with a claim that is left open."""
+
+    advice: tuple[str, ...] = ()
+    alone: bool = False
+    """Under the other rule, this grid is fine enough."""
+    final: bool = False
+    """Under the default rule, none is."""
+
+
+def starts_of(board: Board) -> np.ndarray:
+    """Per joint cell, whether the claim is about it. With no start set, all are."""
+    if board.game.start is None:
+        return np.ones(board.grid.size, bool)
+    return verdict.needed(board.game, verdict.parts_of(board.grid))
+
+
+def is_open(board: Board, won: np.ndarray, impossible: np.ndarray, starts: np.ndarray) -> bool:
+    """Whether a start is not won, or with no start set, whether much is undecided."""
+    if board.game.start is not None:
+        return bool(np.any(starts & ~won))
+    return bool(np.count_nonzero(~won & ~impossible) > pace.MUCH * np.count_nonzero(~impossible))
+
+
+def without_play(board: Board, among: np.ndarray) -> tuple[int, int]:
+    """In how many of these joint cells the evader certainly cannot stay in its set, and in how many more it may not."""
+    counts, lasting = np.count_nonzero(among.reshape(board.shape), axis=0), board.lasting
+    return int(counts[lasting & POSSIBLY == 0].sum()), int(counts[lasting == POSSIBLY].sum())
+
+
+def for_forfeits(board: Board, starts: np.ndarray, certain: int, doubtful: int) -> list[str]:
+    """Under "loses". The counts are those of `without_play`, among the starts that are won."""
+    if certain:
+        where = f"has no legal play from {_of_starts(board, starts, certain)}"
+        where += f", and may have none from another {_percent(doubtful / np.count_nonzero(starts))}" * bool(doubtful)
+    elif doubtful:
+        where = f"may have no legal play from {_of_starts(board, starts, doubtful)}"
+    else:
+        return []
+    return [
+        f"The evader {where}. Where it is outside its set, or cannot stay in it whatever it does, it loses by "
+        "stuck_evader, and need not be captured. If that is not meant, check its sets and modes, or the start set."
+    ]
+
+
+def for_growth(board: Board, finding: Finding) -> list[str]:
+    """Where the won set has stopped growing, unless it was the limit on steps that stopped it."""
+    served, steps = finding.controller.served, finding.details["most_steps"]
+    if steps == board.game.goal.steps:
+        return []
+    won, undecided = (_percent(board.grid.share(parts)) for parts in (served, ~served & ~finding.impossible))
+    when = f"after {steps:,} period{'s' * (steps > 1)}" if steps else "at once"
+    return [f"The won set stopped growing {when}, at {won} of the states, and {undecided} are undecided."]
+
+
+def blame(board: Board, finding: Finding, starts: np.ndarray) -> Blame:
+    """Solves the game again under the other rule, if the evader has a cell in which the two differ."""
+    game, served = board.game, finding.controller.served
+    if game.goal.stuck_evader == "loses" or np.all(board.lasting & CERTAINLY):
+        return Blame()
+    advice = []
+    if certain := without_play(board, starts & ~served)[0]:
+        advice.append(f"The evader has no legal play from {_of_starts(board, starts, certain)}. That is no capture.")
+    try:
+        with board.monitor.stage("recursion"):
+            codes = board.solved("loses", sees_move=game.goal.pursuer_sees_move).codes
+    except OutOfTime:  # The proof in hand is worth more than this advice.
+        return Blame((*advice, f"{_TRAPS}."))
+    won = codes & CERTAINLY > 0
+    gain = f"wins {_percent(board.grid.share(won))} of the states"
+    if not is_open(board, won, codes & POSSIBLY == 0, starts):
+        advice.append(f"{_TRAPS}: this same grid then {gain if game.start is None else 'proves the claim'}. {_OR_ELSE}")
+        return Blame(tuple(advice), alone=True, final=_starts_in_a_trap(board, served))
+    if np.any(won & ~served) or not np.all(board.players[1].safe & CERTAINLY):
+        advice.append(f"{_TRAPS}. That alone is not enough: this grid then {gain}.")
+    return Blame(tuple(advice))
+
+
+def _starts_in_a_trap(board: Board, served: np.ndarray) -> bool:
+    """From other starts, a finer grid may yet show that the evader is caught before it gets to one."""
+    game, evader = board.game, board.players[1]
+    if game.start is None:
+        return False
+    within = cells.inside(game.domain, board.grid, game.start) & CERTAINLY > 0
+    traps = (evader.safe & CERTAINLY == 0) | (to_host(best_moves(evader.layout, evader.windows, evader.safe)) == 0)
+    return bool(np.any((within & ~served).reshape(board.shape) & traps))
+
+
+def _of_starts(board: Board, starts: np.ndarray, count: int) -> str:
+    return f"{_percent(count / np.count_nonzero(starts))} of the {'start set' if board.game.start else 'states'}"
+
+
+def _percent(share: float) -> str:
+    """Never 0% for some, nor 100% for not all."""
+    if 0 < share < 0.001 or 0.999 < share < 1:
+        return "under 0.1%" if share < 0.5 else "over 99.9%"
+    return f"{100 * share:.3g}%"
