@@ -20,6 +20,7 @@ from jaxsl.model.grid import Grid
 from jaxsl.model.partition import Partition
 from jaxsl.model.sets import Ball, Box, Region
 from jaxsl.model.tiling import Tiling
+from jaxsl.model.words import roundings
 from jaxsl.proofs.findings import Finding
 
 _CANDIDATES = 1 << 16
@@ -133,20 +134,34 @@ def witness(claim: Claim, parts: Parts, impossible: np.ndarray) -> np.ndarray | 
     if not found.size:
         return None
     states = region.nearest(domain.near(parts.centers(found[:: -(-found.size // _CANDIDATES)]), region))
-    located, arena, axes = parts.locate(states), sets.arena_of(domain), list(states.T)
-    if isinstance(region, Box):  # `nearest` only clips, so the states are in the box.
-        holds = geometry.holding(sets.conditions_of(domain, region), arena.space, axes, axes) > 0
-        inside = np.full(len(states), holds)
-    else:
-        inside = geometry.depth(sets.shape_of(domain, region), arena.space, axes, axes) >= 0
-    inside &= _in_play(claim, states)
-    # A state that wrapping may have moved over a face must be in an impossible part either way.
-    for nudge in np.diag(parts.partition.wrap_error)[np.array(domain.wraps)]:
-        for neighbour in (parts.locate(states - nudge), parts.locate(states + nudge)):
-            inside &= (neighbour >= 0) & impossible[neighbour]
-    states = states[inside & (located >= 0) & impossible[located]]
+    states = states[_are_witnesses(claim, parts, impossible, states)]
     if not len(states):
         return None
     # The most telling witness is safe at first, and deep in the start set.
-    safe = np.broadcast_to(geometry.is_safe(arena, list(states.T), list(states.T)), len(states))
-    return states[np.lexsort((domain.within_safe(region).margin(states), safe))[-1]]
+    best = states[np.lexsort((domain.within_safe(region).margin(states), _are_safe(claim, states)))[-1]]
+    # Of its roundings, the shortest that is as good. It is printed in full, so what the user reads was checked.
+    short = np.vstack([region.nearest(roundings(best, parts.partition.box.widths)), best])
+    as_safe = _are_safe(claim, short) >= _are_safe(claim, best[None])
+    return short[np.argmax(_are_witnesses(claim, parts, impossible, short) & as_safe)]
+
+
+def _are_witnesses(claim: Claim, parts: Parts, impossible: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """Per state that the start set's `nearest` gave: whether it is certainly in that set, and in an impossible part."""
+    domain = claim.domain
+    region, space, axes = claim.start_set or domain.safe, geometry.space_of(domain), list(states.T)
+    if isinstance(region, Box):  # `nearest` only clips, so the states are in the box.
+        inside = np.full(len(states), geometry.holding(sets.conditions_of(domain, region), space, axes, axes) > 0)
+    else:
+        inside = geometry.depth(sets.shape_of(domain, region), space, axes, axes) >= 0
+    inside &= _in_play(claim, states)
+    # A state that wrapping may have moved over a face must be in an impossible part either way.
+    nudges = np.diag(parts.partition.wrap_error)[np.array(domain.wraps)]
+    for nudge in (0.0, *nudges, *-nudges):
+        located = parts.locate(states + nudge)
+        inside &= (located >= 0) & impossible[located]
+    return inside
+
+
+def _are_safe(claim: Claim, states: np.ndarray) -> np.ndarray:
+    axes = list(states.T)
+    return np.broadcast_to(geometry.is_safe(sets.arena_of(claim.domain), axes, axes), len(states))
