@@ -45,7 +45,7 @@ def problem_text(problem: PathLike) -> str:
 
 def parse_problem(source: Source, default_name: str = "problem") -> Problem | Game:
     root = Section(documents.parse(source.text, "The problem file"))
-    declared = {key: dict.fromkeys(root.table(key).entries) for key in ("parameters", "definitions")}
+    declared = {key: dict.fromkeys(root.table(key).entries) for key in ("parameters", "definitions", "uncertain")}
     inputs = list(root.table("inputs").entries)
     for assignment in source.overrides:
         documents.override(root.entries, assignment)
@@ -106,8 +106,8 @@ def _problem(root: Section, default_name: str) -> Problem:
 def _game(root: Section, default_name: str) -> Game:
     if "switching" in root or any("switching" in root.table(role) for role in ROLES):
         raise InputError("[switching] is not supported in games. Remove it, or lengthen the period.")
-    if "definitions" in root:
-        raise InputError("In a game each player has its own: write [pursuer.definitions] or [evader.definitions].")
+    for key in (key for key in ("definitions", "uncertain") if key in root):
+        raise InputError(f"In a game each player has its own: write [pursuer.{key}] or [evader.{key}].")
     root.allow((*_COMMON_KEYS, *ROLES))
     players, states = {}, []
     for role in ROLES:
