@@ -71,7 +71,8 @@ class Board:
         backups = self.grid.size * (chases + flights) * (flights if sees_move else 1)
         first = self.placement.split(self._padded(ended.T).T, 0)
         found = slices.grown(grow, first, self.game.goal.steps, backups, self.monitor)
-        return Solution(*map(self._collected, (found.codes, found.steps, found.ranks)), int(found.sweeps))
+        codes, steps, ranks = map(self._collected, (found.codes, found.steps, found.ranks))
+        return Solution(codes, steps, ranks, int(found.sweeps))
 
     def _padded(self, table: np.ndarray) -> np.ndarray:
         """With zeros, to a multiple of the devices along the last axis. Those cells are unsafe, and no box has them."""

@@ -65,8 +65,8 @@ def capture(
     backup = functools.partial(_backup, layouts, sees_move, mesh)
     if mesh.size > 1:
         whole, columns, ranks = (PartitionSpec(*[None] * n, *mesh.axis_names[:n]) for n in range(3))
-        specs = {"in_specs": (whole, whole, whole, columns), "out_specs": (columns, ranks)}
-        backup = jax.shard_map(backup, mesh=mesh, check_vma=False, **specs)
+        given = whole, whole, whole, columns
+        backup = jax.shard_map(backup, mesh=mesh, in_specs=given, out_specs=(columns, ranks), check_vma=False)
 
     def moves(codes: Array) -> tuple[Array, Array]:
         code, ranks = backup(pursuer, evader, ignored, codes)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsl.arrays import to_host
 from jaxsl.grid import cells
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.model.words import counted, percent
 from jaxsl.monitor import OutOfTime
 from jaxsl.proofs import verdict
 from jaxsl.proofs.board import Board
@@ -55,7 +56,7 @@ def for_forfeits(board: Board, starts: np.ndarray, certain: int, doubtful: int) 
     """Under "loses". The counts are those of `without_play`, among the starts that are won."""
     if certain:
         where = f"has no legal play from {_of_starts(board, starts, certain)}"
-        where += f", and may have none from another {_percent(doubtful / np.count_nonzero(starts))}" * bool(doubtful)
+        where += f", and may have none from another {percent(doubtful / np.count_nonzero(starts))}" * bool(doubtful)
     elif doubtful:
         where = f"may have no legal play from {_of_starts(board, starts, doubtful)}"
     else:
@@ -71,8 +72,8 @@ def for_growth(board: Board, finding: Finding) -> list[str]:
     served, steps = finding.controller.served, finding.details["most_steps"]
     if steps == board.game.goal.steps:
         return []
-    won, undecided = (_percent(board.grid.share(parts)) for parts in (served, ~served & ~finding.impossible))
-    when = f"after {steps:,} period{'s' * (steps > 1)}" if steps else "at once"
+    won, undecided = (percent(board.grid.share(parts)) for parts in (served, ~served & ~finding.impossible))
+    when = f"after {counted(steps, 'period')}" if steps else "at once"
     return [f"The won set stopped growing {when}, at {won} of the states, and {undecided} are undecided."]
 
 
@@ -90,7 +91,7 @@ def blame(board: Board, finding: Finding, starts: np.ndarray) -> Blame:
     except OutOfTime:  # The proof in hand is worth more than this advice.
         return Blame((*advice, f"{_TRAPS}."))
     won = codes & CERTAINLY > 0
-    gain = f"wins {_percent(board.grid.share(won))} of the states"
+    gain = f"wins {percent(board.grid.share(won))} of the states"
     if not is_open(board, won, codes & POSSIBLY == 0, starts):
         advice.append(f"{_TRAPS}: this same grid then {gain if game.start is None else 'proves the claim'}. {_OR_ELSE}")
         return Blame(tuple(advice), alone=True, final=_starts_in_a_trap(board, served))
@@ -110,11 +111,4 @@ def _starts_in_a_trap(board: Board, served: np.ndarray) -> bool:
 
 
 def _of_starts(board: Board, starts: np.ndarray, count: int) -> str:
-    return f"{_percent(count / np.count_nonzero(starts))} of the {'start set' if board.game.start else 'states'}"
-
-
-def _percent(share: float) -> str:
-    """Never 0% for some, nor 100% for not all."""
-    if 0 < share < 0.001 or 0.999 < share < 1:
-        return "under 0.1%" if share < 0.5 else "over 99.9%"
-    return f"{100 * share:.3g}%"
+    return f"{percent(count / np.count_nonzero(starts))} of the {'start set' if board.game.start else 'states'}"
