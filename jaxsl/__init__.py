@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxsl.simulation.entry import simulate
     from jaxsl.synthesis import synthesize
     from jaxsl.tuning.estimates import estimate
+    from jaxsl.verification import verify
 
 _HOMES = {
     "Ball": "model.sets",
@@ -50,6 +51,7 @@ _HOMES = {
     "sample_paths": "sampling",
     "simulate": "simulation.entry",
     "synthesize": "synthesis",
+    "verify": "verification",
 }
 __all__ = list(_HOMES)
 

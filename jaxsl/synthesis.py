@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxsl import limits
+from jaxsl.controller.statement import stated
 from jaxsl.errors import InputError
 from jaxsl.flow import sets
 from jaxsl.grid.placement import placement_on
@@ -88,15 +89,15 @@ def synthesize(
     )
     with jax.default_device(settings.placement.local[0]), sets.traced_once():
         with settings.monitor.stage("constants"):
-            solver = solver_for(problem, settings)
+            solver, statement = solver_for(problem, settings), stated(problem)
         for outcome in solver:
-            result = _judged(problem, outcome, settings)
+            result = _judged(problem, outcome, settings, statement)
             if outcome.final or result.verdict == "refuted" or result.verdict != "unknown" and not outcome.promising:
                 return result
     return dataclasses.replace(result, advice=(*result.advice, *solver.stopped_by))
 
 
-def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
+def _judged(problem: Claim, outcome: Outcome, settings: Settings, statement: np.ndarray | None) -> Result:
     with settings.monitor.stage("verdict"):
         controller, missing, witness = judge(problem, outcome.finding)
     advice, parts = list(outcome.notes), "tiles" if "tiles" in outcome.finding.details else "cells"
@@ -109,7 +110,7 @@ def _judged(problem: Claim, outcome: Outcome, settings: Settings) -> Result:
         advice += [f"Only the {parts} that need no move are won.", *outcome.advice]
     return Result(
         problem=problem,
-        controller=controller,
+        controller=dataclasses.replace(controller, statement=statement),
         impossible_parts=outcome.finding.impossible.ravel(),
         witness=witness,
         method=settings.method,

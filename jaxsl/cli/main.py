@@ -7,11 +7,19 @@ from typing import Annotated, Any
 import typer
 
 import jaxsl
-from jaxsl.cli import constants, examples, export, failures, simulate, sweep, synth
+from jaxsl.cli import constants, examples, export, failures, simulate, sweep, synth, verify
 from jaxsl.cli.terminal import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (synth.synth, constants.constants, simulate.simulate, export.export, sweep.sweep, examples.examples):
+for command in (
+    synth.synth,
+    verify.verify,
+    constants.constants,
+    simulate.simulate,
+    export.export,
+    sweep.sweep,
+    examples.examples,
+):
     # Typer would give some errors the exit status 1, so they are caught before they reach it.
     app.command()(failures.reported()(command))
 

@@ -38,7 +38,7 @@ _PLAIN = (
     "duties",
 )
 # Each array's kind of number, and its shape in k or p steps, K = k + 1 instants, m modes, e evader's modes, N parts,
-# C cells, n states, u inputs and b = 2 bounds.
+# C cells, n states, u inputs, b = 2 bounds, R memories, E edges and S bytes.
 _ARRAYS = {
     "inputs": ("f", "mu"),
     "patterns": ("i", "kN"),
@@ -49,6 +49,10 @@ _ARRAYS = {
     "paper_patterns": ("i", "pN"),
     "evader_patterns": ("i", "pN"),
     "replies": ("i", "eN"),
+    "blind_values": ("f", "N"),
+    "automaton": ("i", "E5"),
+    "automaton_states": ("i", "R"),
+    "statement": ("u", "S"),
     "allowed": ("b", "mN"),
     "successors": ("i", "mN"),
     "gain": ("f", "mN"),
@@ -133,6 +137,10 @@ def _checked_shapes(
         "N": parts,
         "C": cells,
         "b": 2,
+        "5": 5,
+        "R": len(fields["duties"]),
+        "E": len(arrays.get("automaton", ())),
+        "S": min(len(arrays.get("statement", ())), limits.STATEMENT_BYTES),
         "n": len(fields["states"]),
         "u": len(fields["input_names"]),
     }

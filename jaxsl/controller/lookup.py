@@ -75,10 +75,18 @@ class Controller:
     formula: str | None = None
     duties: tuple[str, ...] = ()
     """The states of the formula's automaton: per memory, what is still owed. `next_memory` has its transitions."""
+    automaton: np.ndarray | None = None
+    """Its edges, a row each: from, to, whether it accepts, and the regions that must and must not hold, as bits."""
+    automaton_states: np.ndarray | None = None
+    """Per memory."""
+    statement: np.ndarray | None = None
+    """The problem as the checker reads it: the bytes of its JSON."""
     paper_patterns: np.ndarray | None = None
     evader_mode_names: tuple[str, ...] = ()
     evader_patterns: np.ndarray | None = None
     replies: np.ndarray | None = None
+    blind_values: np.ndarray | None = None
+    """With `replies`, the periods promised by `patterns`."""
     allowed: np.ndarray | None = None
     successors: np.ndarray | None = None
     gain: np.ndarray | None = None

@@ -31,7 +31,7 @@ def read(root: Section, system: System) -> Switching | None:
         term = scoped.term(text, section.place("rules"), ("input", "last", "step"), condition=True)
         if not terms.is_truth(term):
             raise InputError(f"{section.place('rules')} has {text!r}, which is no comparison. Write one, as a <= b.")
-        rules.append(_Rule(term))
+        rules.append(_Rule(term, str(text)))
     dwell: Any = section.number("dwell") if "dwell" in section else 1
     if dwell % 1:
         raise InputError(f"switching.dwell counts periods, so it cannot be {dwell:g}. Divide a time by the period.")
@@ -66,7 +66,8 @@ class _Rounded(NamedTuple):
 
 
 class _Rule(ArrayRule):
-    def __init__(self, term: Term) -> None:
+    def __init__(self, term: Term, text: str) -> None:
+        self.text = text
         self.recipe = terms.Recipe([term], "A switching rule", unfold=True)
         self.arguments = ("u", *sorted(terms.reads(term) - {"input"}))
 

@@ -1,5 +1,6 @@
 """Where a problem came from."""
 
+import hashlib
 from typing import NamedTuple
 
 
@@ -8,3 +9,7 @@ class Source(NamedTuple):
 
     text: str
     overrides: tuple[str, ...] = ()
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(ascii((self.text, *self.overrides)).encode()).hexdigest()

@@ -49,6 +49,7 @@ def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables
         source=claim.source,
         steps=claim.goal.steps,
         formula=claim.goal.formula,
+        risk=claim.goal.risk,
         **tables,
     )
 

@@ -16,7 +16,7 @@ from jaxsl.arrays import narrowest_int
 from jaxsl.errors import InputError
 from jaxsl.grid import cells
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.logic.automaton import FAILED, Automaton
+from jaxsl.logic.automaton import DONE, FAILED, Automaton
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import slices, tables
@@ -37,6 +37,8 @@ class Product(NamedTuple):
     """Per state of the automaton."""
     thin: list[str]
     """The regions that certainly hold no cell."""
+    guards: np.ndarray
+    """Per label, the bits of the regions that certainly hold the state, and of those that certainly do not."""
 
 
 def product(problem: Problem, grid: Grid) -> Product:
@@ -54,7 +56,8 @@ def labelled(automaton: Automaton, regions: Iterable[np.ndarray], parts: int) ->
     certain, possible = (distinct[:, None] >> shifts & bit > 0 for bit in (CERTAINLY, POSSIBLY))
     thin = [name for name, column in zip(automaton.regions, certain.T, strict=True) if not column.any()]
     labels = np.searchsorted(distinct, packed).astype(np.min_scalar_type(len(distinct)))
-    return Product(automaton, labels, edges_of(automaton, certain, possible), thin)
+    guards = np.stack([certain, ~possible], axis=1) @ (1 << np.arange(len(shifts)))
+    return Product(automaton, labels, edges_of(automaton, certain, possible), thin, guards)
 
 
 def edges_of(automaton: Automaton, certain: np.ndarray, possible: np.ndarray) -> list[list[Edge]]:
@@ -115,11 +118,26 @@ def tables_of(game: Product, mission: Mission, parts: Any, modes: int) -> tuple[
         "values": promised_steps(won, steps).ravel(),
         "next_memory": (numbers[mission.next_memory[used][:, parts]] * won).ravel(),
         "duties": tuple(map(game.automaton.describe, used)),
+        "automaton": _edges_between(game, used),
+        "automaton_states": np.arange(len(used), dtype=np.int32),
     }
     details = {"memories": len(used)}
     if not any(edge.accepting for edges in game.edges for edge in edges):
         details["most_steps"] = int(np.max(steps[0], where=won[0], initial=0))
     return columns, details
+
+
+def _edges_between(game: Product, used: list[int]) -> np.ndarray:
+    """`Controller.automaton`."""
+    numbers = {DONE: DONE} | {state: number for number, state in enumerate(used)}
+    rows = [
+        [numbers[state], numbers[edge.target], edge.accepting, *guard]
+        for state in used
+        for edge in game.edges[state]
+        if edge.target in numbers
+        for guard in game.guards[edge.codes & CERTAINLY > 0].tolist()
+    ]
+    return np.array(rows, np.int32).reshape(-1, 5)
 
 
 def _used(mission: Mission) -> list[int]:

@@ -27,6 +27,7 @@ def prove(board: Board) -> Finding:
             patterns=_strategy(blind, game.pursuer.system.modes),
             replies=_strategy(found, game.pursuer.system.modes) if goal.pursuer_sees_move else None,
             values=promised_steps(won, found.steps),
+            blind_values=promised_steps(blind.codes & CERTAINLY > 0, blind.steps) if goal.pursuer_sees_move else None,
             evader_mode_names=game.evader.system.mode_names,
             rigorous=rigorous,
             assumptions=tuple(_assumptions(game, rigorous)),

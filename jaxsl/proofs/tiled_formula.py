@@ -85,6 +85,7 @@ class FormulaProof:
         goes_on = (modes >= 0) & (tables["values"] > 0)
         tables["next_memory"] = np.where(goes_on, tables["next_memory"].astype(np.int32) * forest.roots + rules, 0)
         tables["duties"] = tuple(duty for duty in tables["duties"] for _ in range(forest.roots))
+        tables["automaton_states"] = tables["automaton_states"].repeat(forest.roots)
         sentences = tuple(assumptions(problem, rigorous=True, continuous=problem.goal.continuous))
         controller = controller_of(problem, problem, forest.repeated(copies), assumptions=sentences, **tables)
         impossible = extended(self.impossible[nodes] & (forest.tiles[2] == 0), copies * forest.size, False)

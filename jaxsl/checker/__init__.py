@@ -1,0 +1,19 @@
+"""A second proof of a controller's claim, from its file alone. docs/verify.md is the guide to it.
+
+It imports nothing else of jaxsl, and no JAX. Whatever is computed on real numbers is computed by Arb. Floats are only
+compared, or serve as guesses. Read it in this order:
+
+    numbers    balls and spans, and the operations on them
+    graphs     a function as a list of operations, and its derivatives
+    sets       boxes of states, periodic axes, and whether a box lies in a set
+    flow       where a box of states can be while a mode is applied
+    parts      the cells or tiles, and which of them a box meets
+    claim      the file, as checked records
+    entries    what one entry of the table promises, for each goal, and its proof
+    tables     what the table promises as a whole: the start set, the steps and the switching rules
+    games      the same for a pursuer
+    text       the equations and the claim, in words
+    run        all of these on all cores, and the verdict
+
+A proof depends on this folder.
+"""

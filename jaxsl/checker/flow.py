@@ -1,0 +1,297 @@
+"""Where a box of states can be while a mode is applied.
+
+A period is cut into equal legs. On each, the rate is written as J·x + rest, where the ball `rest` holds all that is not
+linear: curvature, jumps, uncertain parameters and the disturbance. That equation is solved by a matrix exponential.
+At a jump, `rest` holds the rates of both sides and all between them, and so every solution in Filippov's sense.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from flint import arb, arb_mat
+
+from jaxsl.checker.graphs import Graph, Program
+from jaxsl.checker.numbers import Span, as_ball, down, up
+from jaxsl.checker.sets import Answer, Box, Region, Space, clipped, every, negated, within
+
+UNIT = arb(0, 1)
+"""The ball from −1 to 1."""
+
+
+class UnboundedError(Exception):
+    """No enclosure was found: the dynamics may be undefined here, or the legs are too long."""
+
+
+class Plant(NamedTuple):
+    space: Space
+    modes: list[tuple[Graph, list[float]]]
+    """Each mode's equations, and its inputs."""
+    period: float
+    discrete: bool
+    uncertain: Box
+    disturbance: Box
+    sensor: Box
+    """What may be added to a state before it is looked up."""
+    safe: Region
+    avoid: list[Region]
+    fields: dict[int, "Field"]
+    """Those made so far."""
+
+    def is_safe(self, box: Box) -> Answer:
+        return every([self.safe.holds(box), *(negated(obstacle.holds(box)) for obstacle in self.avoid)])
+
+    def field(self, mode: int) -> "Field":
+        return self.fields.get(mode) or self.fields.setdefault(mode, Field(self, *self.modes[mode]))
+
+
+class Linear(NamedTuple):
+    """f(x) + w ∈ matrix·x + rest, for every x of some box, every disturbance w and all uncertain parameters."""
+
+    matrix: tuple[Any, ...]
+    rest: arb_mat
+    smooth: bool
+    """Whether f has a Lipschitz constant on the box."""
+
+
+class Field:
+    """One mode's f. A periodic state is read in its range."""
+
+    def __init__(self, plant: Plant, graph: Graph, inputs: Sequence[float]) -> None:
+        self.plant, self.size, self.reads = plant, len(graph.outputs), graph.reads
+        self.on_balls, self.on_spans = (Program(graph, inputs, plant.uncertain, on_balls=on) for on in (True, False))
+        self.disturbance = _column(map(as_ball, plant.disturbance))
+        self.curved = graph.curved | graph.reads & plant.space.turns.keys()
+        self.affine, self.solvers = None, dict[int, Solver]()
+        if not self.curved:
+            _, jacobian, value, _ = self.on_balls.expand([arb(0)] * self.size, [arb(0)] * self.size)
+            self.affine = Linear(tuple(map(as_ball, jacobian)), _column(map(as_ball, value)) + self.disturbance, True)
+
+    def values(self, box: Box, axis: int) -> Span:
+        """One entry of f(x) + w, on the box."""
+        spans = [self.on_spans(piece)[axis] or (-math.inf, math.inf) for piece, _ in self._pieces(box)]
+        low, high = self.plant.disturbance[axis]
+        return down(arb(min(own[0] for own in spans)) + low), up(arb(max(own[1] for own in spans)) + high)
+
+    def _pieces(self, box: Box) -> list[tuple[Box, dict[int, arb]]]:
+        return self.plant.space.pieces(box, self.reads)
+
+    def linearised(self, box: Box) -> Linear:
+        """With c in the box, and any matrix M: f(x) ∈ M·x + F(c) − M·c + (J − M)·(x − c). See `Program.expand`."""
+        size, pieces, rests = self.size, self._pieces(box), []
+        for piece, shifts in pieces:
+            balls = list(map(as_ball, piece))
+            point = [x.mid() for x in balls]
+            *found, smooth = self.on_balls.expand(balls, point)
+            wide, slopes, value = ([as_ball(x) for x in own] for own in found)
+            if not all(x.is_finite() for x in wide):
+                raise UnboundedError
+            for row in {place // size for place, slope in enumerate(slopes) if not slope.is_finite()}:
+                slopes[row * size : (row + 1) * size], value[row], smooth = [arb(0)] * size, wide[row], False
+            if not rests:
+                matrix = tuple(map(_rounded, slopes))
+                linear = arb_mat(size, size, matrix)
+            center, unwrapped = _column(point), _column(x + shifts.get(axis, 0) for axis, x in enumerate(point))
+            curvature = (arb_mat(size, size, slopes) - linear) * (_column(balls) - center)
+            rests.append((_column(value) - linear * unwrapped + curvature).entries())
+        rest = rests[0]
+        for other in rests[1:]:
+            for axis, turn in self.plant.space.turns.items() if self.plant.discrete else ():
+                other[axis] -= turn * ((other[axis] - rest[axis]) / turn + 0.5).mid().floor()  # The same next state.
+            rest = list(map(arb.union, rest, other))
+        if not all(x.is_finite() for x in rest):
+            raise UnboundedError
+        return Linear(matrix, _column(rest) + self.disturbance, smooth and len(pieces) == 1)
+
+    def solver(self, linear: Linear, legs: int) -> "Solver":
+        if linear is not self.affine:
+            return _shared_solver(linear.matrix, self.plant.period, legs)
+        if legs not in self.solvers:
+            self.solvers[legs] = _solver(linear.matrix, self.plant.period, legs)
+        return self.solvers[legs]
+
+
+def _rounded(slope: arb) -> float:
+    """A number near the ball's middle, with few digits, so that neighbours share their matrix exponentials."""
+    middle, radius = float(slope), float(slope.rad())
+    if not abs(middle) + radius < 1e300:
+        raise UnboundedError
+    grain = math.ldexp(1, math.frexp(max(radius, abs(middle) / 2**50, 1e-300))[1] - 3)
+    return round(middle / grain) * grain
+
+
+def _column(entries: Iterable[Any]) -> arb_mat:
+    return arb_mat(len(own := list(entries)), 1, own)
+
+
+class Solver(NamedTuple):
+    """For x′ = J·x + b + w over a leg of length h. M is J with each entry off the diagonal made positive, and D is J's
+    diagonal. Then |exp(tJ)| ≤ exp(tM), and |exp(tJ) − exp(tD)| ≤ exp(tM) − exp(tD), term by term of their series.
+    """
+
+    matrix: arb_mat
+    carry: arb_mat
+    """exp(hJ)"""
+    push: arb_mat
+    """∫ exp(tJ) dt"""
+    spread: arb_mat
+    """∫ exp(tM) dt"""
+    cross: arb_mat
+    """±∫ exp(tM) − exp(tD) dt"""
+
+
+def _solver(entries: tuple[Any, ...], period: float, legs: int) -> Solver:
+    size, length = math.isqrt(len(entries)), arb(period) / legs
+    places = [(i, j) for i in range(size) for j in range(size)]
+
+    def solved(matrix: Sequence[Any]) -> list[arb_mat]:
+        """The exponential of h·[[A, 1], [0, 0]] has exp(hA) and its integral in its first rows."""
+        block = arb_mat(2 * size, 2 * size)
+        for (i, j), entry in zip(places, matrix, strict=True):
+            block[i, j], block[i, size + j] = length * entry, length * int(i == j)
+        whole = block.exp()
+        return [arb_mat(size, size, [whole[i, first + j] for i, j in places]) for first in (0, size)]
+
+    carry, push = solved(entries)
+    spread = solved([x if i == j else abs(x) for (i, j), x in zip(places, entries, strict=True)])[1]
+    cross = arb_mat(spread)
+    for i, z in enumerate(length * x for x in entries[:: size + 1]):
+        cross[i, i] -= length * (z.expm1() / z if z != 0 else (z * UNIT).exp())
+    return Solver(arb_mat(size, size, entries), carry, push, spread, cross * UNIT)
+
+
+_shared_solver = functools.lru_cache(1 << 15)(_solver)
+
+
+class Cloud(NamedTuple):
+    """The states center + generators·ξ with every |ξ_i| ≤ 1. They lie in `balls`, and those lie in `box`."""
+
+    center: arb_mat
+    generators: arb_mat
+    unit: arb_mat
+    """A column of `UNIT`s, one for each generator."""
+    balls: arb_mat
+    box: Box
+
+    def mapped(self, matrix: arb_mat, offset: arb_mat) -> "Cloud":
+        center, generators = matrix * self.center + offset, matrix * self.generators
+        balls = center + generators * self.unit
+        return Cloud(center, generators, self.unit, balls, _box(balls.entries()))
+
+    def gathered(self, slot: int) -> "Cloud":
+        """With the balls' radii moved to unused generators. A ball grows when it is turned, and those do not."""
+        generators, size = self.generators.mid(), len(self.box)
+        errors = self.center + (self.generators - generators) * self.unit
+        for axis in range(size):
+            generators[axis, slot * size + axis] = errors[axis, 0].rad()
+        return Cloud(errors.mid(), generators, self.unit, self.balls, self.box)
+
+
+def _cloud(box: Box, slots: int) -> Cloud:
+    generators = arb_mat(len(box), len(box) * (slots + 1))
+    for axis, (low, high) in enumerate(box):
+        generators[axis, axis] = (arb(high) - low) / 2
+    center = _column((arb(low) + high) / 2 for low, high in box)
+    return Cloud(center, generators, _column([UNIT] * generators.ncols()), _column(map(as_ball, box)), box)
+
+
+def _box(balls: Iterable[arb]) -> Box:
+    box = [(down(x), up(x)) for x in balls]
+    if not all(low > -1e300 and high < 1e300 for low, high in box):
+        raise UnboundedError
+    return box
+
+
+class Leg(NamedTuple):
+    sweep: Box
+    """Holds the paths during the leg."""
+    end: Box
+    smooth: bool
+
+
+def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int) -> Iterator[list[Leg]]:
+    """For each period, its legs. A map has one."""
+    legs = 1 if plant.discrete else legs
+    total = len(modes) * legs
+    apart = max(math.isqrt(total) // 2, total // 256, 1)
+    cloud, done = _cloud(box, (total - 1) // apart), 0
+    for field in map(plant.field, modes):
+        period = []
+        for _ in range(legs):
+            if done and done % apart == 0:
+                cloud = cloud.gathered(done // apart)
+            cloud, leg = _map(field, cloud) if plant.discrete else _leg(field, cloud, legs)
+            period.append(leg)
+            done += 1
+        yield period
+
+
+def _map(field: Field, cloud: Cloud) -> tuple[Cloud, Leg]:
+    """The next state is in matrix·x + rest, and also in the span of f + w."""
+    linear, size = field.affine or field.linearised(cloud.box), field.size
+    after = cloud.mapped(arb_mat(size, size, linear.matrix), linear.rest)
+    spans = [own if i in field.plant.space.turns else field.values(cloud.box, i) for i, own in enumerate(after.box)]
+    box = [(max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(after.box, spans, strict=True)]
+    return after._replace(box=box), Leg(box, box, False)
+
+
+def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
+    """If the paths of the linear equation stay strictly within the box on which it holds, no true path can leave it."""
+    if field.affine:
+        return _linear_leg(field, field.affine, cloud, legs)
+    around = cloud.box
+    for _ in range(4):
+        after, leg = _linear_leg(field, field.linearised(around), cloud, legs)
+        if all(low < a and b < high for (low, high), (a, b) in zip(around, leg.sweep, strict=True)):
+            return after, leg
+        room = [
+            (b - a - 0.9 * (d - c)) / 8 + (abs(a) + 1e-9) / 2**40
+            for (a, b), (c, d) in zip(leg.sweep, cloud.box, strict=True)
+        ]
+        around = [(a - more, b + more) for (a, b), more in zip(leg.sweep, room, strict=True)]
+    raise UnboundedError
+
+
+def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
+    """With b the middle of `rest` and w its radius: x(h) ∈ carry·x(0) + push·b ± spread·w.
+
+    With v = J·x(0) + b, each x_i(t) is x_i(0) + v_i·∫exp(tD_ii)dt, which is monotone, give or take the sag
+    cross·|v| + spread·w. So it is within two sags of the span of x_i(0) and x_i(h), and in it if its rate keeps a sign.
+    """
+    solver, middle = field.solver(linear, legs), linear.rest.mid()
+    error = solver.spread * (linear.rest - middle)
+    after = cloud.mapped(solver.carry, solver.push * middle + error)
+    chord = list(map(arb.union, cloud.balls.entries(), after.balls.entries()))
+    sweep = _column(chord) + (solver.cross * (solver.matrix * cloud.balls + middle) + error) * 2
+    rates = (solver.matrix * sweep + linear.rest).entries()
+    sides = (own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True))
+    return after, Leg(_box(sides), after.box, linear.smooth)
+
+
+def walled(field: Field, legs: Sequence[Leg], walls: Box) -> Iterator[Leg]:
+    """The legs of one period that begins within the walls, cut off at each wall that no path can have crossed."""
+    for leg in legs:
+        if within(leg.sweep, walls):
+            yield leg
+            continue
+        while walls != (standing := _standing(field, leg, walls)):
+            walls = standing
+        yield Leg(clipped(leg.sweep, walls), clipped(leg.end, walls), leg.smooth)
+
+
+def _standing(field: Field, leg: Leg, walls: Box) -> Box:
+    """To get past a wall, a path needs an outward rate beyond it. A smooth path needs one on the walls (Nagumo)."""
+    around, result = clipped(leg.sweep, walls) if leg.smooth else leg.sweep, []
+    for axis, ((low, high), (a, b)) in enumerate(zip(walls, leg.sweep, strict=True)):
+        below, above = (low if leg.smooth else a, low), (high, high if leg.smooth else b)
+        if a < low and (
+            field.plant.discrete or field.values([*around[:axis], below, *around[axis + 1 :]], axis)[0] < 0
+        ):
+            low = -math.inf
+        if b > high and (
+            field.plant.discrete or field.values([*around[:axis], above, *around[axis + 1 :]], axis)[1] > 0
+        ):
+            high = math.inf
+        result.append((low, high))
+    return result

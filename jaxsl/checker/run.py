@@ -1,0 +1,156 @@
+"""All the checks, on all cores, and the verdict. It is `verified` only once every one of them has reported success."""
+
+import contextlib
+import functools
+import json
+import math
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, BinaryIO
+
+import numpy as np
+from flint import ctx
+
+from jaxsl.checker import entries, games, tables, text
+from jaxsl.checker.claim import ARRAYS, Claim, Finding
+from jaxsl.checker.numbers import PRECISION
+
+_ALONE_SECONDS = 1.0
+"""A check that ends sooner is not worth starting more processes."""
+_MOST_DOUBTS = 4
+"""After an entry in doubt it goes on a little, since another may be plainly false."""
+_WORKER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from jaxsl.checker.run import work; work()"
+Task = Callable[[], None]
+Result = tuple[int, dict[str, Any] | None]
+
+
+def read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    with np.load(file, allow_pickle=False) as archive:
+        return json.loads(archive["header"].tobytes()), {key: archive[key] for key in ARRAYS if key in archive}
+
+
+def check(
+    header: dict[str, Any],
+    arrays: dict[str, np.ndarray],
+    *,
+    workers: int = 1,
+    seconds: float = math.inf,
+    progress: Callable[[float], None] = lambda share: None,
+) -> dict[str, Any]:
+    """The verdict, with its reason, the entry and a state if there are any, and what was and was not checked."""
+    deadline, report = time.monotonic() + seconds, {"checked": [], "unchecked": [], "entries": 0}
+    with _precise():
+        try:
+            claim = Claim(header, arrays)
+            claim.deadline = deadline
+            report = {
+                "checked": text.described(claim),
+                "unchecked": text.unchecked(claim),
+                "entries": int(claim.served.sum()),
+            }
+            tables.check(claim)
+            return report | _check_entries(claim, workers, progress)
+        except Finding as finding:
+            return report | finding.data
+        except TimeoutError:
+            return report | Finding("inconclusive", "Time ran out. Allow more.").data
+
+
+@contextlib.contextmanager
+def _precise() -> Iterator[None]:
+    before, ctx.prec = ctx.prec, PRECISION
+    try:
+        yield
+    finally:
+        ctx.prec = before
+
+
+def _tasks(claim: Claim) -> list[Task]:
+    """Between them they hold every entry. Every process makes the same list."""
+    if claim.kind == "capture":
+        chase = games.Chase(claim)
+        return [functools.partial(chase.check, cell) for cell in range(chase.pursuer.size)]
+    blocks, tasks = list(claim.parts.blocks), []
+    while blocks:
+        if (block := blocks.pop()).parts.size > max(len(claim.values) >> 10, 256):
+            blocks += claim.parts.split(block)
+        elif claim.served[block.parts].any():
+            tasks.append(functools.partial(entries.check, claim, block))
+    return tasks
+
+
+def _check_entries(claim: Claim, workers: int, progress: Callable[[float], None]) -> dict[str, Any]:
+    tasks, doubts = _tasks(claim), []
+    waiting = set(range(len(tasks)))
+    with contextlib.closing(_results(claim, tasks, workers)) as results:
+        for index, found in results:
+            waiting.remove(index)
+            progress(1 - len(waiting) / len(tasks))
+            if found and found["verdict"] == "rejected":
+                return found
+            if found and len(doubts := [*doubts, found]) == _MOST_DOUBTS:
+                break
+    if doubts or waiting:
+        return doubts[0] if doubts else Finding("inconclusive", "A process of the checker died. Is memory short?").data
+    return Finding("verified", "Every entry keeps its promise.").data
+
+
+def _done(tasks: Sequence[Task], index: int) -> Result:
+    try:
+        tasks[index]()
+    except Finding as finding:
+        return index, finding.data
+    except (ArithmeticError, MemoryError) as error:
+        return index, Finding("inconclusive", f"The numbers or the memory ran out ({type(error).__name__}).").data
+    return index, None
+
+
+def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Any:
+    deadline, first = claim.deadline, 0
+    claim.deadline = min(deadline, time.monotonic() + _ALONE_SECONDS) if workers > 1 else deadline
+    with contextlib.suppress(TimeoutError):
+        while first < len(tasks):
+            yield _done(tasks, first)
+            first += 1
+    claim.deadline, lines, processes = deadline, queue.Queue[bytes](), []
+
+    def serve(process: Any, share: range) -> None:
+        with contextlib.suppress(OSError, ValueError), process.stdin, process.stdout:
+            pickle.dump(sys.path, process.stdin)
+            pickle.dump((claim.header, claim.arrays, share), process.stdin)
+            process.stdin.flush()
+            for line in (line for line in process.stdout if line.endswith(b"\n")):
+                lines.put(line)
+        lines.put(b"")
+
+    try:
+        for start in range(first, min(first + workers, len(tasks))):
+            claim.tick()
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+            processes.append(subprocess.Popen([sys.executable, "-P", "-c", _WORKER], **pipes))
+            threading.Thread(target=serve, args=(processes[-1], range(start, len(tasks), workers)), daemon=True).start()
+        running = len(processes)
+        while running:
+            claim.tick()
+            with contextlib.suppress(queue.Empty):
+                if line := lines.get(timeout=0.1):
+                    yield json.loads(line)
+                running -= not line
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+def work() -> None:
+    """A worker: it reads the tables and its share of the tasks, and prints a line for each."""
+    header, arrays, share = pickle.load(sys.stdin.buffer)
+    with _precise():
+        tasks = _tasks(Claim(header, arrays))
+        for index in share:
+            print(json.dumps(_done(tasks, index)), flush=True)

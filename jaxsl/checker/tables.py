@@ -1,0 +1,122 @@
+"""What the table promises as a whole: the start set, the steps and the switching rules."""
+
+import base64
+
+import numpy as np
+
+from jaxsl.checker.claim import Claim, Finding, require
+from jaxsl.checker.entries import served_by
+from jaxsl.checker.parts import Block
+from jaxsl.checker.sets import Region, bisected, clipped, middle, widened
+
+
+def check(claim: Claim) -> None:
+    if not claim.served.any():
+        raise Finding("rejected" if claim.proved else "inconclusive", "The controller serves no state.")
+    _check_values(claim)
+    if claim.statement["switching"]:
+        _check_switching(claim, **claim.statement["switching"])
+    for name, region in (("start set", claim.start), ("target", claim.kind == "recur" and claim.target)):
+        if region and claim.proved:
+            _check_cover(claim, region, name)
+
+
+def block_of(claim: Claim, part: int) -> Block:
+    blocks = claim.parts.blocks
+    while (block := next(own for own in blocks if part in own.parts)).parts.size > 1:
+        blocks = claim.parts.split(block)
+    return block
+
+
+def _reject(claim: Claim, wrong: np.ndarray, reason: str) -> None:
+    for part in np.flatnonzero(wrong & claim.served)[:1].tolist():
+        raise Finding("rejected", reason, block_of(claim, part))
+
+
+def _memories(claim: Claim) -> np.ndarray:
+    memories = np.empty(len(claim.values), np.int32)
+    for block in claim.parts.blocks:
+        memories[block.parts] = block.memory
+    return memories
+
+
+def _check_values(claim: Claim) -> None:
+    values, steps, memories = claim.values, claim.steps, _memories(claim)
+    if claim.proved and not claim.served[memories == 0].any():
+        raise Finding("rejected", "The controller serves no state at the beginning of a run.")
+    if claim.valued:
+        _reject(claim, ~((values >= 0) & (values < np.inf)), "The entry is served, but its value promises nothing.")
+    if claim.kind == "formula":
+        require(claim.arrays["automaton"].shape[1:] == (5,), "its automaton has the wrong shape")
+        require(
+            claim.arrays["automaton_states"].shape == (claim.memories,), "its automaton does not match its memories"
+        )
+        require(claim.arrays["automaton_states"][0] == 0 <= claim.arrays["automaton_states"].min(), "a state is wrong")
+    if steps is None or not claim.ends:
+        return
+    if claim.kind == "stay":
+        _reject(claim, (memories == 0) & (values < steps), "The entry promises fewer periods than the goal asks for.")
+    elif claim.costs:  # The memory counts the periods.
+        late = (claim.next_memory <= memories) | (claim.next_memory > steps)
+        _reject(claim, late & (values > 0), "The entry may take more periods than the goal allows.")
+    else:
+        _reject(claim, values > steps, "The entry takes more periods than the goal allows.")
+
+
+def _check_cover(claim: Claim, region: Region, name: str) -> None:
+    """No state of the set can be measured in a part that is not served.
+
+    Nor beyond the parts. It could then be measured in a part on their border too, which would serve unsafe states.
+    """
+    sensor = [error for plant in claim.plants for error in plant.sensor]
+    for axis, (ends, (low, high)) in enumerate(zip(region.bounds, claim.space.box, strict=True)):
+        if axis not in claim.space.turns and any(np.isfinite(end) and not low <= end <= high for end in ends):
+            raise Finding("rejected", f"The {name} reaches past the controller's cells or tiles.")
+    blocks = [block for block in claim.parts.blocks if block.memory == 0]
+    while blocks:
+        claim.tick()
+        if claim.served[(block := blocks.pop()).parts].all() or any(a > b for a, b in block.located):
+            continue
+        boxes = [widened(block.located, sensor)]
+        if block.parts.size > 1:
+            blocks += claim.parts.split(block) if region.holds(boxes[0]) is not False else []
+            continue
+        for depth in range(24 * len(sensor)):
+            boxes = [box for box in boxes if region.holds(box) is not False]
+            for box in boxes:
+                if region.holds(state := clipped(clipped(middle(box), region.bounds), served_by(block, sensor))):
+                    raise Finding("rejected", f"A state of the {name} is not served.", block, state)
+            if not boxes or len(boxes) > 4096:
+                break
+            boxes = [half for box in boxes for half in bisected(box, depth % len(sensor))]
+        if boxes:
+            raise Finding("inconclusive", f"Precision ran out. The {name} may touch a part that is not served.", block)
+
+
+def _check_switching(claim: Claim, dwell: int, tables: list[str], table_of_step: list[int], **_: object) -> None:
+    """Follow the last mode, and how long it has been held, through every move of every memory that they can lead to.
+
+    A table has a bit for each last mode and each mode that may follow it. Its last row is for the very first period.
+    """
+    modes, memories = len(claim.plants[0].modes), _memories(claim)
+    bits = [np.unpackbits(np.frombuffer(base64.b64decode(table), np.uint8)) for table in tables]
+    allowed = [bits[table][: (modes + 1) * modes].reshape(modes + 1, modes) for table in table_of_step]
+    require(claim.allowed is None and len(allowed) == len(claim.patterns), "its switching rules do not fit its tables")
+    moving = np.flatnonzero(claim.served & ~(claim.ends & (claim.values == 0)))
+    columns = np.vstack([memories, claim.next_memory, claim.holds, claim.patterns])[:, moving]
+    distinct, firsts = np.unique(columns, axis=1, return_index=True)
+    moves: dict[int, list[list[int]]] = {}
+    for part, (memory, *move) in zip(moving[firsts].tolist(), distinct.T.tolist(), strict=True):
+        moves.setdefault(memory, []).append([part, *move])
+    reached = {(0, -1, dwell)}
+    for memory, before, held_before in (open_turns := list(reached)):  # The list grows meanwhile.
+        claim.tick()
+        for part, following, hold, *pattern in moves.get(memory, ()):
+            last, held = before, held_before
+            for table, mode in zip(allowed, pattern, strict=True):
+                if not table[last, mode] or hold > 1 and not table[mode, mode] or mode != last and held < dwell:
+                    raise Finding("rejected", f"Mode {mode} breaks the switching rules.", block_of(claim, part))
+                last, held = mode, min(hold + held * (mode == last), dwell)
+            if claim.kind != "reach" and (following, last, held) not in reached:
+                reached.add((following, last, held))
+                open_turns.append((following, last, held))

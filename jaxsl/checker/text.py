@@ -1,0 +1,145 @@
+"""The equations and the claim, in words. They are written from the same data that is checked."""
+
+import collections
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jaxsl.checker.claim import Claim
+
+_INFIX = {
+    "gt": (">", 0),
+    "eq": ("==", 0),
+    "add": ("+", 1),
+    "sub": ("-", 1),
+    "mul": ("*", 2),
+    "div": ("/", 2),
+    "pow": ("^", 4),
+}
+_ATOM = 9
+_GOALS = {
+    "reach": "is in the target after exactly {steps} periods",
+    "recur": "is in the target after exactly {steps} periods{again}",
+    "stay": "goes on {within}",
+    "eventually": "is in the target at a sampling instant, {within}",
+    "settle": "is in the target for ever, from some time on",
+    "formula": "is accepted by the stored automaton of: {formula}",
+    "capture": "brings the players within {radius} of each other in ({pairs}), {within}, whatever the evader does",
+}
+
+
+def _number(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _span(ends: Sequence[float]) -> str:
+    return f"[{_number(ends[0])}, {_number(ends[1])}]"
+
+
+def equations(graph: dict[str, Any], plant: dict[str, Any], left: Sequence[str]) -> list[str]:
+    """A line for each result, after one for each part that is long or used twice. Those are named #1, #2, ..."""
+    names = {"state": plant["states"], "input": plant["inputs"], "uncertain": [own[0] for own in plant["uncertain"]]}
+    uses = collections.Counter(arg for op, *args in graph["nodes"] if op not in (*names, "number") for arg in args)
+    lines: list[str] = []
+    texts: list[tuple[str, int]] = []
+
+    def within(node: int, level: int) -> str:
+        return texts[node][0] if texts[node][1] >= level else f"({texts[node][0]})"
+
+    for op, *args in graph["nodes"]:
+        if op == "number" or op in names:
+            text = _number(args[0]) if op == "number" else names[op][args[0]]
+            level = 1 if text.startswith("-") else _ATOM
+        elif op in _INFIX:
+            sign, level = _INFIX[op]
+            first, second = within(args[0], level + (level in (0, 4))), within(args[1], level + 1)
+            text = f"{first} {sign} {second}" if level < 2 else first + sign + second
+        else:
+            level = 1 if op == "neg" else _ATOM
+            text = f"-{within(args[0], 2)}" if op == "neg" else f"{op}({', '.join(within(arg, 0) for arg in args)})"
+        if len(text) > 200 or len(text) > 24 and uses[len(texts)] > 1:
+            lines.append(f"#{len(lines) + 1} = {text}")
+            text, level = f"#{len(lines)}", _ATOM
+        texts.append((text, level))
+    return lines + [f"{side} {texts[node][0]}" for side, node in zip(left, graph["outputs"], strict=True)]
+
+
+def _set(data: dict[str, Any], states: Sequence[str]) -> str:
+    if "box" in data:
+        parts = [
+            f"{name} in {_span(ends)}"
+            for name, ends in zip(states, data["box"], strict=True)
+            if list(ends) != ["-inf", "inf"]
+        ]
+    else:
+        parts = [f"within {_number(data['radius'])} of ({', '.join(map(_number, data['center']))})"]
+    names = {"states": states, "inputs": [], "uncertain": []}
+    return ", ".join(parts + ["; ".join(equations(graph, names, ["0 <="])) for graph in data["where"]]) or "all states"
+
+
+def _plant(plant: dict[str, Any], discrete: bool) -> Iterator[tuple[str, str]]:
+    states = plant["states"]
+    for index, graph in enumerate(plant["graphs"]):
+        own = [
+            (name, inputs)
+            for name, (number, inputs) in zip(plant["names"], plant["modes"], strict=True)
+            if number == index
+        ]
+        values = [sorted(set(column)) for column in zip(*(inputs for _, inputs in own), strict=True)]
+        listed = (
+            f"{name} in {{{', '.join(map(_number, row))}}}" for name, row in zip(plant["inputs"], values, strict=True)
+        )
+        yield ("mode", own[0][0]) if len(own) == 1 else (f"{len(own)} modes", ", ".join(listed))
+        yield from (
+            ("", line) for line in equations(graph, plant, [f"next {x} =" if discrete else f"{x}' =" for x in states])
+        )
+    yield from (("uncertain", f"{name} in {_span(ends)}") for name, *ends in plant["uncertain"])
+    for key in (key for key in ("disturbance", "measurement") if any(plant[key])):
+        yield key, ", ".join(f"{name} ± {_number(size)}" for name, size in zip(states, plant[key], strict=True) if size)
+    yield from (("periodic", name) for name, wraps in zip(states, plant["periodic"], strict=True) if wraps)
+    yield "safe", _set(plant["safe"], states)
+    yield from (("avoid", _set(obstacle, states)) for obstacle in plant["avoid"])
+
+
+def described(claim: Claim) -> list[tuple[str, str]]:
+    """Rows of a label and a text."""
+    said, steps = claim.statement, claim.steps
+    rows = [("period", _number(said["period"]) + ", in discrete time" * said["discrete"])]
+    for role, plant in zip(("pursuer", "evader"), said["plants"], strict=False):
+        rows += [(role, ", ".join(plant["states"]))] * (claim.kind == "capture") + list(_plant(plant, said["discrete"]))
+    sets = [("start", said["start"]), ("target", said["target"]), *((f"region {n}", own) for n, own in said["regions"])]
+    rows += [(label, _set(own, said["states"])) for label, own in sets if own]
+    for mode, graph in enumerate(said["costs"]):
+        label = "cost" if len(said["costs"]) == 1 else f"cost of {said['plants'][0]['names'][mode]}"
+        rows += [("", line) for line in equations(graph, said["plants"][0], [f"{label} ="])]
+    if switching := said["switching"]:
+        rows += [("switching", text) for text in (f"a dwell of {switching['dwell']}", *switching["rules"])]
+    game = said["game"] or {"radius": 0, "positions": []}
+    bounded = "for {} periods" if claim.kind == "stay" else "within {} periods"
+    goal = _GOALS[claim.kind].format(
+        steps=steps,
+        again=", and again every so many, for ever" * claim.proved,
+        within=bounded.format(steps) if steps else "for ever" if claim.kind == "stay" else "in finite time",
+        formula=said["formula"],
+        radius=_number(game["radius"]),
+        pairs=", ".join(f"{said['states'][a]} - {said['states'][b]}" for a, b in game["positions"]),
+    )
+    goal += ", unless it leaves its safe states first" * (game.get("stuck_evader") == "loses")
+    whole = claim.proved and (claim.start or claim.kind == "recur")
+    when = "at all times" if claim.continuous else "at the sampling instants"
+    where = f"of the {'start set' if claim.start else 'target'}, and every other " * bool(whole)
+    paid = ", at no more cost than its `value`" * bool(claim.costs)
+    return [*rows, ("claim", f"From every state {where}that is served, a run is safe {when}, and {goal}{paid}.")]
+
+
+def unchecked(claim: Claim) -> list[str]:
+    limits = {
+        "that these equations are your plant, and the code that looks the table up": True,
+        "that any state is impossible, or a witness": True,
+        "the start set, since the verdict was not `proved`": claim.start and not claim.proved,
+        "the translation of the formula into its automaton": claim.kind == "formula",
+        "the translation of the switching rules into tables": (claim.statement["switching"] or {}).get("rules"),
+        "the tubes, and values that are no cost": claim.kind in ("reach", "recur"),
+        "the strategy for a pursuer that does not see": claim.replies is not None
+        and "blind_values" not in claim.arrays,
+    }
+    return [text for text, applies in limits.items() if applies]
