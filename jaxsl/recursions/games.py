@@ -103,6 +103,6 @@ def _backup(
     if sees_move:
         # The reply must suit every cell that the evader may reach, so each of its modes gets its own pass.
         ranks = jax.lax.map(lambda b: pursue(evade(b)), jnp.arange(len(entries)))
-        return code_of_rank(ranks.min(0)), ranks
+        return code_of_rank(over_modes(lambda b: ranks[b], jnp.minimum, len(entries))), ranks
     ranks = pursue(over_modes(evade, jnp.bitwise_and, len(entries)))
     return code_of_rank(ranks), ranks[None]
