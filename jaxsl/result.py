@@ -2,33 +2,23 @@
 
 import dataclasses
 import functools
-import shutil
-import textwrap
 from typing import Any
 
 import numpy as np
 
+import jaxsl
+from jaxsl import report
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
-from jaxsl.model.game import ROLES, Game
 from jaxsl.model.grid import Grid
-from jaxsl.model.listing import modes_in_words
-from jaxsl.model.problem import Problem
-from jaxsl.model.system import System
 
 _OVERLAID_CELLS = 1 << 16
 _KINDS = ("proved", "impossible", "undecided")
-_MEANINGS = {
-    "proved": "the controller meets the goal",
-    "refuted": "no controller can meet the goal",
-    "estimated": "the check passes, but on estimates: this is no proof",
-    "unknown": "neither proved nor refuted",
-}
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`print` it for a report; `summary()` gives the same as plain data."""
+    """`print` it for a report; `summary()` gives the same as plain data. A notebook shows the report and the plot."""
 
     problem: Claim
     controller: Controller
@@ -88,14 +78,6 @@ class Result:
     def assumptions(self) -> tuple[str, ...]:
         return self.controller.assumptions
 
-    @property
-    def _systems(self) -> dict[str, System]:
-        """By the label that the report gives their modes."""
-        if isinstance(self.problem, Game):
-            return {f"{role} ": plant.system for role, plant in zip(ROLES, self.problem.plants, strict=True)}
-        assert isinstance(self.problem, Problem)
-        return {"": self.problem.system}
-
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
         proved, impossible = int(np.count_nonzero(self.proved)), int(np.count_nonzero(self.impossible))
@@ -111,6 +93,7 @@ class Result:
             "undecided_cells": self.impossible.size - proved - impossible,
             **{f"{kind}_share": getattr(self, f"{kind}_share") for kind in _KINDS},
             "witness": None if self.witness is None else self.witness.tolist(),
+            "refutation": self.details.get("refutation", "outright") if self.verdict == "refuted" else None,
             "cells": list(self.cells),
             "substeps": self.substeps,
             "seconds": {stage: round(seconds, 4) for stage, seconds in self.seconds.items()},
@@ -124,39 +107,16 @@ class Result:
         return f"<Result for {self.controller.name!r}: {self.verdict}>"
 
     def __str__(self) -> str:
-        summary, tiled = self.summary(), not isinstance(self.controller.partition, Grid)
-        amounts = {kind: f"{summary[f'{kind}_share']:.2%}" for kind in _KINDS}
-        meaning = _MEANINGS[self.verdict]
-        if self.verdict == "proved" and self.problem.start_set is None:
-            meaning = f"the goal is met from {amounts['proved']} of the states"
-        elif self.verdict == "proved":
-            meaning += " from every state of the start set"
-        if tiled:
-            rows = [("tiles", f"{self.controller.partition.size:,}")]
-        else:
-            rows = [
-                ("grid", f"{' x '.join(map(str, self.cells))} cells, {self.substeps:,} substeps, method {self.method}")
-            ]
-        rows += [("modes", label + modes_in_words(system)) for label, system in self._systems.items()]
-        for kind, share in amounts.items():
-            label = "passing" if kind == "proved" and not self.controller.rigorous else kind
-            rows.append((label, share if tiled else f"{summary[f'{kind}_cells']:,} cells ({share})"))
-        if self.witness is not None:
-            pairs = zip(self.controller.states, self.witness.tolist(), strict=True)
-            rows.append(("witness", ", ".join(f"{name} = {value!r}" for name, value in pairs)))
-        if self.problem.goal.cost is not None and self.controller.served.any():
-            promised = self.controller.values[: self.controller.partition.size][self.controller.served]
-            rows.append(("cost", f"promised from {promised.min():.4g} to {promised.max():.4g}, by the start state"))
-        if "most_steps" in self.details:
-            rows.append(("steps", f"at most {self.details['most_steps']:,}"))
-        stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in self.seconds.items())
-        rows.append(("time", f"{sum(self.seconds.values()):.2f} s ({stages})"))
-        notes = {"assumes": self.assumptions, "advice": self.advice, "warning": self.problem.warnings}
-        for label, sentences in notes.items():
-            rows += [("" if position else label, sentence) for position, sentence in enumerate(sentences)]
-        width = min(max(shutil.get_terminal_size((110, 0)).columns, 50), 110)
-        body = (
-            textwrap.fill(text, width, initial_indent=f"  {label:12}", subsequent_indent=" " * 16)
-            for label, text in rows
-        )
-        return "\n".join([f"{summary['name']} ({summary['goal']}): {self.verdict}, {meaning}", *body])
+        return report.text(self.summary(), self.problem, self.controller)
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows: the report, and the picture if it can be drawn."""
+        import base64
+        import html
+
+        try:
+            png = base64.b64encode(jaxsl.plot(self)._repr_png_()).decode()  # type: ignore[attr-defined]
+            picture = f'<img src="data:image/png;base64,{png}" alt="{html.escape(repr(self))}" style="max-width: 100%">'
+        except Exception as error:
+            picture = f"<p>The plot failed: {html.escape(f'{type(error).__name__}: {error}')}</p>"
+        return f"<pre>{html.escape(str(self))}</pre>{picture}"

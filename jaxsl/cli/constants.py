@@ -46,4 +46,7 @@ def _table(report: dict[str, Any], norm: str) -> str:
             if isinstance(entry, dict):
                 name = f"{key} ({_SYMBOLS[key]})" + (f", q = {entry['degree']}" if "degree" in entry else "")
                 lines.append(f"  {name:24}{shown(entry['estimate'])}{shown(entry['bound'])}")
-    return "\n".join(lines + ([f"in the norm |Tx| with T = {report['norm']}"] if norm == "learned" else []))
+    if norm == "learned":
+        rows = (f"  [{', '.join(f'{entry:.8g}' for entry in row)}]" for row in report["norm"])
+        lines += ["in the norm |Tx|, where T has the rows", *rows]
+    return "\n".join(lines)

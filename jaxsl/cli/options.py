@@ -1,7 +1,7 @@
 """Arguments that several commands take."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -16,6 +16,10 @@ Overrides = Annotated[
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
 NoPlot = Annotated[bool, typer.Option("--no-plot", help="Draw no plot.png.")]
+Plane = Annotated[str | None, typer.Option(metavar="X,Y", help="The states along the plot's axes.")]
+At = Annotated[
+    list[str] | None, typer.Option(metavar="STATE=VALUE,...", help="Where the plot slices the other states.")
+]
 Seed = Annotated[int, typer.Option(help="The seed of whatever is sampled.")]
 
 
@@ -25,6 +29,21 @@ def numbers(text: str, option: str) -> list[float]:
         return [float(part.replace("−", "-")) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{option} must be numbers with commas between, such as 100,200, not {text!r}.") from None
+
+
+def view(plane: str | None, at: list[str] | None) -> dict[str, Any]:
+    """--plane and --at, as `jaxsl.plot` takes them."""
+    values = {}
+    for pair in (pair for text in at or () for pair in text.split(",")):
+        name, _, value = (part.strip() for part in pair.rpartition("="))
+        if not name or name in values:
+            raise InputError(f"--at must give each state one value, as in heading=0.5, not {pair!r}.")
+        (values[name],) = numbers(value, f"The value of {name!r} in --at")
+    return {"plane": None if plane is None else names(plane), "at": values}
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
 def controller(path: Path) -> "jaxsl.Controller":

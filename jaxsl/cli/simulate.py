@@ -9,6 +9,7 @@ import typer
 import jaxsl
 from jaxsl.cli import options, runtime
 from jaxsl.cli.terminal import as_json, progress_bar, say
+from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable
 
 
@@ -22,14 +23,19 @@ def simulate(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the runs, as .png, .pdf or .svg; a game also as .gif.")
     ] = None,
+    plane: options.Plane = None,
+    at: options.At = None,
     evader: Annotated[str | None, typer.Option(metavar="optimal|greedy|random", help="For games.")] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:
     """Run the closed loop, and report violations and the smallest margin. Exit status 1 if a promise was broken."""
     starts = [options.numbers(text, "--start") for text in start] if start else None
+    view = options.view(plane, at)
     if plot is not None:
         require_writable(plot)
+    elif plane or at:
+        raise InputError("--plane and --at are for the plot. Add --plot FILE.")
     runtime.start()
     with progress_bar() as progress:
         progress("simulating", None)
@@ -38,5 +44,5 @@ def simulate(
         )
     say(as_json(simulation.summary()) if json else simulation)
     if plot is not None:
-        jaxsl.plot(simulation, plot)
+        jaxsl.plot(simulation, plot, **view)
     sys.exit(0 if simulation.promises_kept and not simulation.unserved.all() else 1)

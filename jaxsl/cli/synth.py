@@ -10,6 +10,7 @@ import typer
 import jaxsl
 from jaxsl.cli import failures, options, runtime
 from jaxsl.cli.terminal import as_json, progress_bar, say
+from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable, write_files
 
 
@@ -18,6 +19,8 @@ def synth(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Where to write. [default: out/FILE-NAME]")] = None,
     json: options.Json = False,
     no_plot: options.NoPlot = False,
+    plane: options.Plane = None,
+    at: options.At = None,
     method: Annotated[
         str,
         typer.Option(
@@ -42,6 +45,9 @@ def synth(
 ) -> None:
     """Prove or refute a problem's claim, and write controller.npz, summary.json and plot.png."""
     counts = None if cells is None else options.numbers(cells, "--cells")
+    view = options.view(plane, at)
+    if no_plot and (plane or at):
+        raise InputError("--plane and --at are for the plot. Leave them out, or --no-plot.")
     folder = out or Path("out") / (re.sub(r"[^\w-]+", "-", Path(problem).stem).strip("-") or "problem")
     controller_file, summary_file, plot_file = folder / "controller.npz", folder / "summary.json", folder / "plot.png"
     for path in (controller_file, summary_file) if no_plot else (controller_file, summary_file, plot_file):
@@ -49,7 +55,12 @@ def synth(
     runtime.start(distributed=distributed)
     import jax
 
+    from jaxsl import report
+    from jaxsl.model import words
+    from jaxsl.plots import slices
+
     loaded = jaxsl.load_problem(problem, overrides or ())
+    slices.wished(loaded, **view)  # A slip is refused before the work.
     with progress_bar() as progress:
         result = jaxsl.synthesize(
             loaded,
@@ -66,13 +77,13 @@ def synth(
         )
     if jax.process_index() == 0:
         # The proof is saved and reported before the plot begins, so nothing that befalls the plot can lose it.
-        summary = as_json(result.summary())
+        summary = as_json(figures := result.summary())
         write_files(
             {controller_file: result.controller._write, summary_file: lambda file: file.write(f"{summary}\n".encode())},
             outdated=[plot_file],
         )
-        say(summary if json else result)
-        drawn = not no_plot and failures.try_plot(lambda: jaxsl.plot(result, plot_file))
+        say(summary if json else report.text(figures, loaded, result.controller, folder))
+        drawn = not no_plot and failures.try_plot(lambda: jaxsl.plot(result, plot_file, **view))
         if not json:
-            say(f"  {'wrote':12}controller.npz, summary.json{', plot.png' if drawn else ''} in {folder}")
+            say(*words.table([("wrote", f"controller.npz, summary.json{', plot.png' * drawn} in {folder}")]))
     sys.exit(0 if result.verdict == "proved" else 1)

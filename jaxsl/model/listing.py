@@ -41,13 +41,21 @@ def _factors(table: np.ndarray) -> list[list[float]] | None:
 
 
 def _values(values: list[float]) -> str:
-    gaps = np.diff(np.array(values, float))
+    gaps, shown = np.diff(np.array(values, float)), input_values(values)
     if len(values) > _MOST_EVEN_SHOWN and np.allclose(gaps, gaps[0], rtol=1e-9, atol=0):
-        return f"{len(values):,} values from {values[0]:.10g} to {values[-1]:.10g}, {abs(gaps[0]):g} apart"
-    return f"[{_shortened([f'{value:.10g}' for value in values], ', ')}]"
+        return f"{len(values):,} values from {shown[0]} to {shown[-1]}, {abs(gaps[0]):g} apart"
+    return f"[{_shortened(shown, ', ')}]"
 
 
 def _shortened(words: Sequence[str], separator: str) -> str:
     if len(words) > _MOST_SHOWN:
         words = [*words[:8], f"... {len(words) - 10:,} more ...", *words[-2:]]
     return separator.join(words)
+
+
+def input_values(values: Sequence[float]) -> list[str]:
+    """With six digits, or as many more as tell them apart. What rounding has left of a zero is 0."""
+    floor = 1e-14 * max(map(abs, values)) if len(values) > 2 else 0
+    values = [value + 0.0 if abs(value) >= floor or 0 in values else 0.0 for value in values]
+    spellings = ([f"{value:.{digits}g}" for value in values] for digits in range(6, 18))
+    return next(shown for shown in spellings if len(set(shown)) == len(set(values)))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-COLUMNS = 80
+COLUMNS, INDENT = 80, 14
 
 
 def counted(count: float, noun: str) -> str:
@@ -44,7 +44,7 @@ def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
     return lines.replace("\1", " ").replace("\2", "")
 
 
-def table(rows: Iterable[tuple[str, str]], indent: int = 14) -> list[str]:
+def table(rows: Iterable[tuple[str, str]], indent: int = INDENT) -> list[str]:
     """Each text beside its label. A label that repeats the one above is left out."""
     lines, above = [], None
     for label, text in rows:

@@ -1,19 +1,23 @@
-"""`plot`: the figure that suits a result or a simulation."""
+"""`plot`: the figure that suits a result, a controller or a simulation."""
 
-import contextlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
-from jaxsl.plots import chase, figures, histories, regions
+from jaxsl.plots import chase, figures, histories, painting, regions, slices
+from jaxsl.plots.regions import Subject
+from jaxsl.plots.scene import Scene
 from jaxsl.precision import float64
 from jaxsl.result import Result
-from jaxsl.simulation.entry import simulate
+from jaxsl.simulation import report
+from jaxsl.simulation.entry import problem_of
 from jaxsl.simulation.record import Simulation
 
 if TYPE_CHECKING:
@@ -21,40 +25,85 @@ if TYPE_CHECKING:
 
 
 @float64
-def plot(subject: Result | Simulation, path: PathLike | None = None) -> "Figure":
-    """Draw a result or a simulation, and save it if a path is given. For a game, a .gif path gets an animation."""
-    if not isinstance(subject, (Result, Simulation)):
-        raise InputError("plot draws what jaxsl.synthesize or jaxsl.simulate returns.")
-    problem, controller = subject.problem, subject.controller
-    runs = _some_runs(subject) if isinstance(subject, Result) else subject
-    if isinstance(problem, Game):
-        figure = chase.draw(problem, controller, runs)
-        if path is not None and runs is not None and Path(path).suffix.lower() == ".gif":
-            chase.animate(problem, runs, path)
-            return figure
+def plot(
+    subject: Result | Controller | Simulation,
+    path: PathLike | None = None,
+    *,
+    plane: Sequence[str] | None = None,
+    at: Mapping[str, float] | None = None,
+    show: str | Sequence[str] | None = None,
+    ax: Any = None,
+) -> "Figure":
+    """Draw a result, a controller or a simulation, and save it if a path is given. A game's .gif is animated.
+
+    Args:
+        plane: the names of the one or two states along the axes.
+        at: values of the other states by name, and "memory" for a controller that has one. jaxsl picks the rest.
+        show: the panels, out of "verdict", "value", "mode", an input's name, "probability" and a game's "play".
+        ax: Matplotlib axes to draw the first panel in, or several for as many panels.
+    """
+    known, targets = _subject_of(subject), None if ax is None else _axes_of(ax)
+    animated = path is not None and isinstance(known.claim, Game) and Path(path).suffix.lower() == ".gif"
+    if path is not None and not animated:
+        figures.kind_of(path)
+    timed = known.runs is not None and isinstance(known.claim, Problem) and targets is None
+    scene = _scene(known, plane, at, "verdict" if timed and show is None else show)
+    if targets is not None:
+        if len(targets) > len(scene.panels) or show is not None and len(targets) < len(scene.panels):
+            raise InputError(
+                f"Give as many axes as there are panels, {len(scene.panels)}, or choose those with `show`."
+            )
+        painting.paint_into(targets, scene)
+        figure = targets[0].figure.figure
+    elif timed and len(scene.panels) == 1:
+        assert known.runs is not None and isinstance(known.claim, Problem)
+        figure = histories.draw(known.claim, known.runs, scene)
     else:
-        assert isinstance(problem, Problem)
-        if isinstance(subject, Result):
-            figure = regions.draw(problem, controller, runs, subject.impossible_parts, subject.witness)
-        else:
-            figure = histories.draw(problem, subject)
-    if path is not None:
+        figure = painting.paint(scene)
+    if animated:
+        assert path is not None and isinstance(known.claim, Game)
+        if (play := known.runs or chase.one_play(known)) is None:
+            raise InputError("The controller promises no play from this start, so there is none to animate.")
+        chase.animate(known.claim, play, path)
+    elif path is not None:
         figures.save(figure, path)
     return figure
 
 
-def _some_runs(result: Result) -> Simulation | None:
-    """A few short runs, or none if they cannot be made: the figure is worth having without them."""
-    controller, problem = result.controller, result.problem
-    slowest = np.max(controller.values, where=np.isfinite(controller.values), initial=0)
-    beyond = int(min(slowest, figures.MOST_PERIODS)) + 12
-    lengths = {"stay": problem.goal.steps or 12, "recur": problem.goal.steps, "settle": beyond, "formula": beyond}
-    periods = min(lengths.get(controller.kind) or figures.MOST_PERIODS, figures.MOST_PERIODS)
-    with contextlib.suppress(InputError):
-        if not isinstance(problem, Game):
-            return simulate(controller, problem, runs=2 if controller.kind == "formula" else 6, periods=periods)
-        if (slow := np.flatnonzero(controller.values == slowest)).size:
-            centers = np.mean(controller.partition.corners(slow[:: len(slow) // 4096 + 1]), axis=0)
-            start = centers[problem.distance(centers).argmax()]
-            return simulate(controller, problem, starts=start, periods=periods if controller.served.any() else 40)
-    return None
+@float64
+def scene_of(result: Result, plane: Any = None, at: Any = None) -> Scene:
+    """What `plot` would paint."""
+    return _scene(_subject_of(result), plane, at, None)
+
+
+def _scene(known: Subject, plane: Any, at: Any, show: Any) -> Scene:
+    compose = chase.scene if isinstance(known.claim, Game) else regions.scene
+    scene = compose(known, slices.wished(known.claim, plane, at), show)
+    if known.runs is None:
+        return scene
+    outcome = report.outcome(known.runs.summary(), kept=known.runs.promises_kept)
+    return scene._replace(title=f"{figures.label(known.controller.name)}: {outcome}")
+
+
+def _subject_of(subject: Any) -> Subject:
+    if isinstance(subject, Result):
+        return Subject(subject.problem, subject.controller, subject.impossible_parts, subject.witness)
+    if isinstance(subject, Simulation):
+        return Subject(subject.problem, subject.controller, runs=subject)
+    if not isinstance(subject, Controller):
+        raise InputError("plot draws what jaxsl.synthesize, jaxsl.simulate or jaxsl.load_controller returns.")
+    if subject.source is None:
+        raise InputError(
+            "This controller was made from Python functions, so it holds no sets to draw. Plot its result, or a "
+            "simulation of it: jaxsl.plot(jaxsl.simulate(controller, problem))."
+        )
+    return Subject(problem_of(subject, None), subject)
+
+
+def _axes_of(ax: Any) -> list[Any]:
+    from matplotlib.axes import Axes
+
+    targets = np.ravel(np.array(ax, object)).tolist()
+    if not targets or not all(isinstance(target, Axes) for target in targets):
+        raise InputError("ax must be Matplotlib axes, or a list of them: figure, ax = matplotlib.pyplot.subplots().")
+    return targets

@@ -59,7 +59,7 @@ class Refinement:
                 cheaper = pace.cost_may_fall(promised, earlier, outcome.work)
             # Where cells have stalled, another kind of solver may prove much more.
             stuck = (outcome.trivial or outcome.stalled) and last.open_share > 0.5
-            yield outcome._replace(promising=cheaper or aimless and (pays or stuck))
+            yield outcome._replace(promising=outcome.promising or cheaper or aimless and (pays or stuck))
             if aimless and proved and not (pays or cheaper):
                 return
             growth = pace.growth(last, grid.dimension) if aimless and not cheaper else pace.GROWTH

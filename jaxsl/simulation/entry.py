@@ -1,5 +1,6 @@
 """`simulate`: a controller in closed loop, checked against its own promises."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.precision import float64
-from jaxsl.simulation import chase, loop
+from jaxsl.simulation import chase, loop, reasons
 from jaxsl.simulation.chase import Evader
 from jaxsl.simulation.record import Simulation
 from jaxsl.simulation.states import extremes, random_starts
@@ -38,7 +39,7 @@ def simulate(
     A game's `evader` is "optimal" (the default), "greedy", "random", or a function of the joint states (runs, n) and
     the legal modes (runs, modes) that returns a mode per run.
     """
-    problem = _problem_of(controller, problem)
+    problem = problem_of(controller, problem)
     generator = np.random.default_rng(checks.seed(seed))
     periods = None if periods is None else checks.count(periods, "periods", 10 * limits.STEPS)
     if starts is None:
@@ -47,13 +48,15 @@ def simulate(
         starts = checks.states(starts, problem.domain.dimension)
         errors = extremes(problem.domain.measurement, len(starts), generator)
     if isinstance(problem, Game):
-        return chase.run(controller, problem, starts, periods, evader or "optimal", generator)
-    if evader is not None:
+        record = chase.run(controller, problem, starts, periods, evader or "optimal", generator)
+    elif evader is not None:
         raise InputError("An evader is for games, and this controller is not a pursuer's.")
-    return loop.run(controller, problem, starts, errors, periods, generator)
+    else:
+        record = loop.run(controller, problem, starts, errors, periods, generator)
+    return dataclasses.replace(record, reasons=reasons.of_runs(record, errors))
 
 
-def _problem_of(controller: Controller, problem: Claim | None) -> Problem | Game:
+def problem_of(controller: Controller, problem: Claim | None) -> Problem | Game:
     """The problem given, or else the one in the controller, checked against it."""
     if not isinstance(controller, Controller):
         raise InputError("simulate needs a controller: result.controller, or jaxsl.load_controller(path).")

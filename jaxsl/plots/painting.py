@@ -1,0 +1,100 @@
+"""Lays out a scene's panels, with their titles and keys. Nothing is measured, so a figure is drawn only once."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from jaxsl.plots import artists, figures
+from jaxsl.plots.scene import Panel, Scene
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# All in inches.
+_LEFT, _RIGHT, _BELOW, _LINE, _BAR = 0.72, 0.16, 0.5, 0.175, 0.42
+_LETTER = 0.072
+"""About the width of one in a key. Those of a panel's title are a tenth wider, and those of the figure's a third."""
+_KEY = {"frameon": False, "fontsize": 8.5, "handlelength": 1.4, "columnspacing": 1.1, "handletextpad": 0.5}
+
+
+def paint(scene: Scene, size: tuple[float, float] | None = None) -> "Figure":
+    """`size` is that of one panel."""
+    count = len(scene.panels)
+    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 6 else 4
+    width, height = size or {1: (6.0, 4.4), 2: (4.0, 3.4)}.get(columns, (3.3, 2.9))
+    whole = columns * (_LEFT + width + _RIGHT)
+    head = [_lines(scene.title, whole / 1.35), _lines(scene.caption, whole / 1.1)]
+    places, depth = [], 0.12 + 0.22 * len(head[0]) + _LINE * len(head[1])
+    for first in range(0, count, columns):
+        row = scene.panels[first : first + columns]
+        depth += 0.16 + _LINE * max(len(_lines(panel.title, width + _RIGHT)) for panel in row) + height
+        places += [(_LEFT + column * (_LEFT + width + _RIGHT), depth) for column in range(len(row))]
+        depth += _BELOW + max(_BAR * artists.has_bar(panel) + _LINE * _key_shape(panel, width)[0] for panel in row)
+    depth += 0.1
+    with figures.new_figure(whole, depth, "none") as figure:
+        figure.suptitle("\n".join(head[0]), y=1 - 0.1 / depth, fontsize=11.5)
+        if head[1]:
+            top = 1 - (0.13 + 0.22 * len(head[0])) / depth
+            figure.text(0.5, top, "\n".join(head[1]), ha="center", va="top", fontsize=9, color="#444444")
+        boxes = [(left / whole, 1 - bottom / depth, width / whole, height / depth) for left, bottom in places]
+        for panel, axes, (left, bottom, across, _) in zip(
+            scene.panels, list(map(figure.add_axes, boxes)), boxes, strict=True
+        ):
+            image = artists.draw(axes, panel)
+            # With `y` given, Matplotlib does not measure the ticks to place the title.
+            axes.set_title("\n".join(_lines(panel.title, width + _RIGHT)), fontsize=9.5, y=1, pad=5)
+            bottom -= _BELOW / depth
+            if artists.has_bar(panel):
+                _bar(panel, image, cax=figure.add_axes((left, bottom - 0.14 / depth, across, 0.11 / depth)))
+                bottom -= _BAR / depth
+            if keys := artists.keys(panel):
+                middle = left + across / 2 - 0.1 / whole
+                style = {"ncols": _key_shape(panel, width)[1], "bbox_to_anchor": (middle, bottom), "borderaxespad": 0}
+                figure.legend(keys.values(), keys, loc="upper center", labelspacing=0.35, **style, **_KEY)
+    return figure
+
+
+def paint_into(targets: Sequence[Any], scene: Scene) -> None:
+    """The first panels, in axes whose layout is someone else's. A key goes inside them, unless that makes room."""
+    from matplotlib.transforms import offset_copy
+
+    with figures.plain_text():
+        for number, (axes, panel) in enumerate(zip(targets, scene.panels, strict=False)):
+            root = axes.figure.figure
+            width = axes.get_position().width * axes.figure.bbox.width / root.dpi
+            texts = [panel.title] if number else [scene.title, panel.title, scene.caption]
+            image = artists.draw(axes, panel)
+            axes.set_title("\n".join(line for text in texts for line in _lines(text, width + _RIGHT)), fontsize=9.5)
+            if artists.has_bar(panel):
+                _bar(panel, image, ax=axes)
+            place: dict[str, Any] = {"loc": "upper right", "frameon": True, "fontsize": 7.5}
+            if root.get_constrained_layout() or root.get_tight_layout():
+                below = offset_copy(axes.transAxes, root, y=0.1 - _BELOW)
+                place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": below}
+                place["ncols"] = _key_shape(panel, width - 0.5)[1]
+            if keys := artists.keys(panel):
+                axes.legend(keys.values(), keys, **_KEY | place).set_zorder(20)
+
+
+def _bar(panel: Panel, image: Any, **place: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    ticks = MaxNLocator(6, steps=[1, 2, 5, 10], integer=getattr(panel.layer, "whole", False), min_n_ticks=1)
+    bar = image.figure.colorbar(image, ticks=ticks, orientation="horizontal" if "cax" in place else None, **place)
+    bar.ax.tick_params(labelsize=8.5)
+    bar.formatter.set_useOffset(False)
+
+
+def _lines(text: str, inches: float) -> list[str]:
+    lines = textwrap.wrap(text.replace(" = ", "\0=\0"), max(int(inches / _LETTER), 20), break_on_hyphens=False)
+    return [line.replace("\0", " ") for line in lines]
+
+
+def _key_shape(panel: Panel, width: float) -> tuple[int, int]:
+    """The fewest rows in which the key fits under the panel, and its columns."""
+    lengths = [0.38 + 0.92 * _LETTER * len(name) for name in artists.key_names(panel)]
+    for rows in range(1, len(lengths)):
+        if sum(max(lengths[at : at + rows]) for at in range(0, len(lengths), rows)) <= width + 0.55:
+            return rows, math.ceil(len(lengths) / rows)
+    return len(lengths), 1
