@@ -94,7 +94,11 @@ def _next_steps(claim: Claim, controller: Controller, folder: Path | None) -> li
     checkable = controller.rigorous and claim.goal.risk is None
     if folder is None:
         given = "result.controller" if controller.source else "result.controller, problem"
-        calls = [f"jaxsl.verify({given})", f"jaxsl.simulate({given})", 'result.controller.export("controller.c")']
+        calls = [
+            "jaxsl.verify(result.controller)",
+            f"jaxsl.simulate({given})",
+            'result.controller.export("controller.c")',
+        ]
     else:
         place = shlex.quote(re.sub("^-", "./-", str(folder)))
         place = place if len(place) <= _LONGEST_FOLDER else "DIR"

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import jaxsl
-from jaxsl.cli import constants, examples, export, failures, simulate, sweep, synth, verify
+from jaxsl.cli import constants, examples, export, failures, plot, simulate, sweep, synth, verify
 from jaxsl.cli.terminal import say
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -16,6 +16,7 @@ for command in (
     verify.verify,
     constants.constants,
     simulate.simulate,
+    plot.plot,
     export.export,
     sweep.sweep,
     examples.examples,

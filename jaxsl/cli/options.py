@@ -38,7 +38,10 @@ def view(plane: str | None, at: list[str] | None) -> dict[str, Any]:
         name, _, value = (part.strip() for part in pair.rpartition("="))
         if not name or name in values:
             raise InputError(f"--at must give each state one value, as in heading=0.5, not {pair!r}.")
-        (values[name],) = numbers(value, f"The value of {name!r} in --at")
+        try:
+            values[name] = float(value.replace("−", "-"))
+        except ValueError:
+            raise InputError(f"--at must give {name!r} a number, not {value!r}.") from None
     return {"plane": None if plane is None else names(plane), "at": values}
 
 

@@ -132,7 +132,7 @@ def animate(game: Game, runs: Simulation, path: PathLike) -> None:
     paths, frames = _paths(game, runs), []
     figure = painting.paint(Scene(label(runs.controller.name), "", [_play(game, runs)]), size=(3.6, 3.6))
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
-    moving = {artist.get_gid(): artist for artist in axes.get_children()}
+    moving: dict[Any, Any] = {artist.get_gid(): artist for artist in axes.get_children()}
     for count in np.unique(np.linspace(1, len(paths[0]), min(len(paths[0]) // 8 + 2, _FRAMES)).astype(int)):
         for role, own in zip(ROLES, paths, strict=True):
             moving[role].set_data(*own[:count].T)

@@ -29,7 +29,7 @@ def plain_text() -> contextlib.AbstractContextManager:
 
 
 @contextlib.contextmanager
-def new_figure(width: float = 7.5, height: float = 5.6, layout: str = "constrained") -> Iterator["Figure"]:
+def new_figure(width: float = 7.5, height: float = 5.6, layout: Any = "constrained") -> Iterator["Figure"]:
     """A figure outside pyplot's global state, for a block of `plain_text`."""
     with plain_text():
         yield _figure_type()((width, height), dpi=110, layout=layout)

@@ -25,7 +25,8 @@ def draw(problem: Problem, runs: Simulation, scene: Scene) -> "Figure":
     inputs = 0 if controller.inputs is None else len(controller.input_names)
     heights = [1.0] * problem.dimension + ([0.7] * max(inputs, 1) if inputs <= _MOST_ROWS else [0.3 * min(inputs, 12)])
     with figures.new_figure(12, max(5.6, 0.75 * sum(heights) + 1.5)) as figure:
-        left, right = figure.subfigures(1, 2)
+        halves = figure.add_gridspec(1, 2)
+        left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
         plane = left.add_subplot(box_aspect=0.85 if len(heights) > 5 else None)
         painting.paint_into([plane], scene._replace(title=""))
         rows = right.subplots(len(heights), sharex=True, height_ratios=heights)

@@ -83,7 +83,7 @@ def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndar
         angles = np.linspace(0, 2 * np.pi, 128, endpoint=False)
         shares = (1 + np.column_stack([np.cos(angles), np.sin(angles)])) / 2
     low = box.low + domain.near(box.center, safe) - box.center
-    corner, size = [*low[shown], 0][:2], [*box.widths[shown], height][:2]
+    corner, size = np.append(low[shown], 0)[:2], np.append(box.widths[shown], height)[:2]
     shifts = itertools.product(*({-turn, 0, turn} for turn in [*turns[shown], 0][:2]))
     return [corner + size * shares + shift for shift in shifts]
 
@@ -108,6 +108,6 @@ def region_names(problem: Problem, view: Slice) -> tuple[tuple[float, float, str
     for name, region in problem.regions.items():
         if len(points := states[problem.margin(region)(states) >= 0][:, view.plane]):
             offsets = (points - points.mean(0)) / problem.safe.bounds.widths[list(view.plane)]
-            x, y, *_ = *points[np.abs(offsets).sum(1).argmin()].tolist(), 0.95 * view.height
+            x, y = np.append(points[np.abs(offsets).sum(1).argmin()], 0.95 * view.height)[:2]
             names.append((x, y, label(name)))
     return tuple(names)

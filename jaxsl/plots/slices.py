@@ -126,9 +126,9 @@ def wished(claim: Claim, plane: Any, at: Any) -> Wish:
     if not isinstance(at := {} if at is None else at, Mapping):
         raise InputError(f"The plot's `at` must give states their values by name, such as {{{names[-1]!r}: 0}}.")
     fixed, memory = {}, 0
-    for name, value in at.items():
-        if not isinstance(value, numbers.Real) or not np.isfinite(value := float(value)):
-            raise InputError(f"The plot's `at` must give {name!r} a finite number, not {value!r}.")
+    for name, given in at.items():
+        if not isinstance(given, numbers.Real) or not np.isfinite(value := float(given)):
+            raise InputError(f"The plot's `at` must give {name!r} a finite number, not {given!r}.")
         if name == "memory" and name not in names:
             if (memory := int(value)) != value or memory < 0:
                 raise InputError(f"The controller's memory is a whole number from 0, not {value:g}.")

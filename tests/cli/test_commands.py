@@ -39,6 +39,12 @@ def test_other_verdicts_exit_with_1(call, tmp_path):
     assert call("simulate", "out/two-tank", "--start", "9,9")[0] == 1
 
 
+def test_the_user_chooses_the_slice(call, two_tank, tmp_path):
+    two_tank.controller.save(tmp_path / "controller.npz")
+    assert call("plot", ".", "--out", "a.svg", "--plane", "x2", "--at", "x1=-0.25", "--show", "valve1,value")[0] == 0
+    assert all(f"<!-- {text}" in (tmp_path / "a.svg").read_text() for text in ("at x1 = -0.25", "valve1 chosen", "x2"))
+
+
 def test_examples(call):
     assert call("examples", "dcdc")[:2] == (0, examples()["dcdc"])
     assert [line.split()[0] for line in call("examples")[1].splitlines()] == list(examples())
@@ -65,6 +71,13 @@ def test_examples(call):
         ("synth two-tank --time-limit nan", "time limit"),
         ("synth two-tank --set dynamics.x1=sqrt(x1)", "undefined"),
         ("synth two-tank --out o/plot.png/deeper", "not a folder"),
+        ("synth two-tank --plane x1,x3", "no state"),
+        ("synth vehicle --at heading=9", "outside the safe range"),
+        ("synth vehicle --at heading", "heading=0.5"),
+        ("synth vehicle --at heading=north", "'north'"),
+        ("synth vehicle --at heading=1 --no-plot", "for the plot"),
+        ("simulate o --plane x,y", "Add --plot"),
+        ("plot o --out o/plot.png", "truncated"),
         ("simulate o/controller.npz", "truncated"),
         ("simulate nowhere.npz", "Cannot read"),
         ("export o/controller.npz --to c --out o/plot.png", "truncated"),
