@@ -126,8 +126,14 @@ class Problem(Plant, Claim):
         if self.system.noise is None:
             if self.goal.risk is not None:
                 raise InputError("goal.risk means nothing without noise. Add the noise, or remove the risk.")
-        elif not self.goal.has_horizon:
+        elif self.goal.kind in ("settle", "formula"):
             raise InputError(
-                f"Noise is not supported for the goal {self.goal.kind!r}: its risk is bounded over one pattern of "
-                "fixed length, and feedback has none. Use 'reach' or 'recur', or model it as a bounded disturbance."
+                f"Noise is not supported for the goal {self.goal.kind!r}, since a risk is bounded over a fixed number "
+                "of periods. Use 'stay' or 'eventually' with steps, 'reach' or 'recur', or model the noise as a "
+                "bounded disturbance."
+            )
+        elif self.goal.steps is None:
+            raise InputError(
+                f"Noise is not supported for the goal {self.goal.kind!r} without steps, since a risk is bounded over a "
+                "fixed number of periods. Set goal.steps and goal.risk, or model the noise as a bounded disturbance."
             )

@@ -4,7 +4,9 @@ With `steps`, the right mode depends on the periods that are left. The controlle
 each instant, and its memory counts through them.
 """
 
+import collections
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,19 +25,31 @@ def stay(job: Job, built: BoxTables, steps: int) -> tuple[np.ndarray, dict[str, 
 
     Cells that last j periods are the safe ones with a mode whose whole box lasts j − 1.
     """
-    codes, modes = built.safe, np.empty((steps + 1, job.grid.size), narrowest_int(job.dynamics.modes))
-    modes[steps] = np.where(codes & CERTAINLY > 0, 0, -1)
-    for sweeps in range(1, steps + 1):
+    modes = np.empty((steps + 1, job.grid.size), narrowest_int(job.dynamics.modes))
+    modes[steps] = np.where(built.safe & CERTAINLY > 0, 0, -1)
+    for sweeps, (codes, ranks) in enumerate(_sweeps(job, built, steps), 1):
+        chosen = feedback.mode_of(ranks, job.dynamics.modes).astype(modes.dtype)
+        modes[steps - sweeps] = np.where(codes & CERTAINLY > 0, chosen, -1)
+    modes[: steps - sweeps] = modes[steps - sweeps]
+    left = np.arange(steps, -1, -1, dtype=np.float32)[:, None]
+    return codes, in_turn(modes, np.where(modes >= 0, left, np.inf)), sweeps
+
+
+def lasting(job: Job, built: BoxTables, steps: int) -> np.ndarray:
+    """The codes of `stay` alone, which take no table for each period."""
+    return collections.deque(_sweeps(job, built, steps), maxlen=1)[0][0]
+
+
+def _sweeps(job: Job, built: BoxTables, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The codes and the ranks for 1, 2, ... periods, up to `steps` or a fixed point."""
+    codes = built.safe
+    for _ in range(steps):
         job.monitor.check()
         ranks = to_host(feedback.best_moves(built.layout, built.windows, codes))
         codes, before = codes & feedback.code_of_rank(ranks), codes
-        chosen = feedback.mode_of(ranks, job.dynamics.modes).astype(modes.dtype)
-        modes[steps - sweeps] = np.where(codes & CERTAINLY > 0, chosen, -1)
+        yield codes, ranks
         if np.array_equal(codes, before):
-            modes[: steps - sweeps] = modes[steps - sweeps]
-            break
-    left = np.arange(steps, -1, -1, dtype=np.float32)[:, None]
-    return codes, _in_turn(modes, np.where(modes >= 0, left, np.inf)), sweeps
+            return
 
 
 def cheaply(
@@ -56,10 +70,10 @@ def cheaply(
         job.monitor.check()
         spent = spend(spent, np.int32(left))
         values[steps - left], modes[steps - left] = map(to_host, spent[:2])
-    return _in_turn(np.where(values < np.inf, modes, -1), values), steps
+    return in_turn(np.where(values < np.inf, modes, -1), values), steps
 
 
-def _in_turn(modes: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+def in_turn(modes: np.ndarray, values: np.ndarray) -> dict[str, Any]:
     """A controller's tables, from a row for each instant."""
     following = np.minimum(np.arange(1, len(modes) + 1), len(modes) - 1).astype(narrowest_int(len(modes)))
     return {"patterns": modes.reshape(1, -1), "values": values.ravel(), "next_memory": following.repeat(modes.shape[1])}

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsl.flow import affine, maps, sets, tubes
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
-from jaxsl.flow.images import Coverage, Motion
+from jaxsl.flow.images import BoxImage, Coverage, Flow, Motion
 from jaxsl.flow.maps import MapPlan
 from jaxsl.grid import balls, boxes, cells, windows
 from jaxsl.grid.balls import Balls
@@ -18,6 +18,7 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.monitor import Monitor
+from jaxsl.noise import widening
 from jaxsl.proofs.findings import require_sound_device
 from jaxsl.tracing.dynamics import Dynamics
 
@@ -45,16 +46,23 @@ class BoxTables(NamedTuple):
 
 def of_boxes(job: Job, confinement: Shape | None = None, *, continuous: bool) -> BoxTables:
     """For feedback, and for each player of a game."""
-    plant, _, grid, plan, placement, monitor = job
-    with monitor.stage("constants"):
-        motion = _motion(job, confinement, continuous)
-        radii = boxes.first_radii(plant, grid)
-        if isinstance(plan, MapPlan):
-            flow = maps.of_boxes(motion, radii)
-        elif isinstance(plan, ExactPlan):
-            flow = affine.of_boxes(motion, plan, radii)
-        else:
-            flow = tubes.of_boxes(motion, plan, radii)
+    assert job.plant.system.noise is None
+    return tabulated(job, box_flow(job, confinement, continuous=continuous))
+
+
+def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) -> Flow[BoxImage]:
+    """The images of the cells, without noise."""
+    with job.monitor.stage("constants"):
+        motion, radii = _motion(job, confinement, continuous), boxes.first_radii(job.plant, job.grid)
+        if isinstance(job.plan, MapPlan):
+            return maps.of_boxes(motion, radii)
+        if isinstance(job.plan, ExactPlan):
+            return affine.of_boxes(motion, job.plan, radii)
+        return tubes.of_boxes(motion, job.plan, radii)
+
+
+def tabulated(job: Job, flow: Flow[BoxImage]) -> BoxTables:
+    plant, _, grid, _, placement, monitor = job
     with monitor.stage("tables") as advance:
         layout, table = windows.build(boxes.build(flow, plant, grid, placement, advance), grid, placement)
         return BoxTables(layout, table, cells.safe(plant, grid), flow.coverage)
@@ -66,8 +74,8 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
     with monitor.stage("constants"):
         motion = _motion(job, None, continuous)
         if isinstance(plan, MapPlan):
-            assert margin is None
             flow = maps.of_balls(motion, plan, norm)
+            flow = flow if margin is None else widening.of_map_balls(flow, plant, norm, margin)
         elif isinstance(plan, ExactPlan):
             flow = affine.of_balls(motion, plan, norm, margin)
         else:

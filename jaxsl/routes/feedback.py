@@ -53,10 +53,13 @@ def route(problem: Problem, settings: Settings) -> Route:
         spending = 0.0 if cost is None else costs.of_spending(survey, size)
         return costs.of_feedback(survey, settings.placement, size) + spending + counts * costs.of_copies(copies, size)
 
-    # Pooled values have a row for each shape of box, and the rows are indexed as one.
-    pooled = windows.MOST_POOLED if cost is None else limits.CELLS // (windows.LANES * windows.MOST_WORDS)
-    most = min(pooled >> len(problem.periodic), limits.CELLS // copies)
-    return Route(run, memory, cells.for_boxes(survey, shares), most)
+    return Route(run, memory, cells.for_boxes(survey, shares), min(most_cells(problem), limits.CELLS // copies))
+
+
+def most_cells(problem: Problem) -> int:
+    """Pooled values have a row for each shape of box, and the rows are indexed as one."""
+    pooled = windows.MOST_POOLED if problem.goal.cost is None else limits.CELLS // (windows.LANES * windows.MOST_WORDS)
+    return pooled >> len(problem.periodic)
 
 
 def is_hopeless(problem: Problem, survey: Survey) -> bool:

@@ -1,22 +1,55 @@
-"""`reach` and `recur` under noise, proved with a stated risk: the noise-free proof, kept a margin from all limits."""
+"""Goals under noise, proved with a stated risk.
+
+Patterns, and feedback for a diffusion, are the noise-free proofs with a margin. Feedback for a map is in `chances`.
+"""
 
 import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.intervals import geometry
+from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.noise import deviation
+from jaxsl.noise.deviation import Constants
 from jaxsl.noise.margin import ENDLESS, Margin, margin_of
-from jaxsl.routes import horizon
+from jaxsl.proofs import noisy, verdict
+from jaxsl.routes import chances, feedback, horizon
 from jaxsl.routes.base import Outcome, Route, Settings
 from jaxsl.tracing import dynamics
-from jaxsl.tuning.survey import require_defined
+from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.tuning import advice, cells, costs, plans
+from jaxsl.tuning.learning import learn_norm
+from jaxsl.tuning.survey import Survey, require_defined
+
+_NO_BOUND = (
+    "On the safe set, the noise or the growth of errors has no bound small enough for a margin. Where the dynamics "
+    "jump, or have no bounded slope, there is none: smooth them, or model the noise as a bounded disturbance."
+)
+_COUNTED_ENTRIES = 1 << 25
+"""The most entries that tables for each period may have together."""
+_MUCH_COUPLING = 1.25
 
 
 def route(problem: Problem, settings: Settings) -> Route:
     if problem.goal.risk is None:
-        raise InputError("With noise, nothing is certain. Set goal.risk, the failure probability per pattern.")
-    survey, diffusion = settings.survey(problem), diffusion_of(problem, settings)
+        over = "per pattern" if problem.goal.has_horizon else "over the steps"
+        raise InputError(f"With noise, nothing is certain. Set goal.risk, the failure probability {over}.")
+    diffusion = diffusion_of(problem, settings)
+    if problem.goal.has_horizon:
+        return _for_patterns(problem, settings, diffusion)
+    return (chances.route if problem.discrete else _for_feedback)(problem, settings, diffusion)
+
+
+def diffusion_of(problem: Problem, settings: Settings) -> Dynamics:
+    estimates = settings.allow_estimates and not problem.discrete
+    diffusion = dynamics.of_noise(problem.system, problem.dimension, allow_estimates=estimates, region=problem.safe)
+    require_defined(problem, diffusion.value, "noise", search=diffusion.rigorous)
+    return diffusion
+
+
+def _for_patterns(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
+    survey = settings.survey(problem)
     norms = [horizon.chosen_norm(problem, settings, survey), horizon.euclidean_norm(problem)]
     margins = [margin_of(problem, survey.dynamics, diffusion, norm) for norm in norms]
     share, margin = min(((_share(problem, margin), margin) for margin in margins), key=lambda pair: pair[0])
@@ -28,18 +61,10 @@ def route(problem: Problem, settings: Settings) -> Route:
         outcome.finding.details.update(risk=problem.goal.risk, noise_margin=reach)
         first = f"The margin for noise takes {share:.0%} of the target's depth. Allow more risk, or widen the target."
         if reach is None or not np.isfinite(share):
-            first = "On the safe set, the noise or the growth of errors has no bound small enough for a margin."
+            first = _NO_BOUND
         return outcome._replace(advice=[first, *outcome.advice] if share < 1 else [first], final=share >= 1)
 
     return plain._replace(run=run)
-
-
-def diffusion_of(problem: Problem, settings: Settings) -> dynamics.Dynamics:
-    diffusion = dynamics.of_noise(
-        problem.system, problem.dimension, allow_estimates=settings.allow_estimates, region=problem.safe
-    )
-    require_defined(problem, diffusion.value, "noise", search=diffusion.rigorous)
-    return diffusion
 
 
 def _share(problem: Problem, margin: Margin) -> float:
@@ -47,3 +72,71 @@ def _share(problem: Problem, margin: Margin) -> float:
     assert problem.target is not None
     center, space = list(problem.within_safe(problem.target).center), geometry.space_of(problem, margin.norm)
     return margin.radius / float(geometry.depth(geometry.outline_of(problem.target), space, center, center))
+
+
+def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
+    survey, steps = settings.survey(problem), problem.goal.steps or 1
+    constants = deviation.constants_of(problem, survey.dynamics, diffusion)
+    room = problem.within_safe(problem.target or problem.safe).bounds.widths / 2
+    reach = _reach(problem, settings, survey, constants, room)
+    bounded = reach[(reach < ENDLESS).all(1)]
+    # Along a periodic axis that the goal leaves free, no margin is too wide.
+    aimed = ~np.array(problem.wraps) | (2 * room < problem.safe.bounds.widths)
+    share = float(np.max(bounded / room, where=aimed, initial=0.0, axis=1).min(initial=np.inf))
+    if problem.target is None:
+        settings = settings.on_one_device()
+    shares = cells.shares_of(problem, problem.target or problem.safe.bounds)
+    needed = cells.needed_axes(survey, (shares < 1) | (problem.target is None))
+
+    def run(grid: Grid) -> Outcome:
+        def counts(won: np.ndarray) -> bool:
+            wanted = verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
+            return wanted and (steps + 1) * grid.size <= _COUNTED_ENTRIES
+
+        job = feedback.box_job(survey, grid, settings, continuous=noisy.is_confined(problem, constants))
+        finding = noisy.prove(problem, job, constants, reach, counts)
+        finding.details.update(risk=problem.goal.risk, noise_margin=bounded.max(0).tolist() if len(bounded) else None)
+        attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
+        hints = [_margin_advice(problem, bounded, share)]
+        if share < 1:
+            hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0))
+            hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
+        return Outcome(
+            finding,
+            plans.substeps_of(job.plan, settings.substeps),
+            hints,
+            advice.missing_constants(attempt),
+            final=share >= 1,
+            work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
+            stalled=advice.short_steps(attempt, needed).size > 0,
+        )
+
+    def memory(size: float) -> float:
+        counted = min(costs.of_copies(steps + 1, size), costs.of_copies(1, _COUNTED_ENTRIES))
+        return costs.of_feedback(survey, settings.placement, size) + counted * (problem.target is None)
+
+    return Route(run, memory, cells.for_boxes(survey, shares), feedback.most_cells(problem))
+
+
+def _reach(problem: Problem, settings: Settings, survey: Survey, constants: Constants, room: np.ndarray) -> np.ndarray:
+    """Per mode, the bound on a period's deviation that takes the least of the room. Each alone takes the whole risk."""
+    candidates = [deviation.by_state(problem, constants)]
+    if problem.dimension > 1:
+        norms = [horizon.euclidean_norm(problem), Norm(np.diag(1 / room))]
+        if settings.norm == "learned" and survey.wrapping > np.log(_MUCH_COUPLING):
+            norms.append(learn_norm(survey))
+        candidates += [deviation.in_norm(problem, constants, norm) for norm in norms]
+    reaches = np.where(np.array(candidates) < ENDLESS, candidates, ENDLESS)
+    return reaches[(reaches / room).sum(-1).argmin(0), np.arange(reaches.shape[1])]
+
+
+def _margin_advice(problem: Problem, reach: np.ndarray, share: float) -> str:
+    if not len(reach):
+        return _NO_BOUND
+    sizes = ", ".join(f"{name} by {size:.3g}" for name, size in zip(problem.states, reach.max(0), strict=True))
+    aim = "safe set" if problem.target is None else "target"
+    return (
+        f"The proof lets the noise move {sizes} in every period, which the modes must make up for. That is {share:.0%} "
+        f"of the {aim}'s depth. Allow more risk, lengthen the period, or state the model in discrete time, where "
+        "probabilities are bounded far more closely."
+    )

@@ -35,7 +35,7 @@ def run(
 ) -> Simulation:
     promised = controller.value(starts + first_error)
     periods = periods or _usual_periods(problem, promised)
-    require_room(starts, periods, SAMPLES * (1 if problem.system.noise is None else 32))
+    require_room(starts, periods, SAMPLES * (1 if problem.system.noise is None or problem.discrete else 32))
     loop = _Loop(controller, problem, starts, promised, generator)
     for period in range(periods):
         errors = extremes(problem.measurement, len(starts), generator) if period else first_error
@@ -98,6 +98,7 @@ class _Loop:
         self.running &= ~lost
         self.planned += int(np.sum(self.running & (elapsed == 0)))
         if period == 0:
+            self.first_measured = states + errors
             self.margins = np.where(self.running, self.safety(states), np.inf)
             if not goal.has_horizon:
                 self.judge(0, states[:, None])
@@ -163,5 +164,18 @@ class _Loop:
             self.problem, self.controller, states, modes, paths, *outcome, broken_rules=broken, **extras
         )
         if self.problem.system.noise is not None:
-            record.details.update(failure_rate(int(record.violated.sum()), self.planned, self.problem.goal.risk))
+            record.details.update(self._chances(int(record.violated.sum())))
         return record
+
+    def _chances(self, failures: int) -> dict[str, Any]:
+        """A promise is about one pattern, or for feedback about a whole run."""
+        goal, begun = self.problem.goal, ~self.unserved
+        if goal.has_horizon:
+            return {"patterns": self.planned} | failure_rate(failures, self.planned, goal.risk)
+        figures = failure_rate(failures, int(begun.sum()), goal.risk)
+        if self.controller.risk is not None and self.controller.rigorous and begun.any():
+            lower = self.controller.probability(self.first_measured[begun])
+            upper = self.controller.probability(self.states[0][begun], upper=True)
+            bounds = [float(lower.mean()), float(upper.mean())]
+            figures |= {"success_rate": 1 - figures["failure_rate"], "probability_bounds": bounds}
+        return figures

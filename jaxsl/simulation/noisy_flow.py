@@ -64,11 +64,11 @@ class NoisyFlow:
         return np.where(modes[:, None, None] >= 0, paths, states[:, None])
 
 
-def failure_rate(failures: int, patterns: int, risk: float | None) -> dict[str, Any]:
-    """The share of patterns that failed, with Clopper and Pearson's 95% interval."""
+def failure_rate(failures: int, trials: int, risk: float | None) -> dict[str, Any]:
+    """The share of patterns or runs that failed, with Clopper and Pearson's 95% interval."""
     from scipy.special import betaincinv
 
-    low = float(betaincinv(failures, patterns - failures + 1, 0.025)) if failures else 0.0
-    high = float(betaincinv(failures + 1, patterns - failures, 0.975)) if failures < patterns else 1.0
-    rate = failures / patterns if patterns else None
-    return {"patterns": patterns, "failure_rate": rate, "confidence_interval": [low, high], "risk": risk}
+    low = float(betaincinv(failures, trials - failures + 1, 0.025)) if failures else 0.0
+    high = float(betaincinv(failures + 1, trials - failures, 0.975)) if failures < trials else 1.0
+    rate = failures / trials if trials else None
+    return {"failure_rate": rate, "confidence_interval": [low, high], "risk": risk}

@@ -61,9 +61,13 @@ class Simulation:
 
     @property
     def promises_kept(self) -> bool:
-        """Under noise some failures are allowed for: the promise is broken if their rate is clearly above the risk."""
+        """Under noise some failures are allowed for: the promise is broken if their rate is clearly above the risk.
+
+        For feedback, that is the mean of the risks that the controller states for the runs' starts.
+        """
         if self.details.get("risk") is not None and (self.broken_rules is None or not self.broken_rules.any()):
-            return bool(self.details["confidence_interval"][0] <= self.details["risk"])
+            bounds = self.details.get("probability_bounds")
+            return bool(self.details["confidence_interval"][0] <= (1 - bounds[0] if bounds else self.details["risk"]))
         return not self.violated.any()
 
     def summary(self) -> dict[str, Any]:

@@ -173,7 +173,7 @@ def test_other_shapes_of_noise_are_errors(noise):
 
 
 def test_goals_without_a_horizon_and_a_missing_risk_are_refused():
-    with pytest.raises(jaxsl.InputError, match="feedback has none"):
+    with pytest.raises(jaxsl.InputError, match="without steps"):
         dataclasses.replace(drifting(0, 1), goal=Goal("eventually", risk=0.1))
     with pytest.raises(jaxsl.InputError, match="goal.risk"):
         jaxsl.synthesize(drifting(0, 1, risk=None))

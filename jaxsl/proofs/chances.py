@@ -1,0 +1,204 @@
+"""`stay` and `eventually` for a map with normal noise: bounds on the risk of failure per cell, from both sides.
+
+With j periods left, the upper bound is on the risk of this controller from any state that is measured in the cell,
+under the worst disturbance. The lower bound is on that of every controller from any state in it, under the best.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsl.arrays import narrowest_int
+from jaxsl.grid import boxes, cells
+from jaxsl.intervals import pads
+from jaxsl.intervals.arithmetic import Interval, down, up
+from jaxsl.model.problem import Problem
+from jaxsl.monitor import Advance
+from jaxsl.noise import convolution, filters, means, normal, widening
+from jaxsl.noise.convolution import Best, Form, Numbers
+from jaxsl.noise.filters import Noise, Split
+from jaxsl.noise.means import Lattice
+from jaxsl.proofs import counted, noisy, tables
+from jaxsl.proofs.findings import Finding, controller_of, require_sound_device
+from jaxsl.proofs.tables import Job
+from jaxsl.tracing.dynamics import Dynamics
+
+_NEGLIGIBLE = 1e-3
+"""The share of the goal's risk that further periods must be able to gain, for `eventually` to go on."""
+
+
+class Plan(NamedTuple):
+    """The guesses."""
+
+    split: Split
+    lattice: Lattice
+    windows: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """See `means.build`."""
+    most_tables: int
+    """The most periods that get a table of their own."""
+
+
+class _Risks(NamedTuple):
+    """Per cell."""
+
+    upper: np.ndarray
+    lower: np.ndarray
+
+
+_Backup = Callable[[_Risks, np.ndarray | None], Best]
+
+
+def enclosure_of(problem: Problem, diffusion: Dynamics) -> Interval:
+    """g on the safe set's box, of shape (modes, n, d)."""
+    box = problem.safe.bounds
+    return Interval(
+        *(end[:, 0] for end in diffusion.value.enclose(list(map(Interval, box.low[:, None], box.high[:, None]))))
+    )
+
+
+def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Finding:
+    goal, grid = problem.goal, job.grid
+    assert problem.discrete and job.dynamics.rigorous and diffusion.rigorous and problem.system.uncertain is None
+    assert goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
+    require_sound_device(diffusion, job.placement)
+    backup = _backup(problem, job, diffusion, plan)
+    with job.monitor.stage("recursion") as advance:
+        safe = cells.safe(problem, grid)
+        if problem.target is not None:
+            target = safe & cells.inside(problem, grid, problem.target)
+            risks, own, sweeps = _eventually(job, backup, safe, target, goal.steps, goal.risk, plan, advance)
+        elif goal.steps <= plan.most_tables:
+            risks, own, sweeps = _stay(job, backup, safe, goal.steps, advance)
+        else:
+            risks, own, sweeps = _stay_with_one_table(job, backup, safe, goal.steps, advance)
+    sentences = noisy.assumptions_of(problem, rigorous=True)
+    controller = controller_of(problem, problem, grid, **own, risks=np.stack(risks), assumptions=sentences)
+    return Finding(controller, risks.lower > goal.risk, {"risk": goal.risk, "sweeps": sweeps})
+
+
+def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Backup:
+    """From the risks after a period, and perhaps the modes to apply: the best risks before it, for safe states."""
+    grid, placement, lattice, split = job.grid, job.placement, plan.lattice, plan.split
+    assert (lattice.cells, lattice.periodic) == (grid.cells, grid.periodic)
+    with job.monitor.stage("constants"):
+        enclosure, radii = enclosure_of(problem, diffusion), boxes.first_radii(problem, grid)
+        noises, unbounded = filters.noises(enclosure, split, grid), filters.unbounded(enclosure, split)
+        factors = np.where(split.filtered | ~np.any(np.array(enclosure) != 0, (0, 2)), 0.0, split.bound_cut)
+        flow = widening.of_map_boxes(tables.box_flow(job, continuous=False), problem, radii, diffusion.value, factors)
+    with job.monitor.stage("tables") as advance:
+        quiet = ~np.any(np.array(enclosure) != 0, (0, 1, 3))
+        table = means.build(flow, grid, lattice, quiet, plan.windows, placement, advance)
+    blur = problem.measurement + grid.wrap_error
+    sensor = np.where(blur > 0, np.floor(up((blur + 2 * grid.rounding) / grid.spacing, pads.SUM)) + 1, 0)
+    sensor_cells = tuple(np.minimum(sensor, grid.cells).astype(int).tolist())
+    groups = [
+        (
+            Form(lattice, sensor_cells, tuple(own.reach for own in noise.filters)),
+            Numbers(tuple(own.taps for own in noise.filters), np.float64(unbounded), *_floors(job, lattice, noise)),
+            np.resize(noise.modes, job.dynamics.modes).astype(np.int32),
+            np.int32(len(noise.modes)),
+        )
+        for noise in noises
+    ]
+    no_mode = np.full(grid.size, -1, narrowest_int(job.dynamics.modes))
+    first = Best(*(placement.split(row, 0) for row in (np.ones(grid.size), no_mode, np.ones(grid.size))))
+
+    def backup(risks: _Risks, policy: np.ndarray | None) -> Best:
+        job.monitor.check()
+        best, fixed = first, None if policy is None else placement.split(policy, -1)
+        for form, numbers, modes, count in groups:
+            pairs = convolution.pooled(lattice, table.windows, convolution.expected(form, numbers, *risks))
+            best = convolution.improved(best, pairs, table.entries, modes, count, fixed)
+            best.upper.block_until_ready()  # Or the tables of many groups would be in memory at once.
+        return Best(*(placement.collect(row, grid.size) for row in best))
+
+    return backup
+
+
+def _floors(job: Job, lattice: Lattice, noise: Noise) -> tuple[np.ndarray, np.float64]:
+    """`Numbers.beyond` and `least`. To come back from a distance d outside has at most the probability P(Z > d/σ),
+    and to land in a range of width D at most D/(σ·√(2π))."""
+    grid, (least, most) = job.grid, noise.deviation
+    distance = down((np.array(lattice.rim) - 1) * grid.spacing - 4 * grid.rounding, pads.SUM)
+    beyond = np.where(most > 0, down(1 - normal.tail(np.minimum(distance / most, 40)).hi), 1.0)
+    landing = up(grid.box.widths / (least * math.sqrt(math.tau)), pads.FORMULA)
+    return beyond, np.maximum(down(1 - np.min(landing, where=~np.array(grid.periodic), initial=1.0)), 0)
+
+
+def _failing(codes: np.ndarray) -> _Risks:
+    """The risks if the run ends now, and succeeds in the set with these codes."""
+    return _Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
+
+
+def _if_safe(unsafe: _Risks, best: Best) -> tuple[_Risks, np.ndarray]:
+    """The risks and the modes, given that an unsafe state has failed."""
+    risks = _Risks(np.maximum(unsafe.upper, best.upper), np.maximum(unsafe.lower, best.lower))
+    return risks, np.where(risks.upper < 1, best.mode, np.int8(-1))
+
+
+def _stay(job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Advance) -> tuple[_Risks, Any, int]:
+    """R₀ is 0 where the state is safe. There, R_j is the least expected R_{j−1} over the modes. Elsewhere it is 1."""
+    risks = unsafe = _failing(safe)
+    rows = [np.where(unsafe.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
+    for left in range(1, steps + 1):
+        risks, modes = _if_safe(unsafe, backup(risks, None))
+        rows.append(modes)
+        advance(left / steps)
+    return risks, _in_turn(rows, np.False_), steps
+
+
+def _stay_with_one_table(
+    job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Advance
+) -> tuple[_Risks, Any, int]:
+    """The modes that are best with many periods left are applied in all, and the upper bound is worked out for them."""
+    risks = unsafe = _failing(safe)
+    trial = max(steps // 4, min(steps, 64))
+    for sweep in range(trial):
+        risks, policy = _if_safe(unsafe, backup(risks, None))
+        advance(sweep / (trial + steps))
+    risks = unsafe._replace(upper=(policy < 0) * 1.0)
+    for sweep in range(trial, trial + steps):
+        risks = _if_safe(unsafe, backup(risks, policy))[0]
+        advance(sweep / (trial + steps))
+    return risks, {"patterns": policy[None], "values": np.where(policy >= 0, np.float32(steps), np.inf)}, trial + steps
+
+
+def _eventually(
+    job: Job,
+    backup: _Backup,
+    safe: np.ndarray,
+    target: np.ndarray,
+    steps: int,
+    risk: float,
+    plan: Plan,
+    advance: Advance,
+) -> tuple[_Risks, Any, int]:
+    """As `_stay`, but R_j is 0 in the target, and R₀ is 1 outside it.
+
+    The controller may use fewer periods than it has. The lower recursion is monotone, and moves no two risks further
+    apart. So if a sweep lowers the lower bound by at most η, each one that is left lowers it by at most η too.
+    """
+    unsafe, away = _failing(safe), _failing(target)
+    risks, rows = away, [np.where(away.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
+    for sweeps in range(1, steps + 1):
+        (moved, modes), before = _if_safe(unsafe, backup(risks, None)), risks
+        risks = _Risks(*map(np.minimum, away, moved))
+        if sweeps <= plan.most_tables:
+            rows.append(np.where(away.upper < 1, np.int8(0), modes))
+            upper = risks.upper
+        gains = _Risks(
+            *(np.max(old - new, initial=0.0) * (steps - sweeps) for old, new in zip(before, risks, strict=True))
+        )
+        if max(gains) <= _NEGLIGIBLE * risk:
+            break
+        advance(sweeps / steps)
+    lower = np.maximum(down(risks.lower - up(gains.lower, pads.STEP)), unsafe.lower)
+    return _Risks(upper, lower), _in_turn(rows, away.upper < 1), sweeps
+
+
+def _in_turn(rows: list[np.ndarray], arrived: Any) -> dict[str, Any]:
+    """A controller's tables, from the modes with 0, 1, ... periods left."""
+    modes, left = np.array(rows[::-1]), np.arange(len(rows) - 1, -1, -1, dtype=np.float32)[:, None]
+    return counted.in_turn(modes, np.where(modes < 0, np.float32(np.inf), np.where(arrived, np.float32(0), left)))

@@ -1,0 +1,81 @@
+"""`stay` and `eventually` for a map with noise."""
+
+import numpy as np
+
+from jaxsl import limits
+from jaxsl.controller.lookup import Controller
+from jaxsl.errors import InputError
+from jaxsl.flow.maps import MapPlan
+from jaxsl.intervals.arithmetic import Interval
+from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.proofs import chances, verdict
+from jaxsl.proofs.findings import Finding
+from jaxsl.proofs.tables import Job
+from jaxsl.routes.base import Outcome, Route, Settings
+from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.tuning import cells, pace
+from jaxsl.tuning import chances as guesses
+
+_CLOSE = 0.02
+"""Bounds at the start that are this close are not worth a finer grid, once the claim is proved."""
+_BOUNDED = (
+    "Noise that depends on the state, or differs between very many modes, is only bounded, so the probabilities stay "
+    "far apart on any grid. Allow more risk, or state the noise as a constant."
+)
+
+
+def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
+    survey, goal = settings.survey(problem), problem.goal
+    enclosure = chances.enclosure_of(problem, diffusion)
+    proportions = guesses.proportions(
+        survey, enclosure, cells.shares_of(problem, problem.target or problem.safe.bounds)
+    )
+
+    def run(grid: Grid) -> Outcome:
+        job = Job(problem, survey.dynamics, grid, MapPlan(), settings.placement, settings.monitor)
+        plan = guesses.plan(goal, enclosure, grid)
+        finding = chances.prove(problem, job, diffusion, plan)
+        work, gap = guesses.work(enclosure, grid, plan, finding.details["sweeps"]), 0.0
+        if problem.start is not None:
+            lower, upper = finding.details["start_probability"] = _at_worst_start(problem, finding.controller)
+            gap = upper - lower
+        steady = guesses.steady_columns(enclosure).all()
+        promising = bool(steady and gap > _CLOSE and work <= pace.CHEAP)
+        return Outcome(finding, 1, _advice(problem, finding, enclosure, plan), promising=promising, work=work)
+
+    def memory(size: float) -> float:
+        given = settings.cells is not None and size == np.prod(settings.cells, dtype=float)
+        try:
+            grid = problem.grid(settings.cells if given else cells.shaped(proportions, size))
+        except InputError:  # The refinement says what is wrong with such a grid.
+            return 0.0
+        plan = guesses.plan(goal, enclosure, grid)
+        need = guesses.memory(goal, enclosure, grid, plan) * max(size / grid.size, 1)
+        return need if guesses.pooled_size(plan) < limits.CELLS else np.inf
+
+    return Route(run, memory, proportions, limits.CELLS // (min(goal.steps or 0, 64) + 1))
+
+
+def _at_worst_start(problem: Problem, controller: Controller) -> list[float]:
+    """Bounds on the least, over the start set, of the best probability of success."""
+    assert problem.start is not None
+    grid, start = controller.grid, problem.within_safe(problem.start)
+    centers = grid.centers(np.flatnonzero(verdict.needed(problem, verdict.parts_of(grid))))
+    states = start.nearest(problem.near(centers, start))
+    states = states[problem.margin(problem.start)(states) >= 0] if start.where else states
+    lower, upper = controller.probability(centers), controller.probability(states, upper=True)
+    return [float(lower.min()) if lower.size else 0.0, float(upper.min(initial=1.0))]
+
+
+def _advice(problem: Problem, finding: Finding, enclosure: Interval, plan: chances.Plan) -> list[str]:
+    advice = [] if guesses.steady_columns(enclosure).all() else [_BOUNDED]
+    if problem.goal.kind == "eventually" and finding.details["sweeps"] > plan.most_tables:
+        advice.append(f"The controller keeps tables for {plan.most_tables:,} periods only, and uses no more.")
+    finer = ",".join(str(2 * count) for count in finding.controller.grid.cells)
+    advice.append(f"The bounds on the probability close in on finer cells: try --cells {finer}.")
+    if (lower := finding.details.get("start_probability", [0])[0]) > 0:
+        exponent = 10.0 ** (np.floor(np.log10(1 - lower)) - 1)
+        if (risk := (np.floor((1 - lower) / exponent) + 1) * exponent) < 1:
+            advice.append(f"This grid would do for a risk of about {risk:.2g}.")
+    return advice
