@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
-from jaxsl.flow import trend
+from jaxsl.flow import steering, trend
 from jaxsl.flow.images import Motion
 from jaxsl.flow.stepping import Stepping, affine_leg
 from jaxsl.intervals import arithmetic as ia
@@ -62,13 +62,15 @@ class Surroundings(NamedTuple):
     acceleration: Interval
     """J·v, for the velocity v of the Euler path or of an exact one."""
     wobble: np.ndarray
-    """A rate that bounds the disturbance and the rounding of the Euler steps."""
+    """A rate that bounds the disturbance, the parameters' and jumps' share, and the rounding of the Euler steps."""
     jump: np.ndarray
     """The rounding of a whole leg that is composed in advance."""
     room: np.ndarray
     sag: np.ndarray
     trend: np.ndarray
     """Shape (modes, *blocks)."""
+    steering: np.ndarray
+    """Shape (modes, *blocks, 2, n): `follows` and `shift` of `flow.steering`. It has no rows if the path needs none."""
 
 
 def room(side: np.ndarray, speed: np.ndarray, leg: float, size: np.ndarray) -> np.ndarray:
@@ -110,6 +112,8 @@ class Atlas:
     error: np.ndarray
     composed: Interval | None
     """For affine dynamics: see `affine_leg`."""
+    offset: Interval | None
+    """For dynamics that are uncertain or may jump: see `steering.offsets`."""
 
     @staticmethod
     def of(motion: Motion, plan: EulerPlan) -> "Atlas":
@@ -122,7 +126,8 @@ class Atlas:
         blocks = list(map(Interval, np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] for edge in edges))))
         rate, jacobian = dynamics.value.enclose(blocks), dynamics.jacobian.enclose(blocks)
         composed = affine_leg(dynamics, plan.stepping) if dynamics.affine else None
-        return Atlas(motion, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed)
+        offset = steering.offsets(dynamics, blocks, jacobian) if (dynamics.uncertain | dynamics.jumps).any() else None
+        return Atlas(motion, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed, offset)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -138,7 +143,8 @@ class Atlas:
 
     def undefined(self) -> float:
         """The share of the safe set's blocks that have one without bounds within the narrowest surroundings."""
-        bounded = np.isfinite(ia.magnitude(self.rate).sum(-1) + ia.magnitude(self.jacobian).sum((-1, -2)))
+        slopes = ia.magnitude(self.jacobian).sum((-1, -2)) if self.offset is None else 0.0
+        bounded = np.isfinite(ia.magnitude(self.rate).sum(-1) + slopes)
         near = pooled(~bounded, self.plan.reaches[-1])
         return float(np.broadcast_to(near, self.shape)[self.over_safe_set].mean())
 
@@ -148,23 +154,30 @@ class Atlas:
 
         stepping, disturbance = self.plan.stepping, self.motion.plant.disturbance
         rate, jacobian, error, leg = hull(self.rate), hull(self.jacobian), pooled(self.error, reach), up(stepping.leg)
-        speed = ia.magnitude(rate)
+        shift, spread, steered = np.zeros(1), np.zeros(1), np.zeros((*[1] * len(self.shape), 0, len(disturbance)))
+        if self.offset is not None:
+            follows, shift, spread = steering.around(rate, jacobian, error, hull(self.offset))
+            jacobian = Interval(*(np.where(follows[..., None], end, 0.0) for end in jacobian))
+            steered = np.stack(np.broadcast_arrays(follows, shift), axis=-2)
+            error, shift = np.where(follows, error, 0.0), np.where(follows, np.abs(shift), 0.0)
+        speed = ia.magnitude(rate) + shift
         size = self._size(speed)
         stray = wobble(disturbance, error, speed, size, stepping.substep)
-        velocity = ia.add(rate, Interval(-stray, stray))
+        velocity = ia.add(rate, Interval(-up(stray + shift), up(stray + shift)))
         acceleration = ia.matmul(jacobian, Interval(velocity.lo[..., None], velocity.hi[..., None]))
         acceleration = Interval(acceleration.lo[..., 0], acceleration.hi[..., 0])
         sides = np.stack(np.broadcast_arrays(*np.ix_(*map(_narrower_side, self.edges, reach))), axis=-1)
         spare = np.where(self.plan.lattice.counts > 1, room(sides, ia.magnitude(velocity), leg, size), np.inf)
-        defined = np.isfinite(ia.magnitude(acceleration) + stray).all(-1, keepdims=True)
+        defined = np.isfinite(ia.magnitude(acceleration) + stray + spread).all(-1, keepdims=True)
         return Surroundings(
             jacobian=jacobian,
             acceleration=acceleration,
-            wobble=stray,
+            wobble=up(stray + spread),
             jump=np.zeros(1) if self.composed is None else affine_rounding(self.composed, speed, error, size),
             room=np.where(defined, spare, np.nan),
-            sag=sag(ia.magnitude(acceleration), disturbance, leg),
+            sag=sag(ia.magnitude(acceleration), disturbance + spread, leg),
             trend=trend.of_rates(rate, disturbance),
+            steering=steered,
         )
 
     def filled(self, record: Record, valid: np.ndarray, otherwise: Any) -> Record:

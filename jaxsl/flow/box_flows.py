@@ -8,8 +8,9 @@ import numpy as np
 from jaxsl.flow.batches import Batches
 from jaxsl.flow.enclosure import BoxFlow
 from jaxsl.flow.families import Families
+from jaxsl.flow.jumps import JumpingLeg
 from jaxsl.flow.linear import LinearFlow
-from jaxsl.flow.linearised import LinearisedFlow, Stepping, flow_leg, map_leg
+from jaxsl.flow.linearised import Leg, LinearisedFlow, Stepping, flow_leg, map_leg
 from jaxsl.model.plant import Plant
 from jaxsl.tracing.dynamics import Dynamics
 
@@ -36,4 +37,6 @@ def box_flow(
     if dynamics.affine:
         return LinearFlow(plant, dynamics, frames, units)
     stepping = Stepping(np.float64(plant.period / (frames * legs)), np.int32(legs), plant.disturbance, units)
-    return LinearisedFlow(map_leg if plant.discrete else flow_leg, families, stepping, frames, Batches(devices, 64))
+    jumping = tuple(np.flatnonzero(dynamics.jumps).tolist())
+    leg: Leg = map_leg if plant.discrete else JumpingLeg(jumping) if jumping else flow_leg
+    return LinearisedFlow(leg, families, stepping, frames, Batches(devices, 64))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array
+from jaxsl.arrays import Array, namespace
 from jaxsl.flow import trend
 from jaxsl.flow.atlas import Atlas, pooled
 from jaxsl.flow.images import Coverage
@@ -28,9 +28,18 @@ class Leg(NamedTuple):
     sag: Array
     """Per axis, how far an exact path strays from the chord between its ends."""
     trend: Array
+    steering: Array
+    """See `Surroundings.steering`."""
+
+    def steered(self, rates: list[Array]) -> list[Array]:
+        """The rates of the Euler path on this leg, from those of the field. The other constants assume them."""
+        if not self.steering.shape[-2]:
+            return rates
+        follows, shift, where = self.steering[..., 0, :], self.steering[..., 1, :], namespace(self.steering).where
+        return [where(follows[..., i] > 0, rate, 0.0) + shift[..., i] for i, rate in enumerate(rates)]
 
 
-_NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=trend.NONE)
+_NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=trend.NONE, steering=0.0)
 
 
 def tube_radius(radius: Array, osl: Array, curvature: Array, rate: Array, time: float) -> np.ndarray:
@@ -89,6 +98,8 @@ def of_balls(atlas: Atlas, norm: Norm) -> tuple[Leg, Coverage]:
 
 def _ball_leg(atlas: Atlas, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> Leg:
     around, stepping, rounding = atlas.surroundings(reach), atlas.plan.stepping, atlas.motion.rounding
+    if around.steering.size and not (whole := around.steering[..., 0, :].all(-1)).all():
+        osl = np.where(whole, osl, matrices.log_norm(norm.conjugate(around.jacobian)))  # Some rows count as zero.
     curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.wobble)
     return Leg(
         gain=up(np.exp(up(osl * stepping.leg)), pads.FORMULA),
@@ -96,6 +107,7 @@ def _ball_leg(atlas: Atlas, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> L
         room=ia.down((around.room / norm.extents).min(-1)),  # A ball of radius r reaches r·extent along each axis.
         sag=up(around.sag + rounding),
         trend=around.trend,
+        steering=around.steering,
     )
 
 
@@ -111,6 +123,7 @@ def of_boxes(atlas: Atlas) -> tuple[Leg, Coverage]:
     rate = up(around.wobble + sawtooth_rate(metzler, ia.magnitude(around.acceleration), stepping.substep), pads.FORMULA)
     gain, drift = box_growth(metzler, rate, stepping.leg, plant.safe.bounds.widths)
     valid = np.broadcast_to((around.room > 0).all(-1) & np.isfinite(drift + gain.sum(-1)).all(-1), atlas.shape)
-    leg = Leg(gain, up(drift + around.jump + rounding), around.room, up(around.sag + rounding), around.trend)
+    drift, sag = up(drift + around.jump + rounding), up(around.sag + rounding)
+    leg = Leg(gain, drift, around.room, sag, around.trend, around.steering)
     coverage = Coverage(float(valid[atlas.over_safe_set].mean()), undefined=atlas.undefined())
     return atlas.flattened(atlas.filled(leg, valid, _NO_ROOM)), coverage

@@ -7,8 +7,9 @@ around y, the mean value theorem gives
 
 where [J] encloses the Jacobian on B, J₀ is its middle and W bounds the disturbance. The linear part is solved by its
 series, and g goes into the enclosure's error. The cost is n³ per leg, with no lattice of blocks.
+The enclosures of f(y) and of J hold for all values of uncertain parameters, so g takes those in, however they vary.
 
-A discrete-time map is one leg of its own kind: see `map_leg`.
+A discrete-time map is one leg of its own kind: see `map_leg`. For dynamics that jump, see `jaxsl.flow.jumps`.
 """
 
 import dataclasses
@@ -44,7 +45,7 @@ Field: TypeAlias = Callable[[str, Interval], Interval]
 Leg: TypeAlias = Callable[[Field, Stepping, Enclosure, Array], tuple[Enclosure, Array, Interval]]
 
 
-class _Linearisation(NamedTuple):
+class Linearisation(NamedTuple):
     """What is known of the field on one leg."""
 
     velocity: Array
@@ -56,11 +57,16 @@ class _Linearisation(NamedTuple):
     slope_error: Array
     """rad[J]."""
 
+    @property
+    def size(self) -> Array:
+        """At least |J|."""
+        return abs(self.slope) + self.slope_error
+
 
 @dataclasses.dataclass(frozen=True)
 class LinearisedFlow:
     leg: Leg
-    """`flow_leg` or `map_leg`."""
+    """`flow_leg`, `map_leg` or a `JumpingLeg`."""
     families: Families
     stepping: Stepping
     frames_per_period: int
@@ -120,16 +126,11 @@ def flow_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -
     spread = spread + stepping.disturbance[:, None]
     travel = h * abs(velocity)
 
-    def swept(stray: Array) -> Interval:
-        """y + t·v ± (radii + stray), for t from 0 to h."""
-        return around(center + h * velocity / 2, padded(travel / 2 + radii + stray) + ARITHMETIC_PAD * abs(center))
-
     def attempt(carry: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
         count, slope, slope_error = carry[:3]
-        size = abs(slope) + slope_error
-        guess = stray_bound(h, size, travel, spread, radii)
-        guess = 1.3 * stray_bound(h, size, travel, spread, radii + 1.5 * guess) + 0.03 * (radii + travel)
-        slope, slope_error = (part.reshape(slope.shape) for part in center_and_radii(field("jacobian", swept(guess))))
+        guess = stray_guess(h, abs(slope) + slope_error, travel, spread, radii)
+        box = swept(h, sets, velocity, guess)
+        slope, slope_error = (part.reshape(slope.shape) for part in center_and_radii(field("jacobian", box)))
         stray = stray_bound(h, abs(slope) + slope_error, travel, spread, radii + guess)
         return count + 1, slope, slope_error, stray, (stray < guess).all(0)
 
@@ -140,8 +141,8 @@ def flow_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -
     first = (0, slopes, jnp.zeros_like(slopes), jnp.zeros_like(radii), jnp.zeros_like(sets.ball, bool))
     _, slope, slope_error, stray, contained = jax.lax.while_loop(pending, attempt, first)
     stray = jnp.where(contained[None], stray, jnp.nan)
-    moved = _solved(_Linearisation(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
-    return moved, abs(slope) + slope_error, swept(stray)
+    moved = solved(Linearisation(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
+    return moved, abs(slope) + slope_error, swept(h, sets, velocity, stray)
 
 
 def map_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -> tuple[Enclosure, Array, Interval]:
@@ -162,6 +163,18 @@ def map_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) ->
     return moved, slopes, moved.box
 
 
+def swept(h: Array, sets: Enclosure, velocity: Array, stray: Array) -> Interval:
+    """y + t·v ± (radii + stray), for t from 0 to h."""
+    reach = padded(h * abs(velocity) / 2 + sets.radii + stray) + ARITHMETIC_PAD * abs(sets.center)
+    return around(sets.center + h * velocity / 2, reach)
+
+
+def stray_guess(h: Array, size: Array, travel: Array, spread: Array, radii: Array) -> Array:
+    """A little more than `stray_bound` is likely to be. Any value is sound."""
+    first = stray_bound(h, size, travel, spread, radii)
+    return 1.3 * stray_bound(h, size, travel, spread, radii + 1.5 * first) + 0.03 * (radii + travel)
+
+
 def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Array) -> Array:
     """While |z − t·v| ≤ reach and |J| ≤ size, z − t·v moves by at most h·(size·(h·|v|/2 + reach) + spread).
 
@@ -170,7 +183,7 @@ def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Arra
     return padded(h * (times(size, travel / 2 + reach) + spread))
 
 
-def _solved(leg: _Linearisation, stepping: Stepping, sets: Enclosure, reach: Array) -> Enclosure:
+def solved(leg: Linearisation, stepping: Stepping, sets: Enclosure, reach: Array) -> Enclosure:
     """z(h) = P·z(0) + Q·h·v + d, where P and Q are the series of e^{hJ₀} and of its mean, up to (hJ₀)³ and (hJ₀)².
 
     They leave the defect t³·J₀³·(J₀·z(0) + v)/6 in the equation, which joins g. `reach` bounds |z − t·v|.

@@ -12,13 +12,15 @@ from jaxsl.tracing.dynamics import Dynamics, Piece
 from jaxsl.tracing.graph import Node
 from jaxsl.tracing.periodicity import repeats
 from jaxsl.tracing.program import Program
+from jaxsl.tracing.unknowns import Unknowns
 
 
-def dynamics_of(plant: Plant, *, allow_estimates: bool = False) -> Dynamics:
+def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
     """A map such as θ⁺ = θ + ω has no seam: a turn of θ moves its value too, but by whole turns."""
     if not plant.discrete:
-        return dynamics.of_plant(plant, allow_estimates=allow_estimates)
-    build = functools.partial(dynamics.of_system, plant.system, plant.dimension, region=plant.safe)
+        return dynamics.of_plant(plant, allow_estimates=allow_estimates, unknowns=unknowns)
+    unknowns = unknowns or Unknowns.of(plant)
+    build = functools.partial(dynamics.of_system, plant.system, plant.dimension, region=plant.safe, unknowns=unknowns)
     plain, turns = build(), plant.safe.bounds.widths
     circled = [_on_circles(plant, piece) for piece in plain.value.pieces]
     periodic = np.flatnonzero(plant.wraps).tolist()

@@ -88,4 +88,6 @@ OPERATIONS: dict[str, Operation] = {
     "finite": Operation(operator.pos, ia.finite, total=False),
     "steady": Operation(lambda a: 0.0 * a, ia.steady),
     "select": Operation(_select, ia.select),
+    # A parameter (middle, low, high). Floating point takes the middle, and an enclosure holds the whole range.
+    "uncertain": Operation(lambda middle, *_: middle, lambda _, low, high: Interval(low.lo, high.hi)),
 }

@@ -33,10 +33,10 @@ def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]
     modes = np.arange(len(low)) * problem.system.modes // len(low)
     smooth = np.isfinite(magnitude(follower.faces.families.enclose("jacobian", boxes, modes))).all(0)
     followed = np.isfinite(follower.advance(follower.start(boxes), modes, 1).box.lo).all(0)
-    if not smooth.all() and not problem.discrete:
+    if not smooth.all() and not problem.discrete and not survey.dynamics.jumps.any():
         advice.append(
             f"The dynamics have no bounded slope on {np.mean(~smooth):.0%} of the undecided tiles, and no path through "
-            "such a place is proved. Smooth the jump, or keep the safe set away from it."
+            "such a place is proved. Keep the safe set away from it."
         )
     elif followed.mean() < 0.5 and survey.stiffness > 64 and not problem.discrete:
         advice.append(
@@ -44,10 +44,12 @@ def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]
             f"is stiff, with rates of up to {survey.stiffness:.3g} per period. Use a shorter period."
         )
     blur = (1 if problem.discrete else problem.period) * problem.disturbance + 2 * problem.measurement
+    blur = blur + problem.period * np.median(survey.doubts, axis=(0, 1))
+    parameters = ", the parameters" * bool(survey.doubts.any())
     if np.any(outweighs := blur > np.median(high - low, axis=0)):
         names = ", ".join(repr(problem.states[axis]) for axis in np.flatnonzero(outweighs).tolist())
         advice.append(
-            f"Along {names}, the tiles are already narrower than what the disturbance and the measurement error add "
-            "in a period, so more of them help little. Lower those bounds, or widen the sets."
+            f"Along {names}, the tiles are already narrower than what the disturbance{parameters} and the "
+            "measurement error add in a period, so more of them help little. Lower those bounds, or widen the sets."
         )
     return advice

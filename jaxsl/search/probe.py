@@ -78,10 +78,11 @@ class Probe:
         return values if self.plant.discrete else points + values * self._lasting(1)
 
     def blur(self, periods: int) -> np.ndarray:
-        """Of shape (n, 1): the least that the disturbance adds in that time, less a hair, so that a box which stands
-        on a face does not seem to cross it.
+        """Of shape (n, 1): the least that the disturbance and the parameters add in that time, less a hair, so that a
+        box which stands on a face does not seem to cross it.
         """
-        pushed = self.plant.disturbance[:, None] * (1 if self.plant.discrete else 0.6 * self._lasting(periods))
+        rate = (self.survey.pushes + self.survey.doubts.min((0, 1)))[:, None]
+        pushed = rate * (self.plant.period if self.plant.discrete else 0.6 * self._lasting(periods))
         return pushed - 1e-10 * self.plant.safe.bounds.widths[:, None]
 
     def _lasting(self, periods: int) -> np.ndarray:

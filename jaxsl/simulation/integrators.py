@@ -70,6 +70,14 @@ def runge_kutta(rate: Field, x: Array, step: Array) -> tuple[Array, Array]:
     return x + step / 6 * (slopes[0] + 2 * slopes[1] + 2 * slopes[2] + slopes[3]), slopes
 
 
+def in_equal_steps(rate: Field, x: Array, span: float, steps: Array) -> Array:
+    """The state after the time `span`. Where an adaptive step would shrink for ever, these chatter along the jump.
+
+    Each step averages the rates on the two sides, in the ratio that keeps the state there. That is Filippov's rate.
+    """
+    return jax.lax.fori_loop(0, steps, lambda _, x: runge_kutta(rate, x, span / steps)[0], x)
+
+
 def _explicit(rate: Field, x: Array, step: Array, _: np.ndarray) -> tuple[Array, Array]:
     """One whole step and two half steps, with Richardson's extrapolation. A loop compiles `rate` only once."""
 

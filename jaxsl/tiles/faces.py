@@ -56,7 +56,7 @@ class Faces:
     def _repel(
         self, faces: np.ndarray, swept: Interval, times: np.ndarray, boxes: np.ndarray, modes: np.ndarray
     ) -> np.ndarray:
-        """Nagumo's condition: no path of a Lipschitz field crosses a face on which no rate points outwards."""
+        """Nagumo's condition: no path crosses a face on which no rate points outwards, if that rate has a slope."""
         if not faces.size:
             return np.zeros(0, bool)
         region, entries = (
@@ -72,5 +72,6 @@ class Faces:
             slopes = self.families.enclose(
                 "jacobian", Interval(*(side[:, repels] for side in region)), modes[boxes[repels]]
             )
-            repels[repels] = np.isfinite(magnitude(slopes)).all(0)
+            bounded = np.isfinite(magnitude(slopes)).reshape(len(region.lo), len(region.lo), -1).all(1)
+            repels[repels] = bounded[entries[0][repels], np.arange(bounded.shape[1])]
         return repels

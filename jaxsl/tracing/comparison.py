@@ -16,10 +16,11 @@ from jaxsl.errors import UnsupportedError
 from jaxsl.intervals.arithmetic import point
 from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.model.functions import Field, jaxpr_of, run_plainly
-from jaxsl.model.sets import Region, spread
+from jaxsl.model.sets import Box, Region, spread
 from jaxsl.tracing import indexing, primitives
 from jaxsl.tracing.equations import CALLS, bind, callee, primitives_in
 from jaxsl.tracing.program import Program
+from jaxsl.tracing.unknowns import Unknowns
 
 _POINTS, _FEWEST_POINTS = 1024, 64
 _MOST_VALUES = 10**7
@@ -47,6 +48,13 @@ class Comparison(NamedTuple):
     """The safe set. Without one, the points are of several sizes about the origin, and may lie outside the model."""
     plainly: bool = False
     """Also run the function untraced, on plain numbers: the user's own Python may tell the difference."""
+    unknowns: Unknowns | None = None
+    """What follows the state in the function's first argument."""
+
+    @property
+    def size(self) -> int:
+        """Of that argument."""
+        return self.dimension + (0 if self.unknowns is None else len(self.unknowns.ranges))
 
     def check(
         self, function: Field, what: str, program: Program, numbers: np.ndarray, inputs: np.ndarray | None = None
@@ -55,6 +63,8 @@ class Comparison(NamedTuple):
         modes = numbers.shape[1]
         count = int(np.clip(_MOST_VALUES // max(len(program.steps), 1), _FEWEST_POINTS, max(_POINTS, modes)))
         points, mode = self._points(count), np.resize(np.random.default_rng(0).permutation(modes), count)
+        if self.unknowns is not None:
+            points = np.hstack([points, spread(Box(*self.unknowns.ranges.T), count, seed=1)])
         args = [points] if inputs is None else [points, inputs[mode]]
         values = _replay(jaxpr_of(jax.vmap(function), what, *args), args)[0].reshape(count, -1).astype(np.float64)
         room = _ABSOLUTE_ROOM * np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0)
@@ -68,7 +78,8 @@ class Comparison(NamedTuple):
             return first_misfit(rows, np.reshape(runs, (len(rows), -1)))
 
         def message(row: int) -> str:
-            at = ", ".join(f"{name} = {arg[row].tolist()}" for name, arg in zip("xu", args, strict=False))
+            named = zip(("x" if self.unknowns is None else "(x, p)", "u"), args, strict=False)
+            at = ", ".join(f"{name} = [{', '.join(f'{x:.6g}' for x in np.ravel(arg[row]))}]" for name, arg in named)
             return (
                 f"{what}: jaxsl's reading disagrees with the function itself at {at}. The function must depend on its "
                 "arguments alone (no random numbers, counters or tests of type), and must not overflow there."

@@ -20,11 +20,12 @@ from jaxsl.model.sets import Region
 from jaxsl.model.system import System
 from jaxsl.tracing import calculus
 from jaxsl.tracing.comparison import Comparison, Disagreement
-from jaxsl.tracing.graph import Graph
+from jaxsl.tracing.graph import Graph, Node
 from jaxsl.tracing.interpreter import trace
 from jaxsl.tracing.periodicity import repeats
 from jaxsl.tracing.program import Program, extract
 from jaxsl.tracing.sampled import Sampled
+from jaxsl.tracing.unknowns import Unknowns, at_middle, is_jump, is_parameter, outputs_from
 
 _MOST_COMPARED = 32
 
@@ -51,6 +52,7 @@ class Quantity:
 
     States come as one array per axis, all of one rank, which need only broadcast. Results have the shape
     (modes, *that broadcast shape, *shape), with length 1 along what they do not depend on.
+    Enclosures hold for all values of the uncertain parameters. Floating-point values are those of their middle.
     """
 
     pieces: tuple[Piece, ...]
@@ -64,6 +66,18 @@ class Quantity:
     @functools.cached_property
     def per_mode(self) -> tuple[Piece, ...]:
         return tuple(Piece(code, numbers[:, [a]]) for code, numbers in self.pieces for a in range(numbers.shape[1]))
+
+    @functools.cached_property
+    def middle(self) -> "Quantity":
+        """The same with the parameters at their middle in enclosures too."""
+        pieces = (Piece(at_middle(code) if isinstance(code, Program) else code, own) for code, own in self.pieces)
+        return Quantity(tuple(pieces), self.shape)
+
+    def depends_on(self, is_source: Callable[[Node, Sequence[Node]], bool]) -> np.ndarray:
+        """Per entry, whether such a step enters it in some mode."""
+        codes = {code for code, _ in self.pieces if isinstance(code, Program)}
+        found = (np.reshape(outputs_from(code, is_source), self.shape) for code in codes)
+        return functools.reduce(np.logical_or, found, np.zeros(self.shape, bool))
 
     def of_mode(self, mode: int) -> "Quantity":
         return Quantity((self.per_mode[mode],), self.shape)
@@ -108,7 +122,18 @@ class Dynamics:
 
     @property
     def affine(self) -> bool:
-        return self.rigorous and not self.jacobian.axes
+        """Whether each mode is one field J·x + b."""
+        return self.rigorous and not self.jacobian.axes and not self.uncertain.any()
+
+    @functools.cached_property
+    def uncertain(self) -> np.ndarray:
+        """Per state, whether its rate reads an uncertain parameter."""
+        return self.value.depends_on(is_parameter)
+
+    @functools.cached_property
+    def jumps(self) -> np.ndarray:
+        """Per state, whether its rate may jump as the state moves."""
+        return np.asarray(self.jacobian.depends_on(is_jump).any(-1))
 
     @property
     def cost(self) -> int:
@@ -127,11 +152,13 @@ def of_system(
     allow_estimates: bool = False,
     wrap: Field = _as_is,
     region: Region | None = None,
+    unknowns: Unknowns | None = None,
 ) -> Dynamics:
     """The vector fields of all modes, each read at `wrap(x)`. They are compared with the user's own on `region`."""
-    if system.uncertain is not None:
-        raise InputError("Uncertain parameters are not supported here. Bound their effect as a disturbance.")
-    return _of_modes(system, "dynamics", Comparison(dimension, region), allow_estimates, wrap)
+    if system.uncertain is not None and unknowns is None:
+        raise InputError("This needs one field per mode, so it takes no uncertain parameters. Give each one value.")
+    comparison = Comparison(dimension, region, unknowns=unknowns)
+    return _of_modes(system, "dynamics", comparison, allow_estimates and unknowns is None, wrap)
 
 
 def of_noise(
@@ -141,10 +168,10 @@ def of_noise(
     return _of_modes(system, "noise", Comparison(dimension, region), allow_estimates, _as_is)
 
 
-def of_plant(plant: Plant, *, allow_estimates: bool = False) -> Dynamics:
+def of_plant(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
     """The fields on the whole unwrapped space, where tubes run."""
     build = functools.partial(of_system, plant.system, plant.dimension, allow_estimates=allow_estimates)
-    return _periodic(plant, lambda wrap: build(wrap=wrap, region=plant.safe))
+    return _periodic(plant, lambda wrap: build(wrap=wrap, region=plant.safe, unknowns=unknowns or Unknowns.of(plant)))
 
 
 def of_condition(domain: Domain, condition: Field) -> Quantity:
@@ -153,7 +180,7 @@ def of_condition(domain: Domain, condition: Field) -> Quantity:
     comparison = Comparison(domain.dimension, domain.safe, isinstance(condition.function, UserFunction))
 
     def build(wrap: Field) -> Dynamics:
-        return _assemble([_read(lambda x: condition(wrap(x)), "A `where` condition", comparison)], domain.dimension)
+        return _assemble([_read(lambda x: condition(wrap(x)), "A `where` condition", comparison)], comparison)
 
     value = _periodic(domain, build).value
     program, numbers = value.pieces[0]
@@ -194,20 +221,31 @@ def _periodic(domain: Domain, build: Callable[[Field], Dynamics]) -> Dynamics:
 
 
 def _of_modes(system: System, kind: str, comparison: Comparison, allow_estimates: bool, wrap: Field) -> Dynamics:
-    given, of_mode = (system.dynamics, system.field) if kind == "dynamics" else (system.noise, system.diffusion)
+    given, unknowns = system.dynamics if kind == "dynamics" else system.noise, comparison.unknowns
     own = given if isinstance(given, tuple) else (given,)
     comparison = comparison._replace(plainly=any(isinstance(function, UserFunction) for function in own))
     compared = _MOST_COMPARED
+
+    def of_mode(mode: int, x: Array, p: Array) -> Array:
+        return (system.field(mode, p) if kind == "dynamics" else system.diffusion(mode))(wrap(x))
+
+    def of_input(x: Array, p: Array, u: Array) -> Array:
+        assert callable(given)
+        return jnp.asarray(given(wrap(x), u, *[p] * (kind == "dynamics" and system.uncertain is not None)))
+
+    def joined(function: Field) -> Field:
+        return unknowns.joined(function) if unknowns else lambda x, *u: function(x, None, *u)
+
     if system.inputs is not None and callable(given):
         try:
-            traced = _read(lambda x, u: jnp.asarray(given(wrap(x), u)), f"The {kind}", comparison, system.inputs)
-            return _assemble([traced], comparison.dimension)
+            traced = _read(joined(of_input), f"The {kind}", comparison, system.inputs)
+            return _assemble([traced], comparison)
         except InputError as error:
             # One graph serves all modes, unless Python itself needs the value of u. A true fault shows again below.
             compared = system.modes if isinstance(error, Disagreement) else compared
     named = [
-        (f"The {kind} of {name!r}", lambda x, f=f: f(wrap(x)))
-        for name, f in zip(system.mode_names, map(of_mode, range(system.modes)), strict=True)
+        (f"The {kind} of {name!r}", joined(functools.partial(of_mode, mode)))
+        for mode, name in enumerate(system.mode_names)
     ]
     try:
         return _one_by_one(named, comparison, compared)
@@ -223,7 +261,7 @@ class _Traced(NamedTuple):
 
 
 def _read(function: Field, what: str, comparison: Comparison, inputs: np.ndarray | None = None) -> _Traced:
-    graph, nodes = trace(function, what, comparison.dimension, inputs)
+    graph, nodes = trace(function, what, comparison.size, inputs)
     comparison.check(function, what, *extract(graph, nodes.ravel().tolist()), inputs)
     return _Traced(graph, nodes)
 
@@ -232,28 +270,26 @@ def _one_by_one(named: Sequence[tuple[str, Field]], comparison: Comparison, most
     """Each function has a graph of its own. An even spread of at most `most` is compared with the functions."""
     compared = set(np.linspace(0, len(named) - 1, most).round().tolist())
     traced = [
-        _read(function, what, comparison)
-        if index in compared
-        else _Traced(*trace(function, what, comparison.dimension))
+        _read(function, what, comparison) if index in compared else _Traced(*trace(function, what, comparison.size))
         for index, (what, function) in enumerate(named)
     ]
-    return _assemble(traced, comparison.dimension)
+    return _assemble(traced, comparison)
 
 
-def _assemble(traced: list[_Traced], dimension: int) -> Dynamics:
-    shape = traced[0][1].shape
+def _assemble(traced: list[_Traced], comparison: Comparison) -> Dynamics:
+    shape, dimension, unknowns = traced[0][1].shape, comparison.dimension, comparison.unknowns
     if any(nodes.shape != shape for _, nodes in traced):
         raise InputError("The modes return different shapes. Give them all the same one, with zeros where needed.")
 
     def quantity(derive: Callable[[Graph, list[int]], list[int]], shape: tuple[int, ...]) -> Quantity:
         pieces = (extract(graph, derive(graph, nodes.ravel().tolist())) for graph, nodes in traced)
-        return Quantity(tuple(Piece(*piece) for piece in pieces), shape)
+        return Quantity(tuple(Piece(*(unknowns.bound(*piece) if unknowns else piece)) for piece in pieces), shape)
 
     operations = frozenset(node.op for graph, _ in traced for node in graph.nodes)
     return Dynamics(
         quantity(lambda _, outputs: outputs, shape),
         quantity(lambda graph, outputs: calculus.jacobian(graph, outputs, dimension), (*shape, dimension)),
-        quantity(calculus.rounding_error, shape),
+        quantity(calculus.rounding_error, shape).middle,
         operations,
     )
 

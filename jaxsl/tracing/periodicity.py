@@ -17,7 +17,7 @@ _PERIODS = {"sin": math.tau, "cos": math.tau, "tan": math.pi}
 
 def repeats(program: Program, numbers: np.ndarray, axis: int, turn: float) -> bool:
     """For every column of `numbers`. False only means that it was not shown."""
-    fixed: dict[int, np.ndarray] = {}  # The values of the steps that read no state.
+    fixed: dict[int, np.ndarray] = {}  # The values of the steps that read no state and no parameter.
     moves: dict[int, np.ndarray] = {}  # For the steps that change with the turn: by how much, or NaN if it varies.
     for position, (op, args, detail) in enumerate(program.steps):
         if op == "number":
@@ -25,7 +25,7 @@ def repeats(program: Program, numbers: np.ndarray, axis: int, turn: float) -> bo
         elif op == "state":
             if detail == axis:
                 moves[position] = np.array(turn)
-        elif all(arg in fixed for arg in args):
+        elif op != "uncertain" and all(arg in fixed for arg in args):
             fixed[position] = OPERATIONS[op].value(
                 *(fixed[arg] for arg in args), *([] if detail is None else [int(detail)])
             )

@@ -15,6 +15,7 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
+from jaxsl.model.words import counted
 from jaxsl.proofs.tables import Plan
 from jaxsl.tuning.plans import radius_after
 from jaxsl.tuning.survey import Survey
@@ -38,10 +39,11 @@ class Attempt(NamedTuple):
 
     @property
     def blur(self) -> np.ndarray:
-        """Per state, by how many cells the disturbance and the sensor widen an image on each side."""
+        """Per state, by how many cells the disturbance, the parameters and the sensor widen an image on each side."""
         plant, survey = self.survey.plant, self.survey
         damping = np.maximum(-np.diagonal(survey.jacobians, axis1=2, axis2=3).max((0, 1)), 1 / plant.period)
-        return (survey.pushes / damping + 2 * plant.measurement) / self.grid.spacing
+        pushes = survey.pushes + np.median(survey.doubts, axis=(0, 1))
+        return (pushes / damping + 2 * plant.measurement) / self.grid.spacing
 
     @property
     def strides(self) -> np.ndarray:
@@ -57,8 +59,8 @@ def missing_constants(attempt: Attempt) -> tuple[str, ...]:
     """Notes on a safe set with parts on which no tube is valid."""
     survey, missing = attempt.survey, 1 - attempt.coverage.share
     advice = tuple(
-        f"The dynamics are not shown to repeat after a turn of {survey.plant.states[axis]!r}, so nothing is proved "
-        'across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
+        f"The dynamics are not shown to repeat after a turn of {survey.plant.states[axis]!r}, so a path meets a "
+        'jump across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
         for axis in survey.dynamics.seams
     )
     if missing < 0.001 or isinstance(attempt.plan, MapPlan):
@@ -73,15 +75,14 @@ def _why_missing(attempt: Attempt, plan: EulerPlan) -> str:
     if substeps < 4 * survey.stiffness:
         enough = attempt.more_substeps(4 * survey.stiffness / substeps)
         fix = f"Use {enough:,}, or a shorter period" if enough > substeps else "Use a shorter period"
-        return f"{substeps:,} substeps are too few for dynamics this fast. {fix}"
+        return f"dynamics this fast need more than {counted(substeps, 'substep')}. {fix}"
     if attempt.coverage.undefined > (1 - attempt.coverage.share) / 2:
         used = [OPERATIONS[name] for name in survey.dynamics.operations if name in OPERATIONS]
-        jumps = any(operation.steps for operation in used)
-        causes = ["the dynamics may jump"] * jumps
-        causes += ["a quotient, root or the like has no bound"] * any(not operation.total for operation in used)
-        if causes:
-            fix = "Smooth the jump, keep" if jumps else "Keep"
-            return f"there or close by, {' or '.join(causes)}. {fix} the safe set clear of it, or use more cells"
+        if any(not operation.total for operation in used):
+            return (
+                "there or close by, a quotient, root or the like has no bound. Keep the safe set clear of it, or use "
+                "more cells"
+            )
     return "tubes outgrow the boxes on which the dynamics were bounded. Use a shorter period, or more cells"
 
 
@@ -117,8 +118,10 @@ def finer(attempts: Sequence[Attempt], reason: str, factor: int = 2) -> list[str
     counts = np.concatenate([attempt.grid.cells for attempt in attempts])
     blurred, advice = np.concatenate([attempt.blur for attempt in attempts]) > 2, []
     if blurred.any():
+        uncertain = any(attempt.survey.doubts.any() for attempt in attempts)
         advice.append(
-            "The disturbance or the measurement error outweighs the cell size along "
+            f"The disturbance{', an uncertain parameter' * uncertain} or the measurement error outweighs "
+            "the cell size along "
             f"{', '.join(repr(names[axis]) for axis in np.flatnonzero(blurred))}, so more cells there help little. "
             + _UNDECIDABLE
         )
@@ -134,13 +137,18 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
     if not attempt.coverage.share:
         return advice
     euler = float(norm.of_half_widths(attempt.euler_error))
-    pushed = plant.period * float(norm.of_half_widths(attempt.survey.pushes))
+    pushed = plant.period * float(norm.of_half_widths(attempt.survey.strays))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / room
+    for axis in np.flatnonzero(attempt.survey.leaps).tolist():
+        advice.append(
+            f"The rate of {plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near the jump a "
+            "tube widens by half of that, whatever the cells. --method tiles follows a jump more closely."
+        )
     if euler > radius / 2:
         advice.append(
-            f"The Euler error of a period is up to {euler / radius:.2g} cell radii. "
+            f"The Euler error of a period is up to {euler / radius:.2g} times a cell's radius. "
             f"Use about {attempt.more_substeps(8 * euler / radius):,} substeps."
         )
     if (exponent := osl * plant.period * horizon) > math.log(10):
@@ -148,7 +156,8 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
             f"Errors grow up to {math.exp(min(exponent, 700)):.3g}-fold over the horizon (λ ≤ {osl:.3g}). "
             "Use fewer steps or a shorter period, or a feedback goal: 'stay' or 'eventually'."
         )
-    reason = f"After {horizon} periods a tube may be {share:.2g} times as wide as the target, and cells narrow it."
+    periods = counted(horizon, "period")
+    reason = f"After {periods} a tube may be {share:.2g} times as wide as the target, and cells narrow it."
     return advice + finer([attempt], reason, math.ceil(np.clip(np.nan_to_num(4 * share, nan=16), 2, 32)))
 
 
@@ -159,7 +168,7 @@ def finer_boxes(attempts: Sequence[Attempt]) -> list[str]:
 def for_step_limit(goal: Goal, most: int) -> list[str]:
     if most != goal.steps:
         return []
-    return [f"Cells were still being won at the limit of {most} steps. Raise goal.steps if you can."]
+    return [f"Cells were still being won at the limit of {counted(most, 'step')}. Raise goal.steps if you can."]
 
 
 def short_steps(attempt: Attempt, needed: np.ndarray) -> np.ndarray:
@@ -182,12 +191,12 @@ def for_boxes(attempt: Attempt, needed: np.ndarray) -> list[str]:
         stride = attempt.strides[axis]
         enough = math.ceil(4 * grid.cells[axis] / stride)
         advice.append(
-            f"A step moves {survey.plant.states[axis]!r} by at most {stride:.2g} cells, too short to be sure of "
+            f"A step moves {survey.plant.states[axis]!r} by at most {counted(stride, 'cell')}, too short to be sure of "
             f"leaving its cell. Use a longer period, or at least {enough:,} cells along it."
         )
     if (euler := float(np.max(attempt.euler_error / grid.spacing))) > 0.25:
         advice.append(
-            f"The Euler error of a period is up to {euler:.2g} cells. "
+            f"The Euler error of a period is up to {counted(euler, 'cell')}. "
             f"Use about {attempt.more_substeps(16 * euler):,} substeps."
         )
     return advice

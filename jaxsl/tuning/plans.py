@@ -38,7 +38,7 @@ def for_balls(
 def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MapPlan:
     """As `euler_balls`, for a map."""
     plant, read = survey.plant, len(survey.dynamics.jacobian.axes)
-    start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.disturbance)
+    start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.period * survey.strays)
     sampled = norm.weights @ (np.eye(plant.dimension) + plant.period * survey.jacobians) @ norm.inverse.lo
     gain = np.linalg.norm(sampled, 2, axis=(-2, -1)).max()
     widest = min(1.25 * radius_after(start, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
@@ -64,7 +64,7 @@ def euler_balls(
     start = norm.of_box(grid.half_widths + plant.measurement)
     sampled = norm.weights @ survey.jacobians @ norm.inverse.lo
     gain = np.exp(min(plant.period * np.linalg.eigvalsh(sampled + np.swapaxes(sampled, -1, -2)).max() / 2, 50))
-    drift = plant.period * norm.of_half_widths(plant.disturbance + survey.euler_rate(stepping.substep))
+    drift = plant.period * norm.of_half_widths(survey.strays + survey.euler_rate(stepping.substep))
     widest = min(1.25 * radius_after(start + drift, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
     lattice, needed = _lattice(survey, grid, stepping, max(widest / 2, 2 * start) * norm.extents, continuous)
     radii = np.geomspace(widest, min(widest, 3 * start), _CANDIDATES)
@@ -85,11 +85,20 @@ def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: b
         return ExactPlan(exact_legs(survey, grid, continuous=continuous))
     plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
     sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
-    rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
-    gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
-    radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
-    lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
-    return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
+    rate, start = survey.strays + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
+
+    def plan_for(rate: np.ndarray) -> EulerPlan:
+        gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
+        radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
+        lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
+        return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
+
+    plan = plan_for(rate)
+    if not survey.dynamics.jumps.any():
+        return plan
+    # Beside a jump, all that a rate varies by within the surroundings counts as a disturbance.
+    window = np.where(plan.lattice.counts > 1, (plan.reaches[0] + 0.5) * plan.lattice.spacing, 0.0)
+    return plan_for(rate + survey.dynamics.jumps * (survey.slopes @ window))
 
 
 def substeps_of(plan: Plan, given: int | None) -> int:

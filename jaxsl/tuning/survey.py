@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxsl.arrays import Array
 from jaxsl.errors import InputError
 from jaxsl.flow import sets
 from jaxsl.intervals import arithmetic as ia
@@ -27,6 +28,10 @@ class Survey:
     """f, of shape (modes, samples, n). For a map, the step that it takes over the period; and `jacobians` are its."""
     jacobians: np.ndarray
     """J, of shape (modes, samples, n, n), and like f, zero where it is not finite or is absurdly large."""
+    doubts: np.ndarray
+    """Shaped like `rates`: how far the uncertain parameters move f from there."""
+    leaps: np.ndarray
+    """Per state, half the largest jump in its rate. For a map it is 0."""
 
     @property
     def pushes(self) -> np.ndarray:
@@ -34,9 +39,14 @@ class Survey:
         return self.plant.disturbance / (self.plant.period if self.plant.discrete else 1)
 
     @functools.cached_property
+    def strays(self) -> np.ndarray:
+        """The most that the disturbance, the parameters and a jump add to each rate."""
+        return self.pushes + self.doubts.max((0, 1)) + self.leaps
+
+    @functools.cached_property
     def speeds(self) -> np.ndarray:
         """The fastest that each state moves."""
-        return np.abs(self.rates).max((0, 1)) + self.pushes
+        return (np.abs(self.rates) + self.doubts).max((0, 1)) + self.pushes
 
     @functools.cached_property
     def accelerations(self) -> np.ndarray:
@@ -76,12 +86,48 @@ def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     points = spread(plant.safe, int(np.clip(_NUMBERS // (dynamics.modes * plant.dimension**2), 16, _SAMPLES)))
     clear = outside_obstacles(plant, points)
     points = points[clear] if clear.any() else points
-    samples = rates, jacobians = dynamics.value.at(points), dynamics.jacobian.at(points)
+    rates, jacobians = dynamics.value.at(points), dynamics.jacobian.at(points)
+    doubts = np.zeros_like(rates)
+    if dynamics.uncertain.any():
+        values, slopes = (part.enclose(list(map(ia.point, points.T))) for part in (dynamics.value, dynamics.jacobian))
+        doubts = doubts + (values.hi - values.lo) / 2
+        rates = np.where(np.isfinite(doubts), values.lo + doubts, rates)
+        ends = np.where(np.arange(len(points))[:, None, None] % 2, *slopes)  # Samples take the two in turn.
+        jacobians = np.where(np.isfinite(ends), ends, jacobians)
+    samples = rates, jacobians, doubts, _leaps(plant, dynamics, points)
     if plant.discrete:
         steps, turns = rates - points, plant.safe.bounds.widths
         steps = np.where(plant.wraps, steps - turns * np.round(steps / turns), steps)
-        samples = steps / plant.period, (jacobians - np.eye(plant.dimension)) / plant.period
+        samples = (
+            steps / plant.period,
+            (jacobians - np.eye(plant.dimension)) / plant.period,
+            doubts / plant.period,
+            samples[3],
+        )
     return Survey(plant, dynamics, *(np.where(np.abs(values) < 1e100, values, 0.0) for values in samples))
+
+
+def _leaps(plant: Plant, dynamics: Dynamics, points: np.ndarray) -> np.ndarray:
+    """Halves the lines between samples, keeping a half on which a slope has no bound, and measures f on the rest."""
+    if plant.discrete or not dynamics.jumps.any():
+        return np.zeros(plant.dimension)
+
+    def between(a: np.ndarray, b: np.ndarray) -> list[ia.Interval]:
+        return list(map(ia.Interval, np.minimum(a, b).T, np.maximum(a, b).T))
+
+    def has_jump(a: np.ndarray, b: np.ndarray) -> Array:
+        return ~np.isfinite(ia.magnitude(dynamics.jacobian.enclose(between(a, b)))).all(-1)
+
+    # Short lines as well as long ones, since a long one may meet several jumps. Both may cross a seam.
+    offsets = (np.roll(points, 1, axis=0) - points) * np.resize([1.0, 0.25], len(points))[:, None]
+    first, last = points, points + offsets * np.where(plant.wraps, 2, 1)
+    for _ in range(10):
+        middle = (first + last) / 2
+        early = has_jump(first, middle).any((0, 2))[:, None]
+        first, last = np.where(early, first, middle), np.where(early, middle, last)
+    values = dynamics.value.enclose(between(first, last))
+    radii = (values.hi - values.lo) / 2
+    return np.where(has_jump(first, last) & np.isfinite(radii), radii, 0.0).max((0, 1))
 
 
 def outside_obstacles(plant: Plant, points: np.ndarray) -> np.ndarray:

@@ -108,7 +108,7 @@ def check(rule, exact, args, generator, least_defined=60):
 
 
 def test_every_operation_is_covered():
-    assert set(OPERATIONS) == set(EXACT) | LOGIC | {"integer_pow"}
+    assert set(OPERATIONS) == set(EXACT) | LOGIC | {"integer_pow", "uncertain"}
 
 
 @pytest.mark.parametrize("name", sorted(EXACT))

@@ -29,8 +29,9 @@ def test_a_field_is_read_within_the_periodic_range_only(goal):
 
 @pytest.mark.parametrize("field", [lambda x: 1 + 0.1 * jnp.sin(x / 2), lambda x: 1 + 0.1 * jnp.sin(1.0001 * x)])
 def test_a_wave_that_does_not_fit_the_turn_is_a_jump_at_the_seam(field):
-    assert seam_crossing(field).verdict == "unknown"
-    assert seam_crossing(field, start=Box([0], [0.1]), target=Box([0.8], [1.5])).verdict == "proved"
+    result = seam_crossing(field)
+    assert result.verdict == "proved" and "across its seam" in " ".join(result.advice)
+    assert jaxsl.simulate(result.controller, result.problem).promises_kept
 
 
 def test_many_turns_in_a_period():

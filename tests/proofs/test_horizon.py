@@ -125,7 +125,7 @@ def scalar_problem(field, **changes):
     return dataclasses.replace(problem, **changes)
 
 
-def test_a_jump_in_the_way_is_never_proved():
+def test_paths_that_part_at_a_jump_are_never_proved():
     """The Jacobian is −1 wherever it exists, but paths on either side of the jump part for good."""
     result = jaxsl.synthesize(scalar_problem(lambda x: -x + 0.45 * jnp.sign(x - 0.01)), cells=200)
     assert result.verdict == "unknown" and "jump" in " ".join(result.advice)

@@ -6,7 +6,6 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
-import jaxsl
 from jaxsl import Box, System
 from jaxsl.model.plant import Plant
 from jaxsl.precision import float64
@@ -46,10 +45,12 @@ def test_nonlinear_flows_agree_with_scipy_and_a_blow_up_stands_alone():
 
 
 @float64
-def test_chatter_is_refused_and_not_called_a_failure():
-    flow = Flow(Plant(system=System([lambda x: 0.3 - jnp.sign(x)]), period=1, safe=Box([-1], [1])), 16)
-    with pytest.raises(jaxsl.InputError, match="chatter"):
-        flow(np.array([[0.3]]), np.array([0]), np.zeros((1, 1)))
+def test_a_run_slides_along_a_jump_at_filippovs_rate():
+    """On the jump sign(x[0]) averages 0.3, which is what holds x[0] at 0. The first run gets there at t = 0.5."""
+    system = System([lambda x: jnp.array([0.3 - jnp.sign(x[0]), jnp.sign(x[0])])])
+    flow = Flow(Plant(system=system, period=1, safe=SQUARE), 16)
+    paths = flow(np.array([[0.35, 0], [0.9, 0]]), np.zeros(2, int), np.zeros((2, 2)))
+    np.testing.assert_allclose(paths[:, -1], [[0, 0.5 + 0.3 * 0.5], [0.2, 1]], atol=1e-4)
 
 
 @pytest.mark.parametrize("speed", [1.0, 1e8])

@@ -1,0 +1,112 @@
+"""Images under uncertain parameters and across jumps hold the paths of an integrator that shares no code with them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxsl import Box, Goal, Problem, System
+from jaxsl.flow import enclosure, tubes
+from jaxsl.flow.box_flows import Pace, box_flow
+from jaxsl.flow.families import Families
+from jaxsl.flow.images import Motion
+from jaxsl.flow.turns import dynamics_of
+from jaxsl.intervals.arithmetic import Interval
+from jaxsl.intervals.norm import Norm
+from jaxsl.precision import float64
+from jaxsl.tuning import plans
+from jaxsl.tuning.survey import survey
+
+PERIOD, STEPS, SETS, RUNS = 0.2, 1000, 48, 24
+RANGES = {"mass": (0.6, 1.5), "angle": (-0.5, 0.9)}
+
+
+def lopsided(x, u, p, xp=jnp):
+    """The middle of the ranges is not the middle of either rate."""
+    return xp.stack([x[1] * xp.cos(p[1]) + 0.2 * xp.sign(p[1]), (u - xp.sin(2 * x[0] + p[1])) / p[0]])
+
+
+def sticking(x, u, p, xp=jnp):
+    return xp.stack([x[1], u - 0.5 * x[0] - 0.6 * p[0] * xp.sign(x[1] - 0.1 * x[0])])
+
+
+def parting(x, u, p, xp=jnp):
+    """Paths part at one jump, and the other lies wherever a parameter puts it."""
+    return xp.stack([0.3 * xp.floor(2 * x[0]) - x[1] + u, xp.where(x[1] > 0.2 * p[1], -x[0] - 1, x[0] * x[1] + 0.5)])
+
+
+def paths(field, u, starts, generator):
+    """Euler's method, which chatters along a jump. Runs hold a corner, or hop between corners or any values."""
+    low, high = np.transpose(list(RANGES.values()))[:, :, None, None]
+    hops, x, path = np.resize([STEPS, STEPS, STEPS // 2, STEPS // 5, 7], RUNS), starts, [starts]
+    shares = np.zeros((3, *starts.shape[1:]))
+    for step in range(STEPS):
+        fresh = generator.random(shares.shape)
+        shares = np.where(step % hops == 0, np.where(np.arange(RUNS) % 4, fresh.round(), fresh), shares)
+        rate = field(x, u, low + shares[:2] * (high - low), np)
+        rate[1] += 0.05 * (2 * shares[2] - 1)
+        path.append(x := x + PERIOD / STEPS * rate)
+    return np.array(path)
+
+
+SLOP = 4 * PERIOD / STEPS
+"""The reference's own error."""
+
+
+@pytest.fixture(scope="module", params=[lopsided, sticking, parting])
+def case(request):
+    """A problem, and for its second mode: centres of shape (2, SETS), and paths from the boxes around them."""
+    field, generator = request.param, np.random.default_rng(0)
+    system = System(lambda x, u, p: field(x, u, p), [-1.0, 0.2], uncertain=RANGES)
+    safe = Box([-1, -1], [1, 1])
+    problem = Problem(system=system, period=PERIOD, safe=safe, disturbance=[0, 0.05], goal=Goal("stay"))
+    centers = generator.uniform(-0.7, 0.7, (2, SETS)) * [[1], [0.4]]
+    starts = centers[..., None] + 0.01 * generator.choice([-1, 1], (2, SETS, RUNS))
+    return problem, centers, paths(field, 0.2, starts, generator)
+
+
+def looseness(radii, ends):
+    return np.median(radii / (np.ptp(ends, axis=-1) / 2))
+
+
+@float64
+def test_tiles(case):
+    problem, centers, path = case
+    fields = dynamics_of(problem)
+    flow = box_flow(problem, fields, Families.of(fields), Pace(1, 3, np.ones(2)), tuple(jax.devices()[:1]))
+    sets, (end, swept) = flow.advance(
+        enclosure.of_boxes(Interval(centers - 0.01, centers + 0.01)), np.ones(SETS, int), 2
+    )
+    for frame, part in enumerate((path[: STEPS // 2 + 1], path[STEPS // 2 :])):
+        assert np.all((end.lo[frame] - SLOP <= part[-1].min(-1)) & (part[-1].max(-1) <= end.hi[frame] + SLOP))
+        assert np.all((swept.lo[frame] - SLOP <= part.min((0, 3))) & (part.max((0, 3)) <= swept.hi[frame] + SLOP))
+    assert looseness(sets.radii, path[-1]) < 1.5
+
+
+@float64
+def test_tubes_on_a_grid(case):
+    problem, centers, path = case
+    surveyed, grid, norm = survey(problem, dynamics_of(problem)), problem.grid(100), Norm.euclidean(2)
+    motion = Motion(problem, surveyed.dynamics, False, grid.rounding)
+
+    def image(flow):
+        return jax.jit(lambda move: move.image(list(jnp.asarray(centers))))(next(flow.batches())[1])
+
+    box = image(tubes.of_boxes(motion, plans.for_boxes(surveyed, grid, None, continuous=False), np.full(2, 0.01)))
+    assert np.all(box.bounded)
+    assert np.all(np.abs(path[-1] - np.array(box.center)[..., None]) <= np.array(box.radii)[..., None] + SLOP)
+
+    ball = image(tubes.of_balls(motion, plans.for_balls(surveyed, grid, None, norm, 1, continuous=False), norm))
+    valid, first = np.asarray(ball.valid) >= 0.015, 0.015
+    distance = np.linalg.norm(path[-1] - np.array(ball.center)[..., None], axis=0).max(-1)
+    assert valid.mean() > 0.7 and np.all((distance <= ball.gain * first + ball.error + SLOP)[valid])
+
+
+@float64
+def test_a_tile_that_sticks_shrinks_onto_the_jump():
+    system = System([lambda x: 0.1 - 0.3 * jnp.sign(x)])
+    problem = Problem(system=system, period=1, safe=Box([-1], [1]), goal=Goal("stay"))
+    fields = dynamics_of(problem)
+    flow = box_flow(problem, fields, Families.of(fields), Pace(0, 6, np.ones(1)), tuple(jax.devices()[:1]))
+    sets, _ = flow.advance(enclosure.of_boxes(Interval(np.array([[-0.2]]), np.array([[0.3]]))), np.zeros(1, int), 3)
+    assert -0.02 < sets.box.lo.item() <= 0 <= sets.box.hi.item() < 0.02
