@@ -24,6 +24,9 @@ from jaxsl.model.grid import Grid
 from jaxsl.monitor import Advance
 
 _NOWHERE = np.int32(-1)
+_EXTENT_SHIFT = 32
+"""While it is built, a box is one int64: its lowest cell or _NOWHERE in the low half, and its extent in the high half.
+XLA would compute the image anew for each of two results."""
 
 
 class Lattice(NamedTuple):
@@ -63,8 +66,8 @@ def build(
     exact = flow.motion.plant.measurement + grid.wrap_error == 0
     rulers = Ruler(grid.box.low, grid.spacing, 2 * grid.rounding * (1 + pads.SUM), exact)
     kernel = functools.partial(_kernel, lattice, tuple(quiet.tolist()))
-    corners, extents = tabulate(grid, placement, kernel, rulers, flow, (_NOWHERE, np.int32(0)), advance)
-    uses = placement.collect(_uses(lattice.size, extents))
+    (packed,) = tabulate(grid, placement, kernel, rulers, flow, (np.int64(0),), advance)
+    uses = placement.collect(_uses(lattice.size, packed))
     used = np.flatnonzero(uses)
     widths = np.stack(np.unravel_index(used, lattice.shape), axis=1) + 1
     windows = np.vstack([choose(widths, uses[used]), widths.max(0)])
@@ -73,14 +76,14 @@ def build(
     offsets = np.zeros(lattice.size, np.int32)
     offsets[used], nowhere = rows * lattice.size, np.int32(len(kept) * lattice.size)
     assert len(kept) * lattice.size < 2**31
-    return Means(tuple(map(tuple, windows[kept].tolist())), _entries(corners, extents, offsets, nowhere))
+    return Means(tuple(map(tuple, windows[kept].tolist())), _entries(packed, offsets, nowhere))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _kernel(
     lattice: Lattice, quiet: tuple[bool, ...], chunking: Chunking, first_row: Array, rulers: Ruler, move: Move[BoxImage]
 ) -> list[jax.Array]:
-    """The lowest cell of each box, and its widths less one, written as the number of a cell."""
+    """Each box, packed. Its extent is its widths less one, written as the number of a cell."""
     image = move.image(chunking.centers(first_row, rulers.low, rulers.spacing))
     corner, extent, bounded = jnp.int32(0), jnp.int32(0), image.bounded
     for axis, own in enumerate(chunking.indices(first_row)):
@@ -99,20 +102,21 @@ def _kernel(
             first, last = jnp.clip(first + rim, 0, size - 1), jnp.clip(last + rim, 0, size - 1)
             width = last - first
         corner, extent = corner * size + first.astype(jnp.int32), extent * size + width.astype(jnp.int32)
-    columns = jnp.where(bounded, corner, _NOWHERE), jnp.where(bounded, extent, 0)
-    return [jnp.broadcast_to(column, chunking.shape) for column in columns]
+    packed = extent.astype(jnp.int64) << _EXTENT_SHIFT | corner
+    return [jnp.broadcast_to(jnp.where(bounded, packed, _NOWHERE.view(np.uint32)), chunking.shape)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _uses(size: int, extents: Array) -> jax.Array:
+def _uses(size: int, packed: Array) -> jax.Array:
     """How many boxes have each extent. The counts only steer, so they may stop short, but never at zero."""
 
     def add(mode: Array, uses: Array) -> jax.Array:
-        return uses.at[extents[mode]].add(np.float32(1))
+        return uses.at[packed[mode] >> _EXTENT_SHIFT].add(np.float32(1))
 
-    return jax.lax.fori_loop(0, len(extents), add, jnp.zeros(size, np.float32))
+    return jax.lax.fori_loop(0, len(packed), add, jnp.zeros(size, np.float32))
 
 
-@functools.partial(jax.jit, donate_argnums=0)
-def _entries(corners: Array, extents: Array, offsets: Array, nowhere: Array) -> jax.Array:
+@jax.jit
+def _entries(packed: Array, offsets: Array, nowhere: Array) -> jax.Array:
+    corners, extents = packed.astype(jnp.int32), (packed >> _EXTENT_SHIFT).astype(jnp.int32)
     return jnp.where(corners == _NOWHERE, nowhere, corners + gather(offsets, extents))

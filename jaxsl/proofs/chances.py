@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl.arrays import narrowest_int
+from jaxsl.flow import affine_maps
 from jaxsl.grid import boxes, cells
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import Interval, down, up
@@ -86,9 +87,12 @@ def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Bac
         enclosure, radii = enclosure_of(problem, diffusion), boxes.first_radii(problem, grid)
         noises, unbounded = filters.noises(enclosure, split, grid), filters.unbounded(enclosure, split)
         factors = np.where(split.filtered | ~np.any(np.array(enclosure) != 0, (0, 2)), 0.0, split.bound_cut)
-        flow = widening.of_map_boxes(tables.box_flow(job, continuous=False), problem, radii, diffusion.value, factors)
-    with job.monitor.stage("tables") as advance:
         quiet = ~np.any(np.array(enclosure) != 0, (0, 1, 3))
+    flow = tables.box_flow(job, continuous=False)
+    if job.dynamics.affine and not quiet.any():  # Only a state without noise can rest on a face.
+        flow = affine_maps.of_boxes(flow.motion, radii)
+    with job.monitor.stage("tables") as advance:
+        flow = widening.of_map_boxes(flow, problem, radii, diffusion.value, factors)
         table = means.build(flow, grid, lattice, quiet, plan.windows, placement, advance)
     blur = problem.measurement + grid.wrap_error
     sensor = np.where(blur > 0, np.floor(up((blur + 2 * grid.rounding) / grid.spacing, pads.SUM)) + 1, 0)

@@ -91,7 +91,7 @@ def memory(goal: Goal, diffusion: Interval, grid: Grid, own: Plan) -> float:
     if goal.kind == "stay" and (goal.steps or 0) > own.most_tables:
         tables = 1
     widest = _filtered_size(diffusion, grid, own)[0]
-    return grid.size * (9 * len(diffusion.lo) + 16 * tables + 100) + 48 * widest + 32 * pooled_size(own)
+    return grid.size * (12 * len(diffusion.lo) + 16 * tables + 100) + 48 * widest + 32 * pooled_size(own)
 
 
 def work(diffusion: Interval, grid: Grid, own: Plan, sweeps: int) -> float:
