@@ -8,13 +8,13 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 
 from jaxsl.arrays import Array, Scalars, constant, namespace
-from jaxsl.controller import arguments, chances
+from jaxsl.controller import arguments
 from jaxsl.controller import memory as memories
 from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.memory import explained
-from jaxsl.model import checks
+from jaxsl.model import chances, checks
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import rounded_up
 from jaxsl.model.source import Source

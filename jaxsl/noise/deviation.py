@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.controller.chances import spendable
 from jaxsl.flow.growth import box_growth
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals import geometry, matrices, pads
 from jaxsl.intervals.arithmetic import Interval, point, up
 from jaxsl.intervals.norm import Norm
+from jaxsl.model.chances import spendable
 from jaxsl.model.problem import Problem
 from jaxsl.noise import margin
 from jaxsl.tracing.dynamics import Dynamics, Quantity

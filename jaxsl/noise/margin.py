@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.controller.chances import spendable
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import up
 from jaxsl.intervals.matrices import phi
 from jaxsl.intervals.norm import Norm
 from jaxsl.lipschitz import bounds
+from jaxsl.model.chances import spendable
 from jaxsl.model.problem import Problem
 from jaxsl.tracing.dynamics import Dynamics
 
