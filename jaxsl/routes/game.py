@@ -29,7 +29,7 @@ def route(game: Game, settings: Settings) -> Route:
         roles, steps = list(zip(ROLES, attempts, strict=True)), finding.details["most_steps"]
         notes = [f"For the {role}: {sentence}" for role, own in roles for sentence in advice.missing_constants(own)]
         if game.goal.stuck_evader == "loses":
-            certain, doubtful = pursuit.without_play(board, starts & finding.controller.served)
+            certain, doubtful = pursuit.without_play(board, starts)
             finding.details.update(no_play_cells=certain, doubtful_play_cells=doubtful)
             notes += pursuit.for_forfeits(board, starts, certain, doubtful)
         hints, blame = [], pursuit.Blame()

@@ -11,6 +11,7 @@ from jaxsl.model import checks
 from jaxsl.model.game import Game
 from jaxsl.simulation.maps import mover
 from jaxsl.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
+from jaxsl.simulation.referee import Referee
 from jaxsl.simulation.states import Safety, extremes
 
 Evader: TypeAlias = Callable[[np.ndarray, np.ndarray], Any]
@@ -66,16 +67,17 @@ class _Chase:
     def __init__(self, controller: Controller, game: Game, starts: np.ndarray, generator: np.random.Generator) -> None:
         self.controller, self.game, self.generator, self.domain = controller, game, generator, game.domain
         self.flows = [mover(plant, SAMPLES, generator) for plant in game.plants]
-        self.safeties, self.memory = list(map(Safety, game.plants)), controller.initial_memory(len(starts))
+        self.safety, self.memory = Safety(game.plants[0]), controller.initial_memory(len(starts))
+        self.referee = Referee(game.plants[1], game.goal, game.grids(controller.grid)[1])
         self.guaranteed = controller.evader_patterns is None
         self.promised = controller.value(starts)
         self.states, self.paths = [starts], [starts[:KEPT_PATHS, None]]
         self.modes: list[tuple[np.ndarray, np.ndarray]] = []
         self.unserved = ~np.isfinite(self.promised)
         self.running, self.missed = ~self.unserved, np.zeros(len(starts), bool)
-        self.margins = np.where(self.running, self.safeties[0](game.split(starts)[0]), np.inf)
+        self.margins = np.where(self.running, self.safety(game.split(starts)[0]), np.inf)
         self.captured_at, self.forfeited_at = np.full((2, len(starts)), -1)
-        self.fouled = ~(self.safeties[1](game.split(starts)[1]) >= 0)
+        self.fouled = ~self.referee.admits(game.split(starts)[1])
         self.may_forfeit = self.guaranteed and game.goal.stuck_evader == "loses"
         self.judge(0)
 
@@ -95,8 +97,8 @@ class _Chase:
             pushes = np.tile(extremes(plant.disturbance, len(own), self.generator), (count, 1))
             path = flow(np.tile(own, (count, 1)), np.where(playing, modes, -1).ravel(), pushes)
             paths.append(path.reshape(count, len(own), SAMPLES, -1))
-        margins = [safety.watched(path, game.goal) for safety, path in zip(self.safeties, paths, strict=True)]
-        legal, joint = margins[1] >= 0, np.concatenate(paths, axis=-1)
+        margins, joint = self.safety.watched(paths[0], game.goal), np.concatenate(paths, axis=-1)
+        legal = self.referee.allows(game.split(states)[1], paths[1])
         flight = self._flight(evader, legal, joint[:, :, -1])
         self.fouled = ~legal[flight, runs]
         allowed = legal | self.may_forfeit  # The pursuer must be safe for the period of a forfeit too.
@@ -105,7 +107,7 @@ class _Chase:
         self.unserved |= self.running & ~stopped & ~allowed[flight, runs]
         self.running &= ~stopped & allowed[flight, runs]
         path = np.where(self.running[:, None, None], joint[flight, runs], states[:, None])
-        self.margins = np.where(self.running, np.minimum(self.margins, margins[0][flight, runs]), self.margins)
+        self.margins = np.where(self.running, np.minimum(self.margins, margins[flight, runs]), self.margins)
         self.states.append(self.domain.near(path[:, -1], self.domain.safe))
         self.modes.append((np.where(self.running, replies[flight, runs], -1), np.where(self.running, flight, -1)))
         self.paths.append(path[:KEPT_PATHS].copy())

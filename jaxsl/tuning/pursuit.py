@@ -19,11 +19,16 @@ _TRAPS = (
     "The evader's set has places where it may have no legal move, such as the edge of an obstacle, and by default to "
     'get there is to escape. If such an evader has lost, set stuck_evader = "loses" under [goal]'
 )
+_NOT_OUTLASTED = (
+    "are not won, although the evader has no legal play there. A proof counts the periods until it has really left its "
+    "set: the pursuer must stay safe for that long, and goal.steps, if given, must allow for it."
+)
 _OR_ELSE = "If it has not, give it a plain box to play in, and a mode that turns it back from each wall."
+_UNLESS_SOONER = "A finer grid can prove the claim as it stands only if the evader is caught before it gets there."
 
 
 class Blame(NamedTuple):
-    """What the default rule for a stuck evader has to do with a claim that is left open."""
+    """What the rule for a stuck evader has to do with a claim that is left open."""
 
     advice: tuple[str, ...] = ()
     alone: bool = False
@@ -53,7 +58,7 @@ def without_play(board: Board, among: np.ndarray) -> tuple[int, int]:
 
 
 def for_forfeits(board: Board, starts: np.ndarray, certain: int, doubtful: int) -> list[str]:
-    """Under "loses". The counts are those of `without_play`, among the starts that are won."""
+    """Under "loses". The counts are those of `without_play`, among the starts."""
     if certain:
         where = f"has no legal play from {_of_starts(board, starts, certain)}"
         where += f", and may have none from another {percent(doubtful / np.count_nonzero(starts))}" * bool(doubtful)
@@ -78,12 +83,14 @@ def for_growth(board: Board, finding: Finding) -> list[str]:
 
 
 def blame(board: Board, finding: Finding, starts: np.ndarray) -> Blame:
-    """Solves the game again under the other rule, if the evader has a cell in which the two differ."""
+    """By default, solves the game again under the other rule, if the evader has a cell in which the two differ."""
     game, served = board.game, finding.controller.served
-    if game.goal.stuck_evader == "loses" or np.all(board.lasting & CERTAINLY):
+    if np.all(board.lasting & CERTAINLY):
         return Blame()
-    advice = []
-    if certain := without_play(board, starts & ~served)[0]:
+    advice, certain = [], without_play(board, starts & ~served & ~finding.impossible)[0]
+    if game.goal.stuck_evader == "loses":
+        return Blame((f"{_of_starts(board, starts, certain)} {_NOT_OUTLASTED}",) if certain else ())
+    if certain:
         advice.append(f"The evader has no legal play from {_of_starts(board, starts, certain)}. That is no capture.")
     try:
         with board.monitor.stage("recursion"):
@@ -94,7 +101,8 @@ def blame(board: Board, finding: Finding, starts: np.ndarray) -> Blame:
     gain = f"wins {percent(board.grid.share(won))} of the states"
     if not is_open(board, won, codes & POSSIBLY == 0, starts):
         advice.append(f"{_TRAPS}: this same grid then {gain if game.start is None else 'proves the claim'}. {_OR_ELSE}")
-        return Blame(tuple(advice), alone=True, final=_starts_in_a_trap(board, served))
+        final = _starts_in_a_trap(board, served)
+        return Blame((*advice, *[_UNLESS_SOONER] * (game.start is not None and not final)), alone=True, final=final)
     if np.any(won & ~served) or not np.all(board.players[1].safe & CERTAINLY):
         advice.append(f"{_TRAPS}. That alone is not enough: this grid then {gain}.")
     return Blame(tuple(advice))
@@ -106,9 +114,12 @@ def _starts_in_a_trap(board: Board, served: np.ndarray) -> bool:
     if game.start is None:
         return False
     within = cells.inside(game.domain, board.grid, game.start) & CERTAINLY > 0
-    traps = (evader.safe & CERTAINLY == 0) | (to_host(best_moves(evader.layout, evader.windows, evader.safe)) == 0)
+    # A cell may fail the test of a condition only because that is too cautious. The tests of boxes and balls are sharp.
+    sharp = not any(region.where for region in (game.evader.safe, *game.evader.avoid))
+    unsafe = evader.safe & (CERTAINLY if sharp else POSSIBLY) == 0
+    traps = unsafe | (to_host(best_moves(evader.layout, evader.windows, evader.safe)) == 0)
     return bool(np.any((within & ~served).reshape(board.shape) & traps))
 
 
 def _of_starts(board: Board, starts: np.ndarray, count: int) -> str:
-    return f"{percent(count / np.count_nonzero(starts))} of the {'start set' if board.game.start else 'states'}"
+    return f"{percent(count / np.count_nonzero(starts))} of the {'start cells' if board.game.start else 'cells'}"

@@ -22,6 +22,7 @@ from jaxsl.monitor import Monitor
 from jaxsl.precision import float64
 from jaxsl.proofs import tables
 from jaxsl.proofs.board import Board
+from jaxsl.simulation.referee import Referee
 
 PILLAR = ["evader.avoid=[{center=[0,0],radius=0.01}]", "start.pursuer.x=[-2,2]"]
 RULES_AND_SIGHTS = list(itertools.product(["escapes", "loses"], [False, True]))
@@ -172,7 +173,7 @@ def runaway(rule):
 
 def test_a_start_with_no_legal_play_is_reported_and_is_no_capture():
     game, result = runaway("loses")
-    assert result.verdict == "proved" and "has no legal play from 100% of the start set" in result.advice[0]
+    assert result.verdict == "proved" and "has no legal play from 100% of the start cells" in result.advice[0]
     assert result.details["no_play_cells"] > 0 and any("has lost without" in line for line in result.assumptions)
     mode, _, done = result.controller.step([0.55, 3.99])
     assert mode >= 0 and not done and result.controller.value([0.55, 3.99]) == 1
@@ -197,7 +198,10 @@ def test_a_late_forfeit_is_a_broken_promise():
 def test_only_an_evader_that_can_last_refutes_the_claim():
     """In three periods the first is neither caught nor out, but it has no way to stay in its set."""
     game = dataclasses.replace(runaway("loses")[0], goal=Goal("capture", 3, radius=0.3, stuck_evader="loses"))
-    assert jaxsl.synthesize(game).verdict == "unknown"
+    result = jaxsl.synthesize(game)
+    assert result.verdict == "unknown" and "are not won, although the evader has no legal play" in " ".join(
+        result.advice
+    )
     assert jaxsl.synthesize(dataclasses.replace(game, evader=walker([-0.9, 1.0]))).verdict == "refuted"
 
 
@@ -216,6 +220,21 @@ def test_refinement_stops_where_the_rule_is_the_obstacle():
     game = line_game(walker([-1.0, 0.0, 1.0]), evader, Box([0, 0], [4, 4]), stuck_evader="escapes")
     result = jaxsl.synthesize(dataclasses.replace(game, cells=None), time_limit=600)
     assert result.verdict == "unknown" and '"loses"' in result.advice[-1] and result.proved.size <= 65536
+
+
+def test_a_condition_that_a_coarse_cell_cannot_settle_is_no_trap():
+    evader = walker([-0.3, 0.3], avoid=[Box([0], [4], where=[lambda x: x[0] * (4 - x[0]) - 4.03])])  # It is empty.
+    game = line_game(walker([-1.0, 0.0, 1.0]), evader, Box([0.5, 1], [0.6, 3]), stuck_evader="escapes")
+    assert jaxsl.synthesize(dataclasses.replace(game, cells=None), time_limit=600).verdict == "proved"
+
+
+@pytest.mark.parametrize("wall", [Box([2], [2.01]), Box([0], [4], where=[lambda x: 0.005 - abs(x[0] - 2.005)])])
+def test_a_simulated_evader_hops_no_thin_wall(wall):
+    game = line_game(walker([0.0]), walker([2.0], avoid=[wall]))
+    referee, starts = Referee(game.plants[1], game.goal, game.plants[1].grid([800])), np.linspace(1, 3, 301)[:, None]
+    legal = referee.allows(starts, starts[:, None] + np.linspace(0, 0.5, 17)[1:, None])
+    crossing, clear = (starts[:, 0] > 1.501) & (starts[:, 0] < 2), (starts[:, 0] < 1.499) | (starts[:, 0] > 2.011)
+    assert not legal[crossing].any() and legal[clear].all()
 
 
 def test_a_won_set_that_stops_growing_is_reported():
