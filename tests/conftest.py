@@ -1,21 +1,42 @@
+"""What all tests share. Compiling takes most of their time, so within a run no process compiles what another has."""
+
+import gc
 import os
 import subprocess
 import sys
 
+import jax
 import pytest
 
 import jaxsl
+from jaxsl.precision import standard_rules
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="session", autouse=True)
 def cache_home(tmp_path_factory):
-    return tmp_path_factory.mktemp("cache")
+    """One folder for the whole run, which begins empty."""
+    own = tmp_path_factory.getbasetemp()
+    home = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
+    (home / "jaxsl").mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(home / "jaxsl"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return home
+
+
+@pytest.fixture(autouse=True)
+def short_searches_of_the_heap():
+    """Each call of jaxsl searches the heap for JAX's copies of arrays. What earlier tests left there is set aside."""
+    yield
+    with standard_rules():  # JAX forgets its copies, so later searches need not find them.
+        gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
 def environment(cache_home):
-    """For child processes: they share compiled code with each other, and leave the user's cache alone."""
-    return os.environ | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
+    """For child processes: they share compiled code, keep their bytecode, and leave the user's cache alone."""
+    inherited = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
+    return inherited | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
 
 
 @pytest.fixture
