@@ -65,10 +65,11 @@ def follow(
     def position(state: Axes) -> Axes:
         return [y if axis in form.axes else start[axis] + y for axis, y in enumerate(state)]
 
-    def substep(_: Array, state: Axes) -> Axes:
-        return [y + path.substep * rate for y, rate in zip(state, form.field(state, numbers), strict=True)]
+    def advance(state: Axes, constants: Leg) -> Axes:
+        def substep(_: Array, state: Axes) -> Axes:
+            rates = constants.steered(form.field(state, numbers))
+            return [y + path.substep * rate for y, rate in zip(state, rates, strict=True)]
 
-    def advance(state: Axes) -> Axes:
         if path.composed is None:
             return jax.lax.fori_loop(0, path.repeats, substep, state)
         rates = form.field(state, numbers)
@@ -77,7 +78,8 @@ def follow(
     def leg(_: Array, carry: tuple[Axes, Tube]) -> tuple[Axes, Tube]:
         state, tube = carry
         block = path.lattice.block(list(state), form.axes)
-        constants, moved = Leg(*(gather(table, block) for table in path.constants)), advance(state)
+        constants = Leg(*(gather(table, block) for table in path.constants))
+        moved = advance(state, constants)
         return moved, grow(tube, constants, position(state), position(moved))
 
     shape = jnp.broadcast_shapes(*(start[axis].shape for axis in form.axes))

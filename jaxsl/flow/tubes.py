@@ -13,7 +13,7 @@ import numpy as np
 from jaxsl.arrays import Array
 from jaxsl.flow import euler, growth, sets, trend
 from jaxsl.flow.atlas import Atlas, EulerPlan
-from jaxsl.flow.confinement import all_clear, all_lost
+from jaxsl.flow.confinement import doomed, safe_between
 from jaxsl.flow.euler import Form, Path
 from jaxsl.flow.growth import Leg
 from jaxsl.flow.images import BallImage, BoxImage, Coverage, Flow, Motion, Move
@@ -110,21 +110,14 @@ def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallIm
 def _box_image(form: Form, numbers: tuple[Path, _Boxes], start: Axes) -> BoxImage:
     path, (arena, confinement, first_radii) = numbers
 
-    def doomed(box: BoxImage, position: Axes) -> Array:
-        return box.doomed | box.bounded & all_lost(arena, confinement, *widened(position, box.radii))
-
     def grow(old: BoxImage, leg: Leg, before: Axes, after: Axes) -> BoxImage:
         new = grown_box(old, leg)
         if not form.continuous:
             return new
-        # An exact path stays within `sag` of the chord between its ends, and the safe set's outline is convex.
-        sag = list(jnp.moveaxis(leg.sag, -1, 0))
-        ends = widened(before, old.radii, sag), widened(after, new.radii, sag)
-        safe = old.safe & all_clear(arena, confinement, *geometry.hull(*ends))
-        for box in ends:
-            safe &= geometry.depth(trend.crossable(arena.safe, leg.trend), arena.space, *box) >= 0
-        return new._replace(safe=safe, doomed=doomed(new, after))
+        ends = (before, old.radii), (after, new.radii)
+        safe = old.safe & safe_between(arena, confinement, ends, list(jnp.moveaxis(leg.sag, -1, 0)), leg.trend)
+        return new._replace(safe=safe, doomed=doomed(arena, confinement, new, after))
 
     first = BoxImage([], list(first_radii), bounded=True, safe=form.continuous or None, doomed=False, trend=trend.ALL)
     end, box = euler.follow(form, path, start, first, grow)
-    return box._replace(center=end, doomed=doomed(box, end))
+    return box._replace(center=end, doomed=doomed(arena, confinement, box, end))
