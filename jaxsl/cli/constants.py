@@ -2,10 +2,9 @@
 
 from typing import Annotated, Any
 
-import typer
-
 import jaxsl
 from jaxsl.cli import options, runtime
+from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import as_json, progress_bar, say
 
 _SYMBOLS = {
@@ -23,8 +22,8 @@ def constants(
     problem: options.ProblemArgument,
     json: options.Json = False,
     overrides: options.Overrides = None,
-    norm: Annotated[str, typer.Option(metavar="euclidean|learned", help="The norm to measure in.")] = "euclidean",
-    tolerance: Annotated[float, typer.Option(help="The relative gap at which a bound is good enough.")] = 1e-3,
+    norm: Annotated[str, Option(metavar="euclidean|learned", help="The norm to measure in.")] = "euclidean",
+    tolerance: Annotated[float, Option(help="The relative gap at which a bound is good enough.")] = 1e-3,
 ) -> None:
     """Estimate and bound each mode's constants over the safe set."""
     runtime.start()

@@ -2,14 +2,13 @@
 
 from typing import Annotated
 
-import typer
-
+from jaxsl.cli.arguments import Argument
 from jaxsl.cli.terminal import say
 from jaxsl.errors import InputError, suggestion
 from jaxsl.language.examples import examples as shipped
 
 
-def examples(name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="The one to print.")] = None) -> None:
+def examples(name: Annotated[str | None, Argument(metavar="NAME", help="The one to print.")] = None) -> None:
     """List the shipped problems, or print one to start your own from."""
     texts = shipped()
     if name is None:

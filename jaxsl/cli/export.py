@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from jaxsl.cli import options
+from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import say
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable
@@ -13,11 +12,9 @@ from jaxsl.files.atomic import require_writable
 
 def export(
     controller: options.ControllerArgument,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="Where to write.")],
-    to: Annotated[
-        str | None, typer.Option(metavar="c|csv", help="One C99 file, or a table. [default: the suffix]")
-    ] = None,
-    prefix: Annotated[str, typer.Option(metavar="NAME", help="What the C names begin with.")] = "jaxsl",
+    out: Annotated[Path, Option(metavar="FILE", help="Where to write.")],
+    to: Annotated[str | None, Option(metavar="c|csv", help="One C99 file, or a table. [default: the suffix]")] = None,
+    prefix: Annotated[str, Option(metavar="NAME", help="What the C names begin with.")] = "jaxsl",
 ) -> None:
     """Write a controller's table as C or as CSV."""
     require_writable(out)

@@ -3,24 +3,21 @@
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
 import jaxsl
+from jaxsl.cli.arguments import Argument, Option
 from jaxsl.errors import InputError
 
-ProblemArgument = Annotated[str, typer.Argument(metavar="PROBLEM", help="A problem file, or a shipped example's name.")]
-ControllerArgument = Annotated[Path, typer.Argument(metavar="CONTROLLER", help="A controller file, or its folder.")]
+ProblemArgument = Annotated[str, Argument(metavar="PROBLEM", help="A problem file, or a shipped example's name.")]
+ControllerArgument = Annotated[Path, Argument(metavar="CONTROLLER", help="A controller file, or its folder.")]
 Overrides = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override one key of the file, as in goal.steps=7."),
+    Option(metavar="KEY=VALUE", help="Override one key of the file, as in goal.steps=7.", flag="--set"),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print JSON alone on standard output.")]
-NoPlot = Annotated[bool, typer.Option("--no-plot", help="Draw no plot.png.")]
-Plane = Annotated[str | None, typer.Option(metavar="X,Y", help="The states along the plot's axes.")]
-At = Annotated[
-    list[str] | None, typer.Option(metavar="STATE=VALUE,...", help="Where the plot slices the other states.")
-]
-Seed = Annotated[int, typer.Option(help="The seed of whatever is sampled.")]
+Json = Annotated[bool, Option(help="Print JSON alone on standard output.")]
+NoPlot = Annotated[bool, Option(help="Draw no plot.png.")]
+Plane = Annotated[str | None, Option(metavar="X,Y", help="The states along the plot's axes.")]
+At = Annotated[list[str] | None, Option(metavar="STATE=VALUE,...", help="Where the plot slices the other states.")]
+Seed = Annotated[int, Option(help="The seed of whatever is sampled.")]
 
 
 def numbers(text: str, option: str) -> list[float]:

@@ -3,21 +3,20 @@
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import jaxsl
 from jaxsl.cli import options, runtime
+from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import progress_bar, say
 from jaxsl.files.atomic import require_writable
 
 
 def plot(
     controller: options.ControllerArgument,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="A .png, .pdf or .svg; for a game also a .gif.")],
+    out: Annotated[Path, Option(metavar="FILE", help="A .png, .pdf or .svg; for a game also a .gif.")],
     plane: options.Plane = None,
     at: options.At = None,
     show: Annotated[
-        str | None, typer.Option(metavar="PANEL,...", help="Out of verdict, value, mode, probability and the inputs.")
+        str | None, Option(metavar="PANEL,...", help="Out of verdict, value, mode, probability and the inputs.")
     ] = None,
 ) -> None:
     """Draw a stored controller, in a slice of your choice."""

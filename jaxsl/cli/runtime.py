@@ -2,25 +2,35 @@
 
 import contextlib
 import gc
+import importlib
 import os
+from collections.abc import Sequence
 
 from jaxsl import limits, memory
 from jaxsl.cli import cache
 from jaxsl.cli.distributed import join
+from jaxsl.cli.painter import Painter
 
 _LEAST_BYTES = 640 << 20
+_YOUNG_OBJECTS = 20_000  # Between two searches for garbage. Tracing makes many objects, and Python's default is 700.
 _M_ARENA_MAX = -8  # From glibc's malloc.h.
 
 
-def start(*, distributed: bool = False) -> None:
-    """Import JAX, keep compiled code between runs and, if asked, join the other processes."""
+def start(*, distributed: bool = False, painter: Painter | None = None, modules: Sequence[str] = ()) -> None:
+    """Import JAX and the `modules`, keep compiled code between runs and, if asked, join the other processes."""
     _fit_ulimits()
-    # JAX's modules live as long as the process, so searching them for garbage is lost time, now and later.
+    if painter is not None:
+        painter.start()
+    # Modules live as long as the process, so searching them for garbage is lost time, now and later.
     gc.disable()
     try:
         import jax
+
+        for module in modules:
+            importlib.import_module(module)
     finally:
         gc.freeze()
+        gc.set_threshold(_YOUNG_OBJECTS)
         gc.enable()
     # A kernel that finds no memory then raises an error at its call. Reading its result later can abort the process.
     jax.config.update("jax_cpu_enable_async_dispatch", False)

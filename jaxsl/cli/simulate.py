@@ -4,10 +4,9 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 import jaxsl
 from jaxsl.cli import options, runtime
+from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import as_json, progress_bar, say
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable
@@ -15,17 +14,15 @@ from jaxsl.files.atomic import require_writable
 
 def simulate(
     controller: options.ControllerArgument,
-    runs: Annotated[int, typer.Option(help="How many runs, from random proved states.")] = 100,
-    start: Annotated[
-        list[str] | None, typer.Option(metavar="X1,X2,...", help="Start here instead. Repeatable.")
-    ] = None,
-    periods: Annotated[int | None, typer.Option(help="The longest run. [default: by the goal]")] = None,
+    runs: Annotated[int, Option(help="How many runs, from random proved states.")] = 100,
+    start: Annotated[list[str] | None, Option(metavar="X1,X2,...", help="Start here instead. Repeatable.")] = None,
+    periods: Annotated[int | None, Option(help="The longest run. [default: by the goal]")] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the runs, as .png, .pdf or .svg; a game also as .gif.")
+        Path | None, Option(metavar="FILE", help="Draw the runs, as .png, .pdf or .svg; a game also as .gif.")
     ] = None,
     plane: options.Plane = None,
     at: options.At = None,
-    evader: Annotated[str | None, typer.Option(metavar="optimal|greedy|random", help="For games.")] = None,
+    evader: Annotated[str | None, Option(metavar="optimal|greedy|random", help="For games.")] = None,
     seed: options.Seed = 0,
     json: options.Json = False,
 ) -> None:

@@ -4,16 +4,15 @@ import collections
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from jaxsl.cli import failures, options, runtime
+from jaxsl.cli.arguments import Argument, Option
 from jaxsl.cli.terminal import progress_bar, say
 from jaxsl.files.atomic import require_writable
 
 
 def sweep(
-    file: Annotated[Path, typer.Argument(metavar="SWEEP.toml", help="A problem, and values for its keys.")],
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Where results.csv and plot.png go.")],
+    file: Annotated[Path, Argument(metavar="SWEEP.toml", help="A problem, and values for its keys.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Where results.csv and plot.png go.")],
     no_plot: options.NoPlot = False,
 ) -> None:
     """Run a problem over many values. Run it again to resume, or several times at once to share the work."""

@@ -3,20 +3,19 @@
 import sys
 from typing import Annotated
 
-import typer
-
 import jaxsl
 from jaxsl.cli import options
+from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import as_json, progress_bar, say
 
 
 def verify(
     controller: options.ControllerArgument,
     problem: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Check it against this problem, and not the one that it holds.")
+        str | None, Option(metavar="FILE", help="Check it against this problem, and not the one that it holds.")
     ] = None,
-    time_limit: Annotated[float | None, typer.Option(metavar="SECONDS", help="Give up after this long.")] = None,
-    workers: Annotated[int | None, typer.Option(help="How many processes. [default: one per core]")] = None,
+    time_limit: Annotated[float | None, Option(metavar="SECONDS", help="Give up after this long.")] = None,
+    workers: Annotated[int | None, Option(help="How many processes. [default: one per core]")] = None,
     json: options.Json = False,
 ) -> None:
     """Prove a controller's claim again, with a small separate program. Exit status 1 unless it is verified."""

@@ -104,7 +104,6 @@ class Domain:
         """
         tests = [jax.jit(jax.vmap(condition)) for condition in region.where]
 
-        @float64
         def margin(states: np.ndarray) -> np.ndarray:
             least = region.margin(self.near(states, region))
             for test in tests:
@@ -112,7 +111,7 @@ class Domain:
                 least = np.minimum(least, np.where(np.isnan(values), -np.inf, values).reshape(least.shape))
             return least
 
-        return margin
+        return float64(margin) if tests else np.errstate(all="ignore")(margin)
 
     def wrapped(self, state: Any, axes: Sequence[int]) -> Any:
         """One JAX state, with those axes brought into their safe range."""

@@ -41,17 +41,24 @@ def draw(axes: Any, panel: Panel) -> Any:
     image = _draw_layer(axes, panel)
     for shape in panel.shapes:
         _draw_shape(axes, panel, shape)
-    for role in dict.fromkeys(track.role for track in panel.tracks):
-        lines = [line for track in panel.tracks if track.role == role for line in (track.points, [[np.nan] * 2])]
-        points, (low, high) = np.vstack(lines[:-1]), np.reshape(panel.extent, (2, 2)).T
-        if "marker" in _TRACKS[role]:  # A mark is not clipped, so that one on the border shows whole.
-            points = points[np.all(np.abs(points - (low + high) / 2) <= 0.52 * (high - low), axis=1)]
-        axes.plot(*points.T, gid=role, scalex=False, scaley=False, **_TRACKS[role])
+    draw_tracks(axes, panel)
     for x, y, text in panel.texts:
         plate = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
         axes.text(x, y, text, color=TARGET, ha="center", va="center", weight="bold", size=8, bbox=plate, zorder=1.9)
     _frame(axes, panel)
     return image
+
+
+def draw_tracks(axes: Any, panel: Panel) -> list[Any]:
+    """One line for each role."""
+    drawn, (low, high) = [], np.reshape(panel.extent, (2, 2)).T
+    for role in dict.fromkeys(track.role for track in panel.tracks):
+        lines = [line for track in panel.tracks if track.role == role for line in (track.points, [[np.nan] * 2])]
+        points = np.vstack(lines[:-1])
+        if "marker" in _TRACKS[role]:  # A mark is not clipped, so that one on the border shows whole.
+            points = points[np.all(np.abs(points - (low + high) / 2) <= 0.52 * (high - low), axis=1)]
+        drawn += axes.plot(*points.T, gid=role, scalex=False, scaley=False, **_TRACKS[role])
+    return drawn
 
 
 def is_curve(panel: Panel) -> bool:

@@ -12,7 +12,7 @@ from jaxsl.files.atomic import PathLike
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
 from jaxsl.plots import chase, figures, histories, painting, regions, slices
-from jaxsl.plots.regions import Subject
+from jaxsl.plots.regions import Preview, Subject
 from jaxsl.plots.scene import Scene
 from jaxsl.precision import float64
 from jaxsl.result import Result
@@ -71,14 +71,16 @@ def plot(
 
 
 @float64
-def scene_of(result: Result, plane: Any = None, at: Any = None) -> Scene:
-    """What `plot` would paint."""
-    return _scene(_subject_of(result), plane, at, None)
+def scene_of(result: Result, plane: Any = None, at: Any = None, preview: Preview | None = None) -> Scene:
+    """What `plot` would paint. `preview` may be shown it before the runs are made, which takes a while."""
+    return _scene(_subject_of(result), plane, at, None, preview)
 
 
-def _scene(known: Subject, plane: Any, at: Any, show: Any) -> Scene:
-    compose = chase.scene if isinstance(known.claim, Game) else regions.scene
-    scene = compose(known, slices.wished(known.claim, plane, at), show)
+def _scene(known: Subject, plane: Any, at: Any, show: Any, preview: Preview | None = None) -> Scene:
+    wish = slices.wished(known.claim, plane, at)
+    scene = (
+        chase.scene(known, wish, show) if isinstance(known.claim, Game) else regions.scene(known, wish, show, preview)
+    )
     if known.runs is None:
         return scene
     outcome = report.outcome(known.runs.summary(), kept=known.runs.promises_kept)

@@ -1,8 +1,8 @@
 """The scene of a controller: slices of the states, coloured by verdict, promise and mode, with sets and runs."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,10 +12,13 @@ from jaxsl.model import words
 from jaxsl.model.claim import Claim
 from jaxsl.model.problem import Problem
 from jaxsl.plots import layers, shapes, slices, tracks
+from jaxsl.plots.artists import is_curve
 from jaxsl.plots.figures import label
 from jaxsl.plots.scene import Numbers, Panel, Scene, Shape, Track
 from jaxsl.plots.slices import Slice, Wish
 from jaxsl.simulation.record import Simulation
+
+Preview: TypeAlias = Callable[[Scene], None]
 
 _MOST_PANELS = 6
 
@@ -30,28 +33,33 @@ class Subject(NamedTuple):
     runs: Simulation | None = None
 
 
-def scene(subject: Subject, wish: Wish, show: Any = None) -> Scene:
+def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | None = None) -> Scene:
     """One panel for each layer of the main slice, of which the first has the runs. Then the other slices."""
     problem, controller, impossible, witness, runs = subject
     assert isinstance(problem, Problem)
     makers = layers.makers(problem, controller, impossible)
     view, *others = slices.chosen(problem, controller, wish, witness if runs is None else runs.states[0, 0])
     names = layers.usual(view) if show is None else layers.wished(show, list(makers))
-    if timed := len(view.plane) == 1 and names[0] == "verdict":
+    flat = len(view.plane) > 1
+    if timed := not flat and names[0] == "verdict":  # Time runs upwards, so the runs set the panel's height.
         runs = runs or tracks.some_runs(problem, view)
         view = dataclasses.replace(view, height=problem.period * max(runs.modes.shape[1], 1) if runs else 1.0)
-    elif len(view.plane) > 1:
-        runs = runs or tracks.some_runs(problem, view)
-    lines, note = tracks.in_slice(problem, view, runs) if runs and (timed or len(view.plane) > 1) else ((), "")
     first, *rest = _panels(problem, view, [makers[name](view) for name in names], witness, names)
-    first = first._replace(tracks=(*lines, *first.tracks), keyed=True)
-    panels = [first._replace(labels=(first.labels[0], "time")) if timed and lines else first, *rest]
-    for other in others[: _MOST_PANELS - len(panels)] if show is None else ():
+    for other in others[: _MOST_PANELS - len(names)] if show is None else ():
         held = [axis for axis in view.plane if axis in other.hidden]
         heading = f"another slice, at {other.values(held)}" + "; the rest as above" * (len(held) < len(other.hidden))
-        layer = (heading, makers["verdict"](other)[1])
-        panels += _panels(problem, other, [layer], witness, ["verdict"])
-    return Scene(title(subject), "; ".join(filter(None, [view.place, note])), panels)
+        rest += _panels(problem, other, [(heading, makers["verdict"](other)[1])], witness, ["verdict"])
+
+    def with_runs(lines: tuple[Track, ...] = (), note: str = "") -> Scene:
+        labels = (first.labels[0], "time") if timed and lines else first.labels
+        panel = first._replace(tracks=(*lines, *first.tracks), labels=labels, keyed=not is_curve(first))
+        return Scene(title(subject), "; ".join(filter(None, [view.place, note])), [panel, *rest])
+
+    if flat and runs is None:
+        if preview is not None and view.served.any():
+            preview(with_runs(*tracks.foreseen(view)))
+        runs = tracks.some_runs(problem, view)
+    return with_runs(*tracks.in_slice(problem, view, runs)) if runs and (flat or timed) else with_runs()
 
 
 def _panels(

@@ -63,6 +63,13 @@ def some_paths(runs: Simulation) -> list[tuple[np.ndarray, bool]]:
     return [(path[:length], bool(failed)) for number, (path, length, failed) in enumerate(kept) if number < 8 or failed]
 
 
+def foreseen(view: Slice) -> tuple[tuple[Track, ...], str]:
+    """What `in_slice` gives as a rule, without the points."""
+    return tuple(Track(role, np.zeros((0, 2))) for role in ("runs", "start", "end")), "runs are projected" * bool(
+        view.hidden
+    )
+
+
 def in_slice(problem: Problem, view: Slice, runs: Simulation) -> tuple[tuple[Track, ...], str]:
     """The runs as they are seen in the slice, and a few words on how. With one state shown, time runs upwards."""
     tracks, cut, safety = [], False, Safety(problem)

@@ -36,7 +36,7 @@ def test_other_verdicts_exit_with_1(call, tmp_path):
     assert status == 1 and "refuted" in output and "witness" in output
     status, output, _ = call("simulate", "out/two-tank", "--json", "--periods", "5")
     assert (status, json.loads(output)["violations"]) == (0, 0)
-    assert call("simulate", "out/two-tank", "--start", "9,9")[0] == 1
+    assert call("simulate", "out/two-tank", "--start", "-9,9")[0] == 1
 
 
 def test_the_user_chooses_the_slice(call, two_tank, tmp_path):
@@ -82,6 +82,11 @@ def test_examples(call):
         ("simulate nowhere.npz", "Cannot read"),
         ("export o/controller.npz --to c --out o/plot.png", "truncated"),
         ("export o --to c --out o/controller.npz", "would be lost"),
+        ("syth two-tank", "Did you mean 'synth'"),
+        ("synth two-tank --cels 3", "Did you mean '--cells'"),
+        ("synth two-tank --seed -x", "--seed"),
+        ("synth two-tank dcdc", "dcdc"),
+        ("export o", "--out"),
         ("examples tank", "no example"),
     ],
 )

@@ -37,7 +37,7 @@ def test_a_failing_plot_is_a_warning(failure, call, folder, monkeypatch):
     def fail(*_, **__):
         raise failure
 
-    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fail)
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", fail)
     status, output, error = call("synth", LAG, "--out", "o", "--json")
     assert (status, json.loads(output)["verdict"]) == (0, "proved") and "plot failed" in error
     assert_proof_alone(folder)
@@ -60,7 +60,7 @@ def test_an_unexpected_error_is_no_verdict(failure, call, monkeypatch):
     assert (status, output) == (2, "") and error.splitlines()[-1].startswith("error:")
 
 
-@pytest.mark.parametrize("package", ["typer", "jax"])
+@pytest.mark.parametrize("package", ["argparse", "jax"])
 def test_a_broken_installation_is_no_verdict(package, run, tmp_path):
     (tmp_path / f"{package}.py").write_text("import something_missing")
     finished = run("synth", LAG)
@@ -100,5 +100,6 @@ def test_commands_import_only_what_they_use(run, environment):
         return {line.rpartition("|")[2].strip() for line in finished.stderr.splitlines()}
 
     assert not {"numpy", "jax", "filelock"} & imported("examples")
-    modules = imported("synth", LAG, "--no-plot")
-    assert "jax" in modules and not {"matplotlib", "scipy.integrate", "optax"} & modules
+    modules = imported("synth", LAG, "--out", "o", "--no-plot")
+    assert "jax" in modules and not {"matplotlib", "scipy", "optax", "rich"} & modules
+    assert not {"jax", "matplotlib"} & imported("export", "o", "--out", "o.c")
