@@ -21,6 +21,13 @@ def folder(tmp_path):
     return tmp_path / "o"
 
 
+@pytest.fixture
+def shadow(environment, tmp_path):
+    """Puts this code in the place of a package, for child processes."""
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [str(tmp_path), environment.get("PYTHONPATH")]))
+    return lambda package, code: (tmp_path / f"{package}.py").write_text(code)
+
+
 def assert_proof_alone(folder):
     assert sorted(path.name for path in folder.glob("[!.]*")) == ["controller.npz", "summary.json"]
     assert jaxsl.load_controller(folder / "controller.npz").verdict == "proved"
@@ -43,8 +50,8 @@ def test_a_failing_plot_is_a_warning(failure, call, folder, monkeypatch):
     assert_proof_alone(folder)
 
 
-def test_a_process_killed_in_its_plot_has_saved_and_reported_the_proof(run, environment, folder, tmp_path):
-    (tmp_path / "matplotlib.py").write_text("import os; os.kill(os.getpid(), 9)")
+def test_a_process_killed_in_its_plot_has_saved_and_reported_the_proof(run, shadow, folder):
+    shadow("matplotlib", "import os; os.kill(os.getpid(), 9)")
     finished = run("synth", LAG, "--out", "o", "--json")
     assert finished.returncode == -9 and json.loads(finished.stdout)["verdict"] == "proved"
     assert_proof_alone(folder)
@@ -61,8 +68,8 @@ def test_an_unexpected_error_is_no_verdict(failure, call, monkeypatch):
 
 
 @pytest.mark.parametrize("package", ["argparse", "jax"])
-def test_a_broken_installation_is_no_verdict(package, run, tmp_path):
-    (tmp_path / f"{package}.py").write_text("import something_missing")
+def test_a_broken_installation_is_no_verdict(package, run, shadow):
+    shadow(package, "import something_missing")
     finished = run("synth", LAG)
     assert finished.returncode == 2 and "missing or broken" in finished.stderr
 
