@@ -25,7 +25,7 @@ class Pace(NamedTuple):
 
 
 def box_flow(
-    plant: Plant, dynamics: Dynamics, families: Families, pace: Pace, devices: tuple[jax.Device, ...]
+    plant: Plant, dynamics: Dynamics, families: Families, pace: Pace, devices: tuple[jax.Device, ...], batch: int = 64
 ) -> BoxFlow:
     frames, legs, units = (
         1 << pace.frame_halvings,
@@ -39,4 +39,4 @@ def box_flow(
     stepping = Stepping(np.float64(plant.period / (frames * legs)), np.int32(legs), plant.disturbance, units)
     jumping = tuple(np.flatnonzero(dynamics.jumps).tolist())
     leg: Leg = map_leg if plant.discrete else JumpingLeg(jumping) if jumping else flow_leg
-    return LinearisedFlow(leg, families, stepping, frames, Batches(devices, 64))
+    return LinearisedFlow(leg, families, stepping, frames, Batches(devices, batch))

@@ -42,8 +42,7 @@ def offsets(dynamics: Dynamics, blocks: Sequence[Interval], jacobian: Interval) 
 def around(rate: Interval, jacobian: Interval, error: np.ndarray, offset: Interval) -> Steering:
     """From enclosures on the surroundings. A row is followed wherever all of its own are bounded."""
     follows = np.isfinite(ia.magnitude(jacobian).sum(-1) + error + ia.magnitude(offset))
-    # Until `euler.follow` applies `Leg.steered`, only the unshifted path has constants.
-    shift, radius = np.zeros(follows.shape), np.where(follows, ia.magnitude(offset), np.nan)
+    shift, radius = _middle_and_radius(Interval(*(np.where(follows, a, b) for a, b in zip(offset, rate, strict=True))))
     # Adding the shift is one more rounding.
     return Steering(follows, shift, up(radius + ARITHMETIC_PAD * (ia.magnitude(rate) + np.abs(shift))))
 

@@ -1,5 +1,6 @@
 """The solver on tiles: a search proposes cuts and moves, and `tiles/` proves them."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 
@@ -10,12 +11,14 @@ from jaxsl.flow.families import Families
 from jaxsl.logic.schedule import Schedule
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import OutOfTime
+from jaxsl.proofs import hostile
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
 from jaxsl.proofs.tiled_formula import FormulaProof
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings
+from jaxsl.routes.rival import HOSTILE, Rival
 from jaxsl.routes.succession import rank
-from jaxsl.search import advice, cuts, pacing, progress
+from jaxsl.search import advice, cuts, pacing, progress, steady
 from jaxsl.search.beam import BeamSearch
 from jaxsl.search.feedback import FeedbackSearch
 from jaxsl.search.missions import MissionSearch
@@ -29,7 +32,10 @@ from jaxsl.tiles.patterns import PatternProof
 from jaxsl.tiles.refutation import Refutation
 from jaxsl.tiles.setting import Setting
 from jaxsl.tiles.tree import Tree
+from jaxsl.tracing.dynamics import Dynamics
 
+_BEFORE_THE_RIVAL = 1 / 8
+"""The share of the time limit for which tiles are left alone."""
 _SHIELDED_PAIRS = 1 << 17
 """Tiles times modes, for which `stay` lists all the safe modes."""
 
@@ -38,19 +44,30 @@ class Tiles:
     """With `held`, a mode may be held for several periods, and the controller needs `step`.
 
     With `yielding`, another solver waits: if tiles have decided little half way to the time limit, they give up.
+    The `rival` is called on if the claim is still open after a while, and again at the end.
     """
 
-    def __init__(self, problem: Problem, settings: Settings, *, held: bool, yielding: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, *, held: bool, yielding: bool = False, rival: Rival | None = None
+    ) -> None:
         self.problem, self.settings, self.held, self.yielding = problem, settings, held, yielding
         self.stopped_by: list[str] = []
-        self.deadline = np.inf
+        self.deadline, self.beaten = np.inf, False
+        if rival is None or settings.monitor.agree is not None:  # Processes part ways here, so they share no rival.
+            own_clock = dataclasses.replace(settings.monitor, agree=None)
+            rival = Rival(problem, dataclasses.replace(settings.on_one_device(), monitor=own_clock))
+        self.rival = rival
         with settings.monitor.stage("constants"):
             self.survey, devices = settings.survey(problem), tuple(settings.placement.local)
             require_sound_device(self.survey.dynamics, settings.placement)
-            families, self.pace = Families.of(self.survey.dynamics), pacing.pace_for(self.survey, settings.substeps)
-            flow = box_flow(problem, self.survey.dynamics, families, self.pace, devices)
-            self.follower = Follower(Setting(problem), flow, Faces(problem, families), self._check)
-            self.probe = Probe(self.survey, families, flow, devices)
+            self.pace = pacing.pace_for(self.survey, settings.substeps)
+            self.follower = self._follower(problem, self.survey.dynamics)
+            self.probe = Probe(self.survey, self.follower.faces.families, self.follower.flow, devices)
+
+    def _follower(self, problem: Problem, dynamics: Dynamics) -> Follower:
+        families = Families.of(dynamics)
+        flow = box_flow(problem, dynamics, families, self.pace, tuple(self.settings.placement.local))
+        return Follower(Setting(problem), flow, Faces(problem, families), self._check)
 
     def __iter__(self) -> Iterator[Outcome]:
         if self.problem.goal.has_horizon:
@@ -74,7 +91,7 @@ class Tiles:
     def _patterns(self) -> Outcome:
         tree, schedule = Tree(self.problem), Schedule(self.problem)
         proof, refutation = PatternProof(self.follower, schedule, tree), Refutation(self.follower, tree)
-        self._run(PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation), np.inf)
+        self._run(PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation), np.inf, refutation)
         return self._outcome(lambda: findings.of_patterns(proof, refutation))
 
     def _feedback(self, least: int) -> Outcome:
@@ -83,16 +100,17 @@ class Tiles:
         holds = pacing.holds_for(self.survey, schedule.dwell, goal.steps) if self.held else (1,)
         tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.follower.setting), least)
         search = FeedbackSearch(Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles)
-        self._run(search, 8 * len(tiles) if goal.steps else np.inf)
+        self._run(search, 8 * len(tiles) if goal.steps else np.inf, refutation)
         largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
         shielded = np.isin(np.arange(len(tree)), largest[: _SHIELDED_PAIRS // self.problem.system.modes])
         return self._outcome(lambda: findings.of_feedback(proof, refutation, held=self.held, shielded=shielded))
 
-    def _run(self, search: progress.Search, most_tiles: float) -> None:
+    def _run(self, search: progress.Search, most_tiles: float, refutation: Refutation | None = None) -> None:
         monitor, limit, seconds = self.settings.monitor, self.settings.memory_limit, self.settings.time_limit
         # With no start set there is no answer to wait for, so time is left for the files and the plot.
         latest = seconds if self.problem.served_sets else 0.8 * seconds
         self.deadline = seconds / 2 if self.yielding else latest
+        due = self._elapsed + seconds * _BEFORE_THE_RIVAL
         try:
             with monitor.stage("tiles") as advance:
                 for tiles, decided in progress.rounds(search, self.problem):
@@ -102,24 +120,49 @@ class Tiles:
                         self._stop(f"the memory limit of {limit}. Raise it with --memory-limit.")
                     if self.stopped_by or tiles > most_tiles:
                         break
+                    if self._elapsed > due:
+                        due += 3 * seconds * _BEFORE_THE_RIVAL
+                        if self._is_beaten(search, refutation):
+                            return
+                self._is_beaten(search, refutation)
         except OutOfTime:
             self._stop(f"the time limit of {seconds:g} s. Raise it with --time-limit.")
         finally:
             monitor.label, self.deadline = "", np.inf
 
+    def _is_beaten(self, search: progress.Search, refutation: Refutation | None) -> bool:
+        """Lets an adversary try, if the claim is open: first with each play held for ever, and then on its grids."""
+        if not self.rival.can_play or progress.is_decided(search, self.problem):
+            return False
+        for shares in self.rival.shares if refutation is not None else ():
+            assert refutation is not None
+            play = hostile.Plays.of(self.problem, shares[None])
+            lost = steady.impossible(self._follower(play.problem, play.dynamics), search, Schedule(self.problem))
+            if progress.is_decided(search, self.problem, lost):
+                refutation.rule_out(np.flatnonzero(lost))
+                self.beaten = True
+                return True
+        return self.rival.play()
+
     def _stop(self, limit: str) -> None:
         self.stopped_by = [f"Cutting tiles stopped at {limit}"]
 
-    def _check(self) -> None:
+    @property
+    def _elapsed(self) -> float:
         """By this process's own clock, since tiles are not shared with others."""
-        if time.perf_counter() - self.settings.monitor.started > self.deadline:
+        return time.perf_counter() - self.settings.monitor.started
+
+    def _check(self) -> None:
+        if self._elapsed > self.deadline:
             raise OutOfTime
 
     def _outcome(self, finding: Callable[[], Finding]) -> Outcome:
         with self.settings.monitor.stage("controller"):
             found = finding()
+        if self.beaten:
+            found = found._replace(details=found.details | HOSTILE)
         steps, hints = 1 << sum(self.pace[:2]), advice.for_tiles(self.survey, self.follower, found)
         notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(self.settings.cells)
         if self.problem.served_sets:
-            return Outcome(found, steps, hints, notes)
-        return Outcome(found, steps, hints, (*notes, *self.stopped_by), final=True)
+            return self.rival.judged(Outcome(found, steps, hints, notes))
+        return self.rival.judged(Outcome(found, steps, hints, (*notes, *self.stopped_by), final=True))

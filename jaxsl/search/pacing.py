@@ -7,6 +7,7 @@ import numpy as np
 from jaxsl.flow.box_flows import Pace
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball, spread
+from jaxsl.tuning.stepping import balanced_units
 from jaxsl.tuning.survey import Survey
 
 _ERROR = 1e-4
@@ -17,10 +18,10 @@ _MOST_LEGS = 1024
 def pace_for(survey: Survey, substeps: int | None) -> Pace:
     frames = _frames(survey)
     if survey.dynamics.affine or survey.plant.discrete:
-        return Pace(_halvings(frames), 0, _balanced(survey))
+        return Pace(_halvings(frames), 0, balanced_units(survey))
     legs = substeps or min(max(2.5 * survey.stiffness, _legs_for_accuracy(survey), frames), _MOST_LEGS)
     frames = min(frames, legs)
-    return Pace(_halvings(frames), _halvings(legs) - _halvings(frames), _balanced(survey))
+    return Pace(_halvings(frames), _halvings(legs) - _halvings(frames), balanced_units(survey))
 
 
 def holds_for(survey: Survey, dwell: int, steps: int | None) -> tuple[int, ...]:
@@ -62,16 +63,3 @@ def _legs_for_accuracy(survey: Survey) -> float:
         change = 64 * (jacobian.at(points + stride / 64) - jacobian.at(points))[0]
         errors.append(np.max(plant.period * (np.abs(change) @ np.abs(stride)[..., None])[..., 0] / widths, axis=-1) / 2)
     return min(math.sqrt(np.quantile(np.nan_to_num(errors, posinf=0), 0.6) / _ERROR), 64)
-
-
-def _balanced(survey: Survey) -> np.ndarray:
-    """Units in which each state acts on the others as much as they act on it, so that an oscillation is a rotation."""
-    widths = survey.plant.safe.bounds.widths
-    coupling = np.abs(survey.jacobians).mean((0, 1)) * widths / widths[:, None] * (1 - np.eye(len(widths)))
-    coupling = coupling / max(coupling.max(), 1e-200) + 1e-4
-    scales = np.ones(len(widths))
-    for axis in list(range(len(widths))) * 16:
-        others = np.arange(len(widths)) != axis
-        if others.any():
-            scales[axis] = np.sqrt((coupling[axis] * scales)[others].sum() / (coupling[:, axis] / scales)[others].sum())
-    return widths * scales / scales.max()

@@ -54,6 +54,14 @@ def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float]]:
             return
 
 
+def is_decided(search: Search, problem: Problem, impossible: np.ndarray | None = None) -> bool:
+    """With those `impossible` nodes in place of the search's own, if they are given."""
+    tiling, nodes = search.tree.tiling()
+    parts, lost = verdict.parts_of(tiling), search.impossible if impossible is None else impossible
+    missing = verdict.uncovered(problem, parts, search.won[nodes], search.later[nodes])
+    return not missing or verdict.witness(problem, parts, lost[nodes]) is not None
+
+
 class _Gains:
     """With no start set to aim for, work goes on until the tiles have multiplied since the last real gain."""
 

@@ -18,6 +18,7 @@ from jaxsl.simulation.integrators import EXPLICIT, STIFF, Method, carried, in_eq
 from jaxsl.simulation.parameters import Parameters
 from jaxsl.tracing.equations import primitives_in
 
+_FEW_RUNS = 8
 _SLIDING_STEPS = 32 << np.arange(9)
 """The numbers of equal steps that are tried for a part of a period."""
 _SLIDING_TOLERANCE = 1e-5
@@ -61,6 +62,16 @@ def require_integrated(gave_up: np.ndarray, states: np.ndarray) -> None:
         )
 
 
+def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` on each run. A few take turns, since vmap over its loops takes longer to trace than they to run."""
+
+    def mapped(*runs: Array) -> Any:
+        few = len(runs[0]) <= _FEW_RUNS
+        return jax.lax.map(lambda one: function(*one), runs) if few else jax.vmap(function)(*runs)
+
+    return jax.jit(mapped)
+
+
 class Flow:
     """Carries many states through one period, each under its own mode, added rate and parameters."""
 
@@ -88,7 +99,7 @@ class Flow:
             return jax.lax.scan(sample, start, values)[1]
 
         # All but the first are compiled only if they are needed.
-        self.explicit, self.stiff = (jax.jit(jax.vmap(functools.partial(path, method))) for method in (EXPLICIT, STIFF))
+        self.explicit, self.stiff = (_for_each(functools.partial(path, method)) for method in (EXPLICIT, STIFF))
         self.sliding = jax.jit(jax.vmap(sliding, (None, 0, 0, 0, 0)))
 
     def __call__(

@@ -11,6 +11,7 @@ from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import Coverage
 from jaxsl.flow.maps import MapPlan
+from jaxsl.flow.patches import PatchPlan
 from jaxsl.intervals.norm import Norm
 from jaxsl.intervals.operations import OPERATIONS
 from jaxsl.model.goal import Goal
@@ -67,6 +68,12 @@ def missing_constants(attempt: Attempt) -> tuple[str, ...]:
         return advice
     if isinstance(attempt.plan, ExactPlan):
         return (*advice, f"In {missing:.1%} of the modes, a period's growth overflows. Use a shorter period.")
+    if isinstance(attempt.plan, PatchPlan):
+        return (
+            *advice,
+            f"Paths from {missing:.1%} of the safe set could not be followed for a period: near them the dynamics are "
+            "undefined, or too fast. Keep the safe set clear of poles and roots, or use a shorter period.",
+        )
     return (*advice, f"No constants hold on {missing:.1%} of the safe set: {_why_missing(attempt, attempt.plan)}.")
 
 

@@ -85,20 +85,11 @@ def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: b
         return ExactPlan(exact_legs(survey, grid, continuous=continuous))
     plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
     sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
-    rate, start = survey.strays + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
-
-    def plan_for(rate: np.ndarray) -> EulerPlan:
-        gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
-        radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
-        lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
-        return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
-
-    plan = plan_for(rate)
-    if not survey.dynamics.jumps.any():
-        return plan
-    # Beside a jump, all that a rate varies by within the surroundings counts as a disturbance.
-    window = np.where(plan.lattice.counts > 1, (plan.reaches[0] + 0.5) * plan.lattice.spacing, 0.0)
-    return plan_for(rate + survey.dynamics.jumps * (survey.slopes @ window))
+    rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
+    gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
+    radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
+    lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
+    return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
 
 
 def substeps_of(plan: Plan, given: int | None) -> int:

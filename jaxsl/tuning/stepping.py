@@ -1,4 +1,4 @@
-"""Chooses the legs and the substeps of a period."""
+"""Chooses the legs and the substeps of a period, and the units in which they measure errors."""
 
 import math
 
@@ -23,7 +23,7 @@ def choose(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool
         wanted = max(min(wanted, 65536 if affine else 1024), min(4 * least_legs, 65536), 16)
         substeps = 2 ** math.ceil(math.log2(wanted))
     if continuous:  # Between the ends of a leg, the path is bounded by a chord, and near obstacles by a box.
-        wanted_legs = 32 if _has_obstacles(survey) else 8 if substeps < 256 and grid.size < 10**6 else 16
+        wanted_legs = 32 if has_obstacles(survey) else 8 if substeps < 256 and grid.size < 10**6 else 16
     else:
         wanted_legs = 1 if affine else 8
     first = min(math.ceil(max(wanted_legs, least_legs)), substeps)
@@ -36,9 +36,22 @@ def exact_legs(survey: Survey, grid: Grid, *, continuous: bool) -> int:
         return 1
     period = survey.plant.period
     straight = period * math.sqrt(np.max(survey.accelerations / grid.spacing))
-    least = 32 if _has_obstacles(survey) else 8
+    least = 32 if has_obstacles(survey) else 8
     return 2 ** math.ceil(math.log2(max(least, min(straight, 64), min(8 * survey.turning, 4096))))
 
 
-def _has_obstacles(survey: Survey) -> bool:
+def has_obstacles(survey: Survey) -> bool:
     return bool(survey.plant.avoid or survey.plant.safe.where)
+
+
+def balanced_units(survey: Survey) -> np.ndarray:
+    """Units in which each state acts on the others as much as they act on it, so that an oscillation is a rotation."""
+    widths = survey.plant.safe.bounds.widths
+    coupling = np.abs(survey.jacobians).mean((0, 1)) * widths / widths[:, None] * (1 - np.eye(len(widths)))
+    coupling = coupling / max(coupling.max(), 1e-200) + 1e-4
+    scales = np.ones(len(widths))
+    for axis in list(range(len(widths))) * 16:
+        others = np.arange(len(widths)) != axis
+        if others.any():
+            scales[axis] = np.sqrt((coupling[axis] * scales)[others].sum() / (coupling[:, axis] / scales)[others].sum())
+    return widths * scales / scales.max()

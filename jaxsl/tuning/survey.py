@@ -83,6 +83,11 @@ class Survey:
 
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     require_defined(plant, dynamics.value, "next value" if plant.discrete else "rate", search=dynamics.rigorous)
+    return sampled(plant, dynamics)
+
+
+def sampled(plant: Plant, dynamics: Dynamics) -> Survey:
+    """The same, with no refusals."""
     points = spread(plant.safe, int(np.clip(_NUMBERS // (dynamics.modes * plant.dimension**2), 16, _SAMPLES)))
     clear = outside_obstacles(plant, points)
     points = points[clear] if clear.any() else points

@@ -1,0 +1,112 @@
+"""The cells from which no controller meets the goal against a hostile disturbance or parameter.
+
+The adversary has a few plays: values within the bounds, which it holds for a period. It picks one once the mode is
+applied, as a signal that may vary freely can. It leaves the sensor exact, which is within the sensor's bounds too.
+Patterns and switching rules only tie the controller's hands, so a controller that is free of both is granted.
+"""
+
+import dataclasses
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl.arrays import Array
+from jaxsl.flow.turns import dynamics_of
+from jaxsl.grid import cells
+from jaxsl.grid.cells import POSSIBLY
+from jaxsl.intervals.geometry import Axes
+from jaxsl.model.grid import Grid
+from jaxsl.model.problem import Problem
+from jaxsl.proofs import formula, tables
+from jaxsl.proofs.tables import Job
+from jaxsl.proofs.verdict import Parts
+from jaxsl.recursions import hostile
+from jaxsl.recursions.feedback import Reached
+from jaxsl.recursions.missions import Edge, Mission
+from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.tracing.unknowns import Unknowns
+
+
+class Plays(NamedTuple):
+    """A problem in which nothing is left to chance: each mode of `dynamics` is one of its own under one play."""
+
+    problem: Problem
+    dynamics: Dynamics
+    count: int
+
+    @staticmethod
+    def of(problem: Problem, shares: np.ndarray) -> "Plays":
+        """See `Unknowns.hostile`. Any `shares` are sound."""
+        assert problem.system.noise is None
+        calm = dataclasses.replace(problem, disturbance=0.0, measurement=0.0)
+        return Plays(calm, dynamics_of(problem, unknowns=Unknowns.hostile(problem, shares)), len(shares))
+
+
+def impossible(plays: Plays, job: Job) -> np.ndarray:
+    """Per cell of the job's grid."""
+    problem, goal, placement = plays.problem, plays.problem.goal, job.placement
+    assert job.plant is problem and job.dynamics is plays.dynamics
+    built = tables.of_boxes(job, continuous=goal.continuous)
+
+    def among(used: np.ndarray, hopeful: np.ndarray) -> np.ndarray:
+        job.monitor.check()
+        found = hostile.before(built.layout, built.windows, used, placement.split(hopeful, False))
+        return placement.collect(found, job.grid.size)
+
+    safe, before = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.count, bool))
+    if goal.kind == "formula":
+        game = formula.product(problem, job.grid)
+        if not game.automaton.commits:
+            return ~_meeting(before, safe, game.edges, game.labels)
+        # For F G p the automaton must guess an instant, which an adversary could wait for. It cannot if it holds one
+        # play for ever. Nor is a guess needed for the rest of the formula not to fail.
+        lenient = [[edge._replace(accepting=True) for edge in own] for own in game.edges]
+        steady = (functools.partial(among, used) for used in np.eye(plays.count, dtype=bool))
+        found = (_meeting(own, safe, game.edges, game.labels) for own in steady)
+        return ~functools.reduce(np.logical_and, found, _meeting(before, safe, lenient, game.labels))
+    if problem.target is None:
+        return ~hostile.lasting(before, safe, goal.steps)
+    target = cells.inside(problem, job.grid, problem.target) & POSSIBLY > 0
+    if goal.has_horizon:
+        return ~hostile.ending(before, safe, target, goal.steps or 0)
+    if goal.kind == "settle":
+        return ~hostile.settling(before, safe, target)
+    assert goal.kind == "eventually"
+    return ~hostile.arriving(before, safe, target, goal.steps)
+
+
+def _meeting(before: hostile.Before, safe: np.ndarray, edges: list[list[Edge]], labels: np.ndarray) -> np.ndarray:
+    """The cells from which the automaton may be made to accept."""
+
+    def grow(within: np.ndarray, target: np.ndarray, limit: int | None) -> Reached:
+        assert limit in (None, 1)  # Ranks are read after one sweep only.
+        allowed, first = within & POSSIBLY > 0, within & target & POSSIBLY > 0
+        ranks = before(first)
+        found = first | allowed & ranks if limit else hostile.arriving(before, allowed, first)
+        return Reached(found * np.uint8(POSSIBLY), np.zeros(len(safe), np.int32), ranks.astype(np.uint8), np.int32(1))
+
+    mission = Mission(edges, labels, safe * np.uint8(POSSIBLY), 1, grow)
+    mission.solve()
+    return mission.codes[0] & POSSIBLY > 0
+
+
+def covered(parts: Parts, grid: Grid, lost: np.ndarray) -> np.ndarray:
+    """The parts in which a run can begin, and which lie wholly in the `lost` cells of a grid on the same box."""
+    table = np.pad(~lost.reshape(grid.cells), [(1, 0)] * grid.dimension).astype(np.int32)
+    for axis in range(grid.dimension):
+        table = table.cumsum(axis, np.int32)  # How many cells are not lost, of those below a corner.
+
+    def test(lo: Axes, hi: Axes) -> Array:
+        sides = []
+        for edges, low, high in zip(grid.edges, lo, hi, strict=True):
+            first = np.clip(np.searchsorted(edges, low, "right") - 1, 0, len(edges) - 2)
+            sides.append((first, np.clip(np.searchsorted(edges, high, "left"), first + 1, len(edges) - 1)))
+        corners = itertools.product((0, 1), repeat=grid.dimension)
+        return (
+            sum((-1) ** sum(c) * table[tuple(side[end] for side, end in zip(sides, c, strict=True))] for c in corners)
+            == 0
+        )
+
+    return parts.where(test) & parts.first
