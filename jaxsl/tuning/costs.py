@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.images import BATCH_NUMBERS
 from jaxsl.flow.maps import MapPlan
+from jaxsl.flow.patches import PatchPlan
 from jaxsl.grid import windows
 from jaxsl.grid.placement import Placement
 from jaxsl.model.game import Game
@@ -56,6 +57,9 @@ def work(survey: Survey, plan: Plan, cells: int, sweeps: int) -> float:
         image = float(survey.dynamics.cost + size**2)
     elif isinstance(plan, ExactPlan):
         image = float(plan.legs * size**2)
+    elif isinstance(plan, PatchPlan):
+        legs = plan.legs * float(plan.lattice.counts.prod()) / cells
+        image = 2**plan.pace.frame_halvings * size**2 + 4 * legs * (survey.dynamics.cost + size**3)
     else:
         image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20
     return cells * survey.dynamics.modes * (image + sweeps)
