@@ -11,11 +11,15 @@ from typing import Any
 import numpy as np
 
 from jaxsl.plots import artists, figures, painting
-from jaxsl.plots.scene import Classes, Numbers, Panel, Scene, Shape, Track
+from jaxsl.plots.scene import Numbers, Panel, Scene, Shape, Track
+
+_STOCK = 8
+"""Axes enough for six panels and two colour bars."""
 
 
 class Easel:
-    def __init__(self) -> None:
+    def __init__(self, stock: int = 0) -> None:
+        self.blank: Any = painting.blank(stock)
         self.draft: Scene | None = None
         self.canvas: Any = None
 
@@ -23,7 +27,8 @@ class Easel:
         """Paint all but the tracks of the first panel, of which only the roles need be known."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-        self.draft, self.canvas = draft, FigureCanvasAgg(painting.paint(draft))
+        self.draft, self.canvas = draft, FigureCanvasAgg(painting.paint(draft, figure=self.blank))
+        self.blank = None
         for line in self.canvas.figure.axes[0].lines:
             line.set_visible(not line.get_gid())
         figures.quietly(self.canvas.draw)
@@ -56,7 +61,7 @@ def serve() -> None:
     with open(os.dup(1), "wb") as answers:
         os.dup2(2, 1)  # Whatever a library prints must not end up in the picture.
         Easel().png(_rehearsal())
-        easel, final = Easel(), False
+        easel, final = Easel(_STOCK), False
         while not final:
             scene, final = pickle.load(sys.stdin.buffer)
             if not final:
@@ -67,8 +72,7 @@ def serve() -> None:
 
 def _rehearsal() -> Scene:
     """A small scene, to load the fonts and modules that any needs."""
-    pixels, points = np.eye(2, dtype=np.int8), np.eye(2)
-    drawn = {"shapes": (Shape("target", [points], []),), "tracks": (Track("runs", points), Track("start", points))}
-    layers = Classes(pixels, ["a", "b"], ["red", "blue"]), Numbers(points, "viridis", (0, 1))
-    panels = [Panel("", ("x", "y"), (0, 1, 0, 1), (False, False), layer)._replace(**drawn) for layer in layers]  # type: ignore[arg-type]
-    return Scene("title", "caption", panels)
+    points = np.eye(2)
+    shapes, tracks = (Shape("target", [points], []),), (Track("runs", points), Track("start", points))
+    panel = Panel("", ("x", "y"), (0, 1, 0, 1), (False, False), Numbers(points, "viridis", (0, 1)), shapes, tracks)
+    return Scene("title", "caption", [panel])

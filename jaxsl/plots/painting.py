@@ -18,8 +18,18 @@ _LETTER = 0.072
 _KEY = {"frameon": False, "fontsize": 8.5, "handlelength": 1.4, "columnspacing": 1.1, "handletextpad": 0.5}
 
 
-def paint(scene: Scene, size: tuple[float, float] | None = None) -> "Figure":
-    """`size` is that of one panel."""
+def blank(count: int) -> "Figure":
+    """A figure with that many axes in stock. Making axes and ticks is a third of the work, and needs no scene."""
+    with figures.new_figure(layout="none") as figure:
+        for _ in range(count):
+            axes = figure.add_axes((0, 0, 1, 1))
+            for axis in (axes.xaxis, axes.yaxis):
+                axis.get_major_ticks(8)
+    return figure
+
+
+def paint(scene: Scene, size: tuple[float, float] | None = None, figure: "Figure | None" = None) -> "Figure":
+    """`size` is that of one panel, and `figure` is a `blank` one."""
     count = len(scene.panels)
     columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 6 else 4
     width, height = size or {1: (6.0, 4.4), 2: (4.0, 3.4)}.get(columns, (3.3, 2.9))
@@ -32,26 +42,34 @@ def paint(scene: Scene, size: tuple[float, float] | None = None) -> "Figure":
         places += [(_LEFT + column * (_LEFT + width + _RIGHT), depth) for column in range(len(row))]
         depth += _BELOW + max(_BAR * artists.has_bar(panel) + _LINE * _key_shape(panel, width)[0] for panel in row)
     depth += 0.1
-    with figures.new_figure(whole, depth, "none") as figure:
+    figure = figure or blank(0)
+    figure.set_size_inches(whole, depth)
+    stock = figure.axes
+
+    def axes_at(left: float, bottom: float, across: float, up: float) -> Any:
+        """In inches, from the top left corner."""
+        axes = stock.pop(0) if stock else figure.add_axes((0, 0, 1, 1))
+        axes.set_position((left / whole, 1 - bottom / depth, across / whole, up / depth))
+        return axes
+
+    with figures.plain_text():
         figure.suptitle("\n".join(head[0]), y=1 - 0.1 / depth, fontsize=11.5)
         if head[1]:
             top = 1 - (0.13 + 0.22 * len(head[0])) / depth
             figure.text(0.5, top, "\n".join(head[1]), ha="center", va="top", fontsize=9, color="#444444")
-        boxes = [(left / whole, 1 - bottom / depth, width / whole, height / depth) for left, bottom in places]
-        for panel, axes, (left, bottom, across, _) in zip(
-            scene.panels, list(map(figure.add_axes, boxes)), boxes, strict=True
-        ):
+        frames = [axes_at(*place, width, height) for place in places]
+        for panel, axes, (left, bottom) in zip(scene.panels, frames, places, strict=True):
             image = artists.draw(axes, panel)
             # With `y` given, Matplotlib does not measure the ticks to place the title.
             axes.set_title("\n".join(_lines(panel.title, width + _RIGHT)), fontsize=9.5, y=1, pad=5)
-            bottom -= _BELOW / depth
             if artists.has_bar(panel):
-                _bar(panel, image, cax=figure.add_axes((left, bottom - 0.14 / depth, across, 0.11 / depth)))
-                bottom -= _BAR / depth
+                _bar(panel, image, cax=axes_at(left, bottom + _BELOW + 0.14, width, 0.11))
             if keys := artists.keys(panel):
-                middle = left + across / 2 - 0.1 / whole
-                style = {"ncols": _key_shape(panel, width)[1], "bbox_to_anchor": (middle, bottom), "borderaxespad": 0}
+                spot = (left + width / 2 - 0.1) / whole, 1 - (bottom + _BELOW + _BAR * artists.has_bar(panel)) / depth
+                style = {"ncols": _key_shape(panel, width)[1], "bbox_to_anchor": spot, "borderaxespad": 0}
                 figure.legend(keys.values(), keys, loc="upper center", labelspacing=0.35, **style, **_KEY)
+    for axes in stock:
+        figure.delaxes(axes)
     return figure
 
 
