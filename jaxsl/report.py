@@ -29,6 +29,7 @@ _STANDING = {
     "The uncertain parameters stay within": "bounds",
     "Measurements err by at most": "bounds",
     "The state is measured exactly": "sensor",
+    "The system has noise, so": "risk",  # The row on the probability says it.
 }
 """How the assumptions begin that share one line. Any other is given in full."""
 

@@ -14,7 +14,7 @@ _SHAPES: dict[str, dict[str, Any]] = {
     "safe set": _OUTLINE | {"edgecolor": "black", "linewidth": 1.3},
     "target": _OUTLINE | {"edgecolor": TARGET},
     "regions": _OUTLINE | {"edgecolor": TARGET},
-    "proved": _OUTLINE | {"edgecolor": FAILED, "linewidth": 1.0},
+    "edge of the proved": _OUTLINE | {"edgecolor": FAILED, "linewidth": 1.0},
     "start set": _OUTLINE | {"edgecolor": START, "linestyle": "--"},
     "pursuer's set": _OUTLINE | {"edgecolor": PURSUER, "linewidth": 1.3},
     "evader's set": _OUTLINE | {"edgecolor": EVADER, "linewidth": 1.3, "linestyle": "--"},
@@ -46,7 +46,23 @@ def draw(axes: Any, panel: Panel) -> Any:
         plate = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
         axes.text(x, y, text, color=TARGET, ha="center", va="center", weight="bold", size=8, bbox=plate, zorder=1.9)
     _frame(axes, panel)
+    if is_curve(panel):
+        mark_values(axes.yaxis, panel)
     return image
+
+
+def mark_values(axis: Any, panel: Panel) -> None:
+    """The ticks of a colour bar, or of a curve's height."""
+    from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator
+
+    layer = panel.layer
+    assert isinstance(layer, Numbers)
+    if layer.ticks:
+        axis.set_major_locator(FixedLocator(list(layer.ticks)))
+        axis.set_major_formatter(FixedFormatter(list(layer.ticks.values())))
+    else:
+        axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=layer.whole, min_n_ticks=1))
+        axis.get_major_formatter().set_useOffset(False)
 
 
 def draw_tracks(axes: Any, panel: Panel) -> list[Any]:
@@ -97,7 +113,12 @@ def _draw_shape(axes: Any, panel: Panel, shape: Shape) -> None:
     from matplotlib.patheffects import withStroke
 
     style = _SHAPES[shape.role]
-    if has_bar(panel) and shape.role in ("target", "regions", "start set", "proved"):  # Or the colours would hide it.
+    if has_bar(panel) and shape.role in (
+        "target",
+        "regions",
+        "start set",
+        "edge of the proved",
+    ):  # Or the colours would hide it.
         style = style | {"path_effects": [withStroke(linewidth=style["linewidth"] + 1.4, foreground="white")]}
     if shape.polygons:
         low, high = np.where(panel.seams, [[-np.inf], [np.inf]], np.reshape(panel.extent, (2, 2)).T)
@@ -156,7 +177,7 @@ def _entries(panel: Panel) -> list[tuple[str, bool, dict[str, Any]]]:
         (name, False, {"facecolor": colour, "edgecolor": "#999999", "linewidth": 0.4}) for name, colour in fills.items()
     ]
     roles = dict.fromkeys(shape.role for shape in panel.shapes if shape.role != "tiles")
-    entries += [(role, False, _SHAPES[role]) for role in roles if panel.keyed or role == "proved"]
+    entries += [(role, False, _SHAPES[role]) for role in roles if panel.keyed or role == "edge of the proved"]
     if panel.keyed:
         entries += [(_SEAM_NAME, True, SEAM)] * any(panel.seams)
         entries += [(role, True, style) for role, style in _TRACKS.items() if any(role == t.role for t in panel.tracks)]

@@ -1,5 +1,6 @@
 """What a panel colours: the verdict on each state, the mode that is chosen there, or what is promised."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
@@ -64,8 +65,13 @@ def value(view: Slice, claim: Claim) -> Layer:
 def probability(view: Slice) -> Layer:
     if view.memory:
         raise InputError("Probabilities are for the beginning of a run, where the memory is 0. Leave the memory out.")
-    values = view.controller.probability(view.states(view.counts)).astype(np.float32)
-    return "probability of success, at least", Numbers(values, "viridis", (0.0, 1.0))
+    title, risk = "probability of success, at least", view.controller.risk
+    values = view.controller.probability(view.states(view.counts))
+    if risk is None or risk >= 0.1:
+        return title, Numbers(values, "viridis", (0.0, 1.0))
+    most = min(math.ceil(-math.log10(risk)) + 2, 15)  # So near to 1, what tells them apart is the count of nines.
+    ticks = {float(n): f"{1 - 10.0**-n:.{n}f}" if n < 5 else f"1 - 1e-{n}" for n in range(0, most + 1, -(-most // 4))}
+    return title, Numbers(np.minimum(-np.log10(1 - values), most), "viridis", (0.0, most), ticks=ticks)
 
 
 def mode(view: Slice) -> Layer:
@@ -89,8 +95,9 @@ def one_input(view: Slice, column: int) -> Layer:
     levels, codes = np.unique(inputs, return_inverse=True)
     if len(levels) > len(_LEVELS) or len(view.plane) == 1:
         values, limits = np.where(modes >= 0, inputs[modes], np.nan), (float(levels[0]), float(levels[-1]))
+        whole = len(levels) <= len(_LEVELS) and bool(np.all(levels % 1 == 0))
         blank = "not proved, or goal met" if arrived.any() else "not proved"
-        return _chosen(controller, name), Numbers(values, "RdYlBu_r", limits, blank=blank)
+        return _chosen(controller, name), Numbers(values, "RdYlBu_r", limits, whole, blank)
     places = np.linspace(*((1, 5) if len(levels) < 4 else (0, 6)), len(levels)).round().astype(int)
     names = input_values(levels.tolist())
     return _chosen(controller, name), _classes(codes, modes, arrived, names, [_LEVELS[place] for place in places])

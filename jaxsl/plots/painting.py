@@ -96,12 +96,9 @@ def paint_into(targets: Sequence[Any], scene: Scene) -> None:
 
 
 def _bar(panel: Panel, image: Any, **place: Any) -> None:
-    from matplotlib.ticker import MaxNLocator
-
-    ticks = MaxNLocator(6, steps=[1, 2, 5, 10], integer=getattr(panel.layer, "whole", False), min_n_ticks=1)
-    bar = image.figure.colorbar(image, ticks=ticks, orientation="horizontal" if "cax" in place else None, **place)
+    bar = image.figure.colorbar(image, orientation="horizontal" if "cax" in place else None, **place)
     bar.ax.tick_params(labelsize=8.5)
-    bar.formatter.set_useOffset(False)
+    artists.mark_values(bar.ax.xaxis if "cax" in place else bar.ax.yaxis, panel)
 
 
 def _lines(text: str, inches: float) -> list[str]:

@@ -73,7 +73,7 @@ def _panels(
         else:
             borders = shapes.tile_borders(view) if name == "verdict" else ()
             if name == "probability" and view.served.any():
-                borders = (Shape("proved", [], [view.served]),)
+                borders = (Shape("edge of the proved", [], [view.served]),)
             panels.append(view.panel(heading, layer, shapes=(*borders, *sets), tracks=marks, texts=texts, keyed=False))
     return panels
 

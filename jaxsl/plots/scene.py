@@ -26,6 +26,8 @@ class Numbers(NamedTuple):
     """Whether they are counts."""
     blank: str = "not proved"
     """What NaN means."""
+    ticks: dict[float, str] | None = None
+    """Names for some values, if they stand for others."""
 
 
 class Shape(NamedTuple):

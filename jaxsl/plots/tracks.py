@@ -29,7 +29,7 @@ def some_runs(problem: Problem, view: Slice) -> Simulation | None:
         return None
     promised = controller.value(starts)
     beyond = int(min(np.max(promised, where=np.isfinite(promised), initial=0), MOST_PERIODS)) + 12
-    lengths = {"stay": goal.steps or 24, "recur": goal.steps, "settle": beyond, "formula": beyond}
+    lengths = {"stay": min(goal.steps or 24, 60), "recur": goal.steps, "settle": beyond, "formula": beyond}
     with contextlib.suppress(InputError):
         return simulate(controller, problem, starts=starts, periods=min(lengths.get(goal.kind) or 10**9, MOST_PERIODS))
     return None

@@ -196,3 +196,16 @@ def test_a_notebook_shows_the_report_and_the_picture(two_tank, monkeypatch):
     assert isinstance(pickle.loads(pickle.dumps(jaxsl.plot(result, plane="x1", show="mode"))), Figure)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
     assert "proved from every state" in (page := result._repr_html_()) and "<img" not in page
+
+
+@pytest.mark.parametrize("risk", [0.2, 0.001])
+def test_under_noise_the_probability_is_shown_with_the_edge_of_what_is_proved(risk):
+    system = System([lambda x: 0.5 * x], noise=lambda x: 0.1 * jnp.eye(2))
+    problem = Problem(system=system, time="discrete", safe=Box([0, 0], [1, 1]), goal=Goal("stay", 2, risk=risk))
+    risks = np.array([[0.5, 1e-4, 1e-4, 0.9], [0] * 4], np.float32)
+    controller = controller_on(problem.grid(2), "stay", [0] * 4, [2] * 4, 1, risk=risk, risks=risks, steps=2)
+    _, panel = scene_of(result_of(problem, controller)).panels
+    shown = 1 - 10**-panel.layer.values if panel.layer.ticks else panel.layer.values
+    np.testing.assert_allclose(shown, [[0.5, 0.9999], [0.9999, 0.1]], 1e-6)
+    assert all(float(name) == pytest.approx(1 - 10**-at) for at, name in (panel.layer.ticks or {}).items() if at < 5)
+    assert panel.shapes[0].masks[0].tolist() == [[False, True], [True, False]]
