@@ -63,7 +63,7 @@ def paint(scene: Scene, size: tuple[float, float] | None = None, figure: "Figure
             # With `y` given, Matplotlib does not measure the ticks to place the title.
             axes.set_title("\n".join(_lines(panel.title, width + _RIGHT)), fontsize=9.5, y=1, pad=5)
             if artists.has_bar(panel):
-                _bar(panel, image, cax=axes_at(left, bottom + _BELOW + 0.14, width, 0.11))
+                _bar(panel, image, cax=axes_at(left + 0.2, bottom + _BELOW + 0.14, width - 0.4, 0.11))
             if keys := artists.keys(panel):
                 spot = (left + width / 2 - 0.1) / whole, 1 - (bottom + _BELOW + _BAR * artists.has_bar(panel)) / depth
                 style = {"ncols": _key_shape(panel, width)[1], "bbox_to_anchor": spot, "borderaxespad": 0}
