@@ -5,11 +5,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxsl.flow import affine, maps, sets, tubes
+from jaxsl.flow import affine, maps, patches, sets, tubes
 from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import BoxImage, Coverage, Flow, Motion
 from jaxsl.flow.maps import MapPlan
+from jaxsl.flow.patches import PatchPlan
 from jaxsl.grid import balls, boxes, cells, windows
 from jaxsl.grid.balls import Balls
 from jaxsl.grid.placement import Placement
@@ -22,7 +23,7 @@ from jaxsl.noise import widening
 from jaxsl.proofs.findings import require_sound_device
 from jaxsl.tracing.dynamics import Dynamics
 
-Plan: TypeAlias = EulerPlan | ExactPlan | MapPlan
+Plan: TypeAlias = EulerPlan | ExactPlan | MapPlan | PatchPlan
 
 
 class Job(NamedTuple):
@@ -58,6 +59,8 @@ def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
             return maps.of_boxes(motion, radii)
         if isinstance(job.plan, ExactPlan):
             return affine.of_boxes(motion, job.plan, radii)
+        if isinstance(job.plan, PatchPlan):
+            return patches.of_boxes(motion, job.plan, radii, tuple(job.placement.local))
         return tubes.of_boxes(motion, job.plan, radii)
 
 
@@ -79,6 +82,7 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
         elif isinstance(plan, ExactPlan):
             flow = affine.of_balls(motion, plan, norm, margin)
         else:
+            assert isinstance(plan, EulerPlan)
             flow = tubes.of_balls(motion, plan, norm, margin)
     with monitor.stage("tables") as advance:
         return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage

@@ -1,4 +1,4 @@
-"""Which solver, and which route, serves which claim."""
+"""Which solver, and which route, serves which claim. Most are imported only once chosen, to keep the start quick."""
 
 from collections.abc import Callable
 
@@ -6,12 +6,12 @@ from jaxsl.errors import InputError
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
-from jaxsl.routes import feedback, formula, game, horizon, noise, paper
+from jaxsl.routes import feedback
 from jaxsl.routes.base import Outcome, Route, Settings, Solver
 from jaxsl.routes.pairings import against_tiles, require_supported
 from jaxsl.routes.refinement import Refinement
+from jaxsl.routes.rival import Rival
 from jaxsl.routes.succession import Succession
-from jaxsl.routes.tiles import Tiles
 
 _GRID_STATES = 5
 """Up to this many states, a grid is tried before tiles."""
@@ -20,13 +20,16 @@ _GRID_STATES = 5
 def solver_for(problem: Claim, settings: Settings) -> Solver:
     """A mode is held only if the method or the problem asks for what `plan` never served."""
     require_supported(problem, settings)
+    rival = Rival(problem, settings)
 
     def grids() -> Solver:
-        return Refinement(route_for(problem, settings), problem, settings)
+        return rival.against(Refinement(route_for(problem, settings), problem, settings))
 
     def tiles(*, yielding: bool = False) -> Solver:
+        from jaxsl.routes.tiles import Tiles
+
         assert isinstance(problem, Problem)
-        return Tiles(problem, settings, held=held, yielding=yielding)
+        return Tiles(problem, settings, held=held, yielding=yielding, rival=rival)
 
     insists = settings.method == "tiles" or getattr(problem, "switching", None) is not None
     held = insists or problem.goal.kind == "settle"
@@ -79,14 +82,34 @@ def _if_open(problem: Claim, outcome: Outcome, settings: Settings, solver: Calla
 
 
 def route_for(problem: Claim, settings: Settings) -> Route:
-    as_paper = settings.method == "paper"
+    if settings.method == "paper":
+        return _paper_route(problem, settings)
     if isinstance(problem, Game):
-        return (paper.for_game if as_paper else game.route)(problem, settings)
+        from jaxsl.routes import game
+
+        return game.route(problem, settings)
     assert isinstance(problem, Problem)
     if problem.system.noise is not None:
-        return (paper.for_noise if as_paper else noise.route)(problem, settings)
+        from jaxsl.routes import noise
+
+        return noise.route(problem, settings)
     if problem.goal.has_horizon:
-        return (paper.for_patterns if as_paper else horizon.route)(problem, settings)
-    if as_paper:
+        from jaxsl.routes import horizon
+
+        return horizon.route(problem, settings)
+    if problem.goal.kind == "formula":
+        from jaxsl.routes import formula
+
+        return formula.route(problem, settings)
+    return feedback.route(problem, settings)
+
+
+def _paper_route(problem: Claim, settings: Settings) -> Route:
+    from jaxsl.routes import paper
+
+    if isinstance(problem, Game):
+        return paper.for_game(problem, settings)
+    assert isinstance(problem, Problem)
+    if not problem.goal.has_horizon:
         raise InputError(f"The paper has no method for the goal {problem.goal.kind!r}. Use the default method.")
-    return (formula if problem.goal.kind == "formula" else feedback).route(problem, settings)
+    return (paper.for_patterns if problem.system.noise is None else paper.for_noise)(problem, settings)

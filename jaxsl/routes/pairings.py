@@ -19,8 +19,6 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
     assert isinstance(claim, (Problem, Game))
     goal = claim.goal
     plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
-    if plants[0].system.noise is not None and settings.method == "paper" and not goal.has_horizon:
-        yield f"The paper has no method for the goal {goal.kind!r}. Use the default method."
     if plants[0].discrete and settings.method == "paper":
         yield "The paper's method is for continuous time. Use the default method."
     if goal.cost is not None and plants[0].system.noise is not None:

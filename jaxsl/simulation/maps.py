@@ -5,8 +5,9 @@ import numpy as np
 
 from jaxsl.arrays import to_host
 from jaxsl.model.plant import Plant
-from jaxsl.simulation.flow import Flow, by_mode
+from jaxsl.simulation.flow import Flow, by_mode, drift_of
 from jaxsl.simulation.noisy_flow import NoisyFlow
+from jaxsl.simulation.parameters import Parameters
 
 
 class Map:
@@ -14,12 +15,13 @@ class Map:
 
     def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
         system, self.samples, self.generator = plant.system, samples, generator
-        self.image = jax.jit(jax.vmap(by_mode(plant, system.dynamics, system.field)))
+        self.image = jax.jit(jax.vmap(drift_of(plant)))
+        self.parameters = Parameters(system, generator)
         self.spread = system.noise and jax.jit(jax.vmap(by_mode(plant, system.noise, system.diffusion)))
 
     def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         applied = np.maximum(modes, 0).astype(np.int32)
-        ends = to_host(self.image(applied, states)) + pushes
+        ends = to_host(self.image(applied, states, self.parameters.draw(len(states), 1)[:, 0])) + pushes
         if self.spread:
             spread = to_host(self.spread(applied, states))
             ends += np.einsum("rnd,rd->rn", spread, self.generator.standard_normal(spread[:, 0].shape))
@@ -32,4 +34,4 @@ def mover(plant: Plant, samples: int, generator: np.random.Generator) -> Map | F
     """Whatever carries this plant through a period."""
     if plant.discrete:
         return Map(plant, samples, generator)
-    return Flow(plant, samples) if plant.system.noise is None else NoisyFlow(plant, samples, generator)
+    return (Flow if plant.system.noise is None else NoisyFlow)(plant, samples, generator)
