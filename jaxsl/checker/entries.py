@@ -59,12 +59,8 @@ def facts(claim: Claim, plant: Plant, entry: Entry, box: Box, legs: int, seen: l
         yield Fact(negated(every(map(negated, (accepts, other)))), "has no edge of the automaton to the next memory")
     if done:
         return
-    walls, spent, modes = plant.safe.bounds, (0.0, 0.0), [mode for mode in entry.pattern for _ in range(entry.hold)]
-    if keeps:
-        walls = [
-            own if i in plant.space.turns else both
-            for i, (own, both) in enumerate(zip(walls, clipped(target.bounds, walls), strict=True))
-        ]
+    walls = plant.space.narrowed(plant.safe.bounds, target.bounds) if keeps else plant.safe.bounds
+    spent, modes = (0.0, 0.0), [mode for mode in entry.pattern for _ in range(entry.hold)]
     for mode, period in zip(modes, follow(plant, box, modes, legs), strict=True):
         claim.tick()
         if claim.costs:
@@ -117,7 +113,7 @@ def _guards(claim: Claim, state: int, following: int, accepting: bool) -> list[l
 def _cost(claim: Claim, mode: int, box: Box) -> Span:
     """The upper end is never negative."""
     program, reads = _priced(claim, mode)
-    spans = [program(piece)[0] or (-math.inf, math.inf) for piece, _ in claim.space.pieces(box, reads)]
+    spans = [program(piece)[0] for piece, _ in claim.space.pieces(box, reads)]
     return min(low for low, _ in spans), max(0.0, *(high for _, high in spans))
 
 

@@ -14,7 +14,7 @@ from flint import arb, arb_mat
 
 from jaxsl.checker.graphs import Graph, Program
 from jaxsl.checker.numbers import Span, as_ball, down, up
-from jaxsl.checker.sets import Answer, Box, Region, Space, clipped, every, negated, within
+from jaxsl.checker.sets import Answer, Box, Region, Space, clipped, every, negated, widened, within
 
 UNIT = arb(0, 1)
 """The ball from −1 to 1."""
@@ -68,11 +68,10 @@ class Field:
             _, jacobian, value, _ = self.on_balls.expand([arb(0)] * self.size, [arb(0)] * self.size)
             self.affine = Linear(tuple(map(as_ball, jacobian)), _column(map(as_ball, value)) + self.disturbance, True)
 
-    def values(self, box: Box, axis: int) -> Span:
-        """One entry of f(x) + w, on the box."""
-        spans = [self.on_spans(piece)[axis] or (-math.inf, math.inf) for piece, _ in self._pieces(box)]
-        low, high = self.plant.disturbance[axis]
-        return down(arb(min(own[0] for own in spans)) + low), up(arb(max(own[1] for own in spans)) + high)
+    def values(self, box: Box) -> Box:
+        """f(x) + w, on the box."""
+        rows = zip(*(self.on_spans(piece) for piece, _ in self._pieces(box)), strict=True)
+        return widened([(min(row)[0], max(high for _, high in row)) for row in rows], self.plant.disturbance)
 
     def _pieces(self, box: Box) -> list[tuple[Box, dict[int, arb]]]:
         return self.plant.space.pieces(box, self.reads)
@@ -231,8 +230,7 @@ def _map(field: Field, cloud: Cloud) -> tuple[Cloud, Leg]:
     """The next state is in matrix·x + rest, and also in the span of f + w."""
     linear, size = field.affine or field.linearised(cloud.box), field.size
     after = cloud.mapped(arb_mat(size, size, linear.matrix), linear.rest)
-    spans = [own if i in field.plant.space.turns else field.values(cloud.box, i) for i, own in enumerate(after.box)]
-    box = [(max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(after.box, spans, strict=True)]
+    box = field.plant.space.narrowed(after.box, field.values(cloud.box))
     return after._replace(box=box), Leg(box, box, False)
 
 
@@ -240,17 +238,23 @@ def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
     """If the paths of the linear equation stay strictly within the box on which it holds, no true path can leave it."""
     if field.affine:
         return _linear_leg(field, field.affine, cloud, legs)
-    around = cloud.box
+    time = field.plant.period / legs
+    rates = zip(cloud.box, field.on_balls(cloud.balls.entries()), field.plant.disturbance, strict=True)
+    guess: Box = [(a + time * min(low + w, 0), b + time * max(high + v, 0)) for (a, b), (low, high), (w, v) in rates]
+    guess = guess if within(guess, [(-1e300, 1e300)] * field.size) else cloud.box
     for _ in range(4):
+        around = [_roomy(guess[i], cloud.box[i], tight=i in field.curved) for i in range(field.size)]
         after, leg = _linear_leg(field, field.linearised(around), cloud, legs)
         if all(low < a and b < high for (low, high), (a, b) in zip(around, leg.sweep, strict=True)):
             return after, leg
-        room = [
-            (b - a - 0.9 * (d - c)) / 8 + (abs(a) + 1e-9) / 2**40
-            for (a, b), (c, d) in zip(leg.sweep, cloud.box, strict=True)
-        ]
-        around = [(a - more, b + more) for (a, b), more in zip(leg.sweep, room, strict=True)]
+        guess = leg.sweep
     raise UnboundedError
+
+
+def _roomy(span: Span, start: Span, *, tight: bool) -> Span:
+    """Room costs nothing along an axis in which f is affine."""
+    room = (span[1] - span[0] - 0.8 * (start[1] - start[0])) / 10 + (abs(span[0]) + 1e-9) / 2**40
+    return (span[0] - room, span[1] + room) if tight else (span[0] - 256 * room, span[1] + 256 * room)
 
 
 def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
@@ -283,15 +287,12 @@ def walled(field: Field, legs: Sequence[Leg], walls: Box) -> Iterator[Leg]:
 def _standing(field: Field, leg: Leg, walls: Box) -> Box:
     """To get past a wall, a path needs an outward rate beyond it. A smooth path needs one on the walls (Nagumo)."""
     around, result = clipped(leg.sweep, walls) if leg.smooth else leg.sweep, []
+
+    def rate(axis: int, wall: float, beyond: float) -> Span:
+        side = (wall, wall) if leg.smooth else (min(wall, beyond), max(wall, beyond))
+        return (-1.0, 1.0) if field.plant.discrete else field.values([*around[:axis], side, *around[axis + 1 :]])[axis]
+
     for axis, ((low, high), (a, b)) in enumerate(zip(walls, leg.sweep, strict=True)):
-        below, above = (low if leg.smooth else a, low), (high, high if leg.smooth else b)
-        if a < low and (
-            field.plant.discrete or field.values([*around[:axis], below, *around[axis + 1 :]], axis)[0] < 0
-        ):
-            low = -math.inf
-        if b > high and (
-            field.plant.discrete or field.values([*around[:axis], above, *around[axis + 1 :]], axis)[1] > 0
-        ):
-            high = math.inf
-        result.append((low, high))
+        falls, rises = a < low and rate(axis, low, a)[0] < 0, b > high and rate(axis, high, b)[1] > 0
+        result.append((-math.inf if falls else low, math.inf if rises else high))
     return result

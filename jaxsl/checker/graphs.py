@@ -117,7 +117,7 @@ class Graph:
         self.reads = frozenset[int]().union(*(term.reads for term in self.outputs))
         self.curved = frozenset[int]().union(*(term.reads for term in self.jacobian + self.jumps))
         """The states in which it is not affine with known factors."""
-        self.curved |= {place % sizes["state"] for place, term in enumerate(self.jacobian) if term.uncertain}
+        self.curved |= {place % sizes["state"] for place, term in enumerate(self.jacobian) if term.uncertain or term.reads}
 
 
 class Program:
@@ -125,34 +125,34 @@ class Program:
 
     def __init__(self, graph: Graph, inputs: Sequence[float], uncertain: Sequence[Span], *, on_balls: bool) -> None:
         order = _in_order(graph.jacobian, graph.terms) if on_balls else graph.terms
-        place, spans = {term: index for index, term in enumerate(order)}, set()
+        place, spans = {term: index for index, term in enumerate(order)}, set[Term]()
         self._fixed: list[Any] = [None] * len(order)
         self._states = [(place[term], term.leaf) for term in order if term.op == "state"]
         self._steps: list[tuple[int, Callable[..., Any], list[int]]] = []
         for index, term in enumerate(order):
+            is_ball = term.op in (*ON_BALLS, "number", "input") or term.op == "state" and on_balls
+            if not (is_ball and spans.isdisjoint(term.args)):
+                spans.add(term)
             if term.op in ("number", "input"):
                 value = term.leaf if term.op == "number" else inputs[term.leaf]
                 self._fixed[index] = arb(value) if math.isfinite(value) else arb.nan()
-            elif term.op == "uncertain" or term.op == "state":
-                self._fixed[index] = uncertain[term.leaf] if term.op == "uncertain" else None
-                spans |= set() if term.op == "state" and on_balls else {term}
-            else:
-                spans |= {term} if term.op not in ON_BALLS or not spans.isdisjoint(term.args) else set()
-                function, args = (
-                    on_spans(term.op) if term in spans else ON_BALLS[term.op],
-                    [place[a] for a in term.args],
-                )
+            elif term.op == "uncertain":
+                self._fixed[index] = uncertain[term.leaf]
+            elif term.op != "state":
+                function = on_spans(term.op) if term in spans else ON_BALLS[term.op]
                 if term.reads:
-                    self._steps.append((index, function, args))
+                    self._steps.append((index, function, [place[arg] for arg in term.args]))
                 else:
-                    self._fixed[index] = function(*[self._fixed[arg] for arg in args])
+                    self._fixed[index] = function(*[self._fixed[place[arg]] for arg in term.args])
         self._outputs, self._jumps = [place[term] for term in graph.outputs], {place[term] for term in graph.jumps}
         self._jacobian = [place[term] for term in graph.jacobian] if on_balls else []
-        self._between = [step for step in self._steps if step[0] < len(graph.terms) and step[0] not in self._jumps]
+        self._values = [step for step in self._steps if step[0] < len(graph.terms)]
+        self._between = [step for step in self._values if step[0] not in self._jumps]
 
-    def __call__(self, box: Sequence[Span]) -> list[Span | None]:
-        values = self._run(list(self._fixed), box, self._steps)
-        return [as_span(values[index]) for index in self._outputs]
+    def __call__(self, states: Sequence[Any]) -> list[Span]:
+        """What may be undefined is unbounded on both sides."""
+        values = self._run(list(self._fixed), states, self._values)
+        return [as_span(values[index]) or (-math.inf, math.inf) for index in self._outputs]
 
     def expand(self, balls: Sequence[arb], point: Sequence[arb]) -> tuple[list[Any], list[Any], list[Any], bool]:
         """f and its Jacobian J on the balls, F at a point in them, and whether f is free of jumps there.

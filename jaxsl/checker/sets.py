@@ -69,6 +69,10 @@ class Space:
         self.box = box
         self.turns = {axis: arb(box[axis][1]) - box[axis][0] for axis, wraps in enumerate(periodic) if wraps}
 
+    def narrowed(self, box: Box, other: Box) -> Box:
+        """The box, cut down to another that it meets, along the axes that are not periodic."""
+        return [box[axis] if axis in self.turns else span for axis, span in enumerate(clipped(other, box))]
+
     def turned(self, span: Span, axis: int, toward: float, beside: int = 1) -> list[tuple[Span, arb]]:
         """The span less the whole turns that bring it nearest to a place, and less a few more and fewer."""
         turn = self.turns[axis]
@@ -127,6 +131,8 @@ class Region:
     def _in_box(self, box: Box) -> Answer:
         answer: Answer = True
         for axis, low, high in self._sides:
+            if axis not in self.space.turns and (box[axis][0] > high or box[axis][1] < low):
+                return False
             inside = meets = False
             for a, b in self._copies(box, axis, low / 2 + high / 2):
                 inside, meets = inside or low <= a and b <= high, meets or a <= high and b >= low
@@ -145,4 +151,4 @@ class Region:
 
     def _meets(self, box: Box, condition: Program, reads: Iterable[int]) -> Answer:
         values = (condition(piece)[0] for piece, _ in self.space.pieces(box, reads))
-        return agreed(None if value is None or value[0] < 0 <= value[1] else value[0] >= 0 for value in values)
+        return agreed(None if low < 0 <= high else low >= 0 for low, high in values)
