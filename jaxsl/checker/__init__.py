@@ -7,9 +7,11 @@ compared, or serve as guesses. Read it in this order:
     graphs     a function as a list of operations, and its derivatives
     sets       boxes of states, periodic axes, and whether a box lies in a set
     flow       where a box of states can be while a mode is applied
+    walls      faces that no path can cross
     parts      the cells or tiles, and which of them a box meets
     claim      the file, as checked records
-    entries    what one entry of the table promises, for each goal, and its proof
+    entries    what one entry of the table promises, for each goal
+    search     cuts an entry until that is proved, or fails for a state
     tables     what the table promises as a whole: the start set, the steps and the switching rules
     games      the same for a pursuer
     text       the equations and the claim, in words

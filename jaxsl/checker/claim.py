@@ -35,13 +35,18 @@ class Finding(Exception):  # noqa: N818
             "memory": block.memory,
             "box": list(map(list, block.box)),
         }
-        self.data = {"verdict": verdict, "reason": reason, "entry": entry, "state": state and [x for x, _ in state]}
+        self.data = {
+            "verdict": verdict,
+            "reason": reason,
+            "entry": entry,
+            "state": None if state is None else [x for x, _ in state],
+        }
 
 
 class Entry(NamedTuple):
-    """From the part, `pattern` is applied, each mode for `hold` periods. The next lookup is in `next_memory`."""
+    """From the block, `pattern` is applied, each mode for `hold` periods. The next lookup is in `next_memory`."""
 
-    memory: int
+    block: Block
     pattern: list[int]
     hold: int
     next_memory: int
@@ -182,7 +187,7 @@ class Claim:
         part = block.parts.flat[0]
         pattern = self.patterns[:, part].tolist() if mode is None else [mode]
         value = float(self.values[part]) if self.valued else 0.0
-        return Entry(block.memory, pattern, int(self.holds[part]), int(self.next_memory[part]), value)
+        return Entry(block, pattern, int(self.holds[part]), int(self.next_memory[part]), value)
 
     def tick(self) -> None:
         if time.monotonic() > self.deadline:

@@ -6,6 +6,7 @@ At a jump, `rest` holds the rates of both sides and all between them, and so eve
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ from typing import Any, NamedTuple
 from flint import arb, arb_mat
 
 from jaxsl.checker.graphs import Graph, Program
-from jaxsl.checker.numbers import Span, as_ball, down, up
-from jaxsl.checker.sets import Answer, Box, Region, Space, clipped, every, negated, widened, within
+from jaxsl.checker.numbers import Span, as_ball, down, on_spans, up
+from jaxsl.checker.sets import Answer, Box, Region, Space, every, negated, widened, within
 
 UNIT = arb(0, 1)
 """The ball from −1 to 1."""
@@ -78,7 +79,7 @@ class Field:
 
     def linearised(self, box: Box) -> Linear:
         """With c in the box, and any matrix M: f(x) ∈ M·x + F(c) − M·c + (J − M)·(x − c). See `Program.expand`."""
-        size, pieces, rests = self.size, self._pieces(box), []
+        size, pieces, rests = self.size, self._pieces(box), list[list[arb]]()
         for piece, shifts in pieces:
             balls = list(map(as_ball, piece))
             point = [x.mid() for x in balls]
@@ -203,10 +204,20 @@ def _box(balls: Iterable[arb]) -> Box:
 
 
 class Leg(NamedTuple):
+    field: Field
+    linear: Linear
     sweep: Box
-    """Holds the paths during the leg."""
+    """Holds the paths during the leg. For a map, it holds the states before it."""
     end: Box
-    smooth: bool
+
+    def trend(self) -> Box:
+        """Holds the rates. For a map, it holds x⁺ − x, which is in (matrix − 1)·x + rest."""
+        if not self.field.plant.discrete:
+            return self.field.values(self.sweep)
+        add, times, change = on_spans("add"), on_spans("mul"), self.linear.rest.entries()
+        for (i, j), entry in zip(itertools.product(range(len(change)), repeat=2), self.linear.matrix, strict=True):
+            change[i] = add(change[i], times(arb(entry) - int(i == j), self.sweep[j]))
+        return [own or (-math.inf, math.inf) for own in change]
 
 
 def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int) -> Iterator[list[Leg]]:
@@ -231,7 +242,7 @@ def _map(field: Field, cloud: Cloud) -> tuple[Cloud, Leg]:
     linear, size = field.affine or field.linearised(cloud.box), field.size
     after = cloud.mapped(arb_mat(size, size, linear.matrix), linear.rest)
     box = field.plant.space.narrowed(after.box, field.values(cloud.box))
-    return after._replace(box=box), Leg(box, box, False)
+    return after._replace(box=box), Leg(field, linear, cloud.box, box)
 
 
 def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
@@ -270,29 +281,4 @@ def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[
     sweep = _column(chord) + (solver.cross * (solver.matrix * cloud.balls + middle) + error) * 2
     rates = (solver.matrix * sweep + linear.rest).entries()
     sides = (own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True))
-    return after, Leg(_box(sides), after.box, linear.smooth)
-
-
-def walled(field: Field, legs: Sequence[Leg], walls: Box) -> Iterator[Leg]:
-    """The legs of one period that begins within the walls, cut off at each wall that no path can have crossed."""
-    for leg in legs:
-        if within(leg.sweep, walls):
-            yield leg
-            continue
-        while walls != (standing := _standing(field, leg, walls)):
-            walls = standing
-        yield Leg(clipped(leg.sweep, walls), clipped(leg.end, walls), leg.smooth)
-
-
-def _standing(field: Field, leg: Leg, walls: Box) -> Box:
-    """To get past a wall, a path needs an outward rate beyond it. A smooth path needs one on the walls (Nagumo)."""
-    around, result = clipped(leg.sweep, walls) if leg.smooth else leg.sweep, []
-
-    def rate(axis: int, wall: float, beyond: float) -> Span:
-        side = (wall, wall) if leg.smooth else (min(wall, beyond), max(wall, beyond))
-        return (-1.0, 1.0) if field.plant.discrete else field.values([*around[:axis], side, *around[axis + 1 :]])[axis]
-
-    for axis, ((low, high), (a, b)) in enumerate(zip(walls, leg.sweep, strict=True)):
-        falls, rises = a < low and rate(axis, low, a)[0] < 0, b > high and rate(axis, high, b)[1] > 0
-        result.append((-math.inf if falls else low, math.inf if rises else high))
-    return result
+    return after, Leg(field, linear, _box(sides), after.box)

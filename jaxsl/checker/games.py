@@ -13,14 +13,16 @@ import numpy as np
 from flint import arb
 
 from jaxsl.checker.claim import Claim, Finding, require
-from jaxsl.checker.entries import safety, samples, served_by
-from jaxsl.checker.flow import Plant, UnboundedError, follow, walled
+from jaxsl.checker.entries import throughout
+from jaxsl.checker.flow import Plant, UnboundedError, follow
 from jaxsl.checker.numbers import down, up
 from jaxsl.checker.parts import Block, Grid, met
-from jaxsl.checker.sets import Answer, Box, bisected, every, widened
+from jaxsl.checker.search import samples
+from jaxsl.checker.sets import Answer, Box, agreed, bisected, decided, every, widened
 from jaxsl.checker.tables import block_of
+from jaxsl.checker.walls import landing, walled
 
-_EFFORTS = 7
+_EFFORTS = 10
 
 
 class Image(NamedTuple):
@@ -45,21 +47,26 @@ class Player:
     def image(self, cell: int, mode: int, effort: int) -> Image:
         """With more effort, the cell is cut into more boxes, and the period into more legs."""
         boxes = [widened(self.cell(cell).box, self.plant.sensor)]
-        for cut in range(max(2 * effort - 2, 0)):
-            boxes = [half for box in boxes for half in bisected(box, cut % len(box))]
-        safe, cells = zip(*(self.moved(self.plant, box, mode, 2 << effort) for box in boxes), strict=True)
-        return Image(safe[0] if len(set(safe)) == 1 else None, np.unique(np.concatenate(cells)))
+        axes = [*self.plant.field(mode).curved] * 2 + list(range(len(boxes[0])))
+        for cut in range(effort - 1):
+            boxes = [half for box in boxes for half in bisected(box, axes[cut % len(axes)])]
+        located = self.cell(cell).located if effort else None
+        safe, cells = zip(
+            *(self.moved(self.plant, box, mode, 2 << min(effort, 5), located) for box in boxes), strict=True
+        )
+        return Image(agreed(safe), np.unique(np.concatenate(cells)))
 
-    def moved(self, plant: Plant, box: Box, mode: int, legs: int) -> Image:
+    def moved(self, plant: Plant, box: Box, mode: int, legs: int, located: Box | None = None) -> Image:
         self.claim.tick()
         try:
-            period = list(walled(plant.field(mode), next(follow(plant, box, [mode], legs)), plant.safe.bounds))
+            period = list(walled(next(follow(plant, box, [mode], legs)), plant.safe.bounds))
         except UnboundedError:
-            return self.moved(plant, box, mode, 8 * legs) if legs < 512 else Image(None, self.grid.numbers.ravel())
-        answers = (fact.answer for fact in safety(plant, mode, period, continuous=self.claim.continuous))
+            anywhere = Image(None, self.grid.numbers.ravel())
+            return self.moved(plant, box, mode, 4 * legs, located) if legs < 4096 else anywhere
+        answers = (fact.answer for fact in throughout(self.claim, plant.is_safe, period, ""))
         if (safe := every([plant.is_safe(box), *answers])) is False:
             return Image(False, np.zeros(0, int))
-        cells = met(self.grid, plant.space, 0, widened(period[-1].end, plant.sensor))[0].tolist()
+        cells = met(self.grid, plant.space, 0, landing(period, period[-1].end, located))[0].tolist()
         return Image(safe, np.array([cell for cell in cells if safe or self.safe(cell) is not False], int))
 
 
@@ -103,7 +110,7 @@ class Chase:
     def _near(self, *pairs: tuple[tuple[float, float], tuple[float, float]]) -> Answer:
         least = sum(arb(max(down(arb(a) - d), down(arb(c) - b), 0.0)) ** 2 for (a, b), (c, d) in pairs)
         most = sum(arb(max(up(arb(b) - c), up(arb(d) - a))) ** 2 for (a, b), (c, d) in pairs)
-        return True if most <= arb(self.radius) ** 2 else False if least > arb(self.radius) ** 2 else None
+        return decided(most <= arb(self.radius) ** 2, least > arb(self.radius) ** 2)
 
     def _captured(self, box: Box) -> Answer:
         return self.near(*((box[a], box[b]) for a, b in self.positions))
@@ -121,7 +128,7 @@ class Chase:
             for effort in range(_EFFORTS + 1):
                 if not open_moves.any():
                     break
-                if effort == _EFFORTS or effort == 3:
+                if effort == _EFFORTS or effort == 5:
                     mode, other = np.argwhere(open_moves)[0].tolist()
                     self._fail(cell, other, mode, modes, ranks, "loses a move" if effort == _EFFORTS else None)
                 self._sharpen(open_moves, effort)
@@ -136,11 +143,13 @@ class Chase:
     def _fail(self, cell: int, other: int, mode: int, modes: np.ndarray, ranks: np.ndarray, doubt: str | None) -> None:
         """Look for a joint state from which the entry's promise is broken, with the evader in that mode."""
         block = block_of(self.claim, cell * self.evader.size + other)
-        drawn = (
-            list(samples(player.plant, [served_by(player.cell(own), player.plant.sensor)], 16))
+        ours, theirs = (
+            list(samples(player.plant, player.cell(own), [player.cell(own).box], 16))
             for player, own in ((self.pursuer, cell), (self.evader, other))
         )
-        for state, failure in self._failures(*drawn, int(modes[mode, cell, other]), mode, ranks, ranks[cell, other]):
+        for state, failure in self._failures(
+            ours, theirs, int(modes[mode, cell, other]), mode, ranks, ranks[cell, other]
+        ):
             raise Finding("rejected", f"A state of the entry {failure}.", block, state)
         if doubt:
             raise Finding("inconclusive", f"Precision ran out. Some state of the entry possibly {doubt}.", block)

@@ -117,7 +117,9 @@ class Graph:
         self.reads = frozenset[int]().union(*(term.reads for term in self.outputs))
         self.curved = frozenset[int]().union(*(term.reads for term in self.jacobian + self.jumps))
         """The states in which it is not affine with known factors."""
-        self.curved |= {place % sizes["state"] for place, term in enumerate(self.jacobian) if term.uncertain or term.reads}
+        self.curved |= {
+            place % sizes["state"] for place, term in enumerate(self.jacobian) if term.uncertain or term.reads
+        }
 
 
 class Program:

@@ -48,7 +48,7 @@ class Grid:
             slice(bisect.bisect(own, low, 1, len(own) - 1) - 1, bisect.bisect(own, high, 1, len(own) - 1))
             for (low, high), own in zip(box, self.edges, strict=True)
         )
-        return self.numbers[memory, *sides].ravel()
+        return self.numbers[memory][tuple(sides)].ravel()
 
 
 class Tiles:

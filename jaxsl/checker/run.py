@@ -10,13 +10,13 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 from flint import ctx
 
-from jaxsl.checker import entries, games, tables, text
+from jaxsl.checker import games, search, tables, text
 from jaxsl.checker.claim import ARRAYS, Claim, Finding
 from jaxsl.checker.numbers import PRECISION
 
@@ -75,17 +75,17 @@ def _tasks(claim: Claim) -> list[Task]:
     if claim.kind == "capture":
         chase = games.Chase(claim)
         return [functools.partial(chase.check, cell) for cell in range(chase.pursuer.size)]
-    blocks, tasks = list(claim.parts.blocks), []
+    blocks, tasks = list(claim.parts.blocks), list[Task]()
     while blocks:
         if (block := blocks.pop()).parts.size > max(len(claim.values) >> 10, 256):
             blocks += claim.parts.split(block)
         elif claim.served[block.parts].any():
-            tasks.append(functools.partial(entries.check, claim, block))
+            tasks.append(functools.partial(search.check, claim, block))
     return tasks
 
 
 def _check_entries(claim: Claim, workers: int, progress: Callable[[float], None]) -> dict[str, Any]:
-    tasks, doubts = _tasks(claim), []
+    tasks, doubts = _tasks(claim), list[dict[str, Any]]()
     waiting = set(range(len(tasks)))
     with contextlib.closing(_results(claim, tasks, workers)) as results:
         for index, found in results:
@@ -110,7 +110,7 @@ def _done(tasks: Sequence[Task], index: int) -> Result:
     return index, None
 
 
-def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Any:
+def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Generator[Result, None, None]:
     deadline, first = claim.deadline, 0
     claim.deadline = min(deadline, time.monotonic() + _ALONE_SECONDS) if workers > 1 else deadline
     with contextlib.suppress(TimeoutError):
@@ -131,8 +131,8 @@ def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Any:
     try:
         for start in range(first, min(first + workers, len(tasks))):
             claim.tick()
-            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-            processes.append(subprocess.Popen([sys.executable, "-P", "-c", _WORKER], **pipes))
+            command, pipe = [sys.executable, "-P", "-c", _WORKER], subprocess.PIPE
+            processes.append(subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL))
             threading.Thread(target=serve, args=(processes[-1], range(start, len(tasks), workers)), daemon=True).start()
         running = len(processes)
         while running:

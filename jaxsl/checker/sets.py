@@ -31,6 +31,10 @@ def agreed(answers: Iterable[Answer]) -> Answer:
     return distinct.pop() if len(distinct := set(answers)) == 1 else None
 
 
+def decided(certainly: Any, never: Any) -> Answer:
+    return True if certainly else False if never else None
+
+
 def negated(answer: Answer) -> Answer:
     return None if answer is None else not answer
 
@@ -147,7 +151,7 @@ class Region:
             copies = self._copies(box, axis, x)
             nearest += arb(min(max(down(arb(a) - x), down(arb(x) - b), 0.0) for a, b in copies)) ** 2
             farthest += arb(min(max(up(arb(x) - a), up(arb(b) - x)) for a, b in copies)) ** 2
-        return True if farthest <= arb(self.radius) ** 2 else False if nearest > arb(self.radius) ** 2 else None
+        return decided(farthest <= arb(self.radius) ** 2, nearest > arb(self.radius) ** 2)
 
     def _meets(self, box: Box, condition: Program, reads: Iterable[int]) -> Answer:
         values = (condition(piece)[0] for piece, _ in self.space.pieces(box, reads))

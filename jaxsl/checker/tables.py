@@ -5,8 +5,8 @@ import base64
 import numpy as np
 
 from jaxsl.checker.claim import Claim, Finding, require
-from jaxsl.checker.entries import served_by
 from jaxsl.checker.parts import Block
+from jaxsl.checker.search import served_by
 from jaxsl.checker.sets import Region, bisected, clipped, middle, widened
 
 
