@@ -58,6 +58,38 @@ def require(condition: Any, what: str) -> None:
         raise ValueError(what)
 
 
+def _sizes(plant: dict[str, Any]) -> dict[str, int]:
+    return {"state": len(plant["states"]), "input": len(plant["inputs"]), "uncertain": len(plant["uncertain"])}
+
+
+def plant_of(statement: dict[str, Any], said: dict[str, Any], box: Box) -> Plant:
+    space, sizes = Space(box, said["periodic"]), _sizes(said)
+    bounds = Region(said["safe"], space).bounds
+    if not within(bounds, box) or any(bounds[axis] != box[axis] for axis in space.turns):
+        raise Finding("rejected", "The controller's cells or tiles do not span the safe set.")
+    free = [(-math.inf, math.inf) if axis in space.turns else span for axis, span in enumerate(bounds)]
+    require("box" in said["safe"] or not space.turns, "a safe ball has a periodic state")
+    graphs = {index: Graph(graph, len(box), sizes) for index, graph in enumerate(said["graphs"])}
+    disturbance, sensor = ([(-float(e), float(e)) for e in said[key]] for key in ("disturbance", "measurement"))
+    wraps = [up(arb(max(-a, b)) * _WRAP_ERROR) * (axis in space.turns) for axis, (a, b) in enumerate(box)]
+    uncertain = [(float(low), float(high)) for _, low, high in said["uncertain"]]
+    require(all(-math.inf < a <= b < math.inf for a, b in disturbance + sensor + uncertain), "a bound is wrong")
+    require(len(disturbance) == len(box) and len(said["modes"]) == len(said["names"]), "a list is too short")
+    require(all(len(inputs) == sizes["input"] for _, inputs in said["modes"]), "a mode lacks inputs")
+    return Plant(
+        space,
+        [(graphs[graph], inputs) for graph, inputs in said["modes"]],
+        statement["period"],
+        statement["discrete"],
+        uncertain,
+        disturbance,
+        widened(sensor, [(-error, error) for error in wraps]),
+        Region(said["safe"] | {"box": free}, space),
+        [Region(obstacle, space) for obstacle in said["avoid"]],
+        {},
+    )
+
+
 class Claim:
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         require(header["format"] == "jaxsl-controller" and header["version"] in (1, 2), "its format is unknown")
@@ -78,10 +110,10 @@ class Claim:
         self._match()
         ends = list(itertools.accumulate((len(plant["states"]) for plant in said["plants"]), initial=0))
         self.axes = list(map(slice, ends, ends[1:]))
-        self.plants = [self._plant(plant, box[axes]) for plant, axes in zip(said["plants"], self.axes, strict=True)]
+        self.plants = [plant_of(said, plant, box[axes]) for plant, axes in zip(said["plants"], self.axes, strict=True)]
         self.start, self.target = (said[key] and Region(said[key], self.space) for key in ("start", "target"))
         self.regions = [Region(region, self.space) for _, region in said["regions"]]
-        self.costs = [Graph(graph, 1, self._sizes(said["plants"][0])) for graph in said["costs"]]
+        self.costs = [Graph(graph, 1, _sizes(said["plants"][0])) for graph in said["costs"]]
         require(not self.costs or self.kind in ("reach", "eventually"), "its goal takes no cost")
         self._read_tables()
 
@@ -102,37 +134,6 @@ class Claim:
         for key in (key for key in wanted if wanted[key] != found[key]):
             raise Finding("rejected", f"The controller and its problem differ in `{key}`.")
         require(len(self.space.box) == len(wanted["periodic"]) == len(said["states"]), "its states do not match")
-
-    @staticmethod
-    def _sizes(plant: dict[str, Any]) -> dict[str, int]:
-        return {"state": len(plant["states"]), "input": len(plant["inputs"]), "uncertain": len(plant["uncertain"])}
-
-    def _plant(self, said: dict[str, Any], box: Box) -> Plant:
-        space, sizes = Space(box, said["periodic"]), self._sizes(said)
-        bounds = Region(said["safe"], space).bounds
-        if not within(bounds, box) or any(bounds[axis] != box[axis] for axis in space.turns):
-            raise Finding("rejected", "The controller's cells or tiles do not span the safe set.")
-        free = [(-math.inf, math.inf) if axis in space.turns else span for axis, span in enumerate(bounds)]
-        require("box" in said["safe"] or not space.turns, "a safe ball has a periodic state")
-        graphs = {index: Graph(graph, len(box), sizes) for index, graph in enumerate(said["graphs"])}
-        disturbance, sensor = ([(-float(e), float(e)) for e in said[key]] for key in ("disturbance", "measurement"))
-        wraps = [up(arb(max(-a, b)) * _WRAP_ERROR) * (axis in space.turns) for axis, (a, b) in enumerate(box)]
-        uncertain = [(float(low), float(high)) for _, low, high in said["uncertain"]]
-        require(all(-math.inf < a <= b < math.inf for a, b in disturbance + sensor + uncertain), "a bound is wrong")
-        require(len(disturbance) == len(box) and len(said["modes"]) == len(said["names"]), "a list is too short")
-        require(all(len(inputs) == sizes["input"] for _, inputs in said["modes"]), "a mode lacks inputs")
-        return Plant(
-            space,
-            [(graphs[graph], inputs) for graph, inputs in said["modes"]],
-            self.statement["period"],
-            self.statement["discrete"],
-            uncertain,
-            disturbance,
-            widened(sensor, [(-error, error) for error in wraps]),
-            Region(said["safe"] | {"box": free}, space),
-            [Region(obstacle, space) for obstacle in said["avoid"]],
-            {},
-        )
 
     def _read_tables(self) -> None:
         header, arrays, modes = self.header, self.arrays, len(self.plants[0].modes)

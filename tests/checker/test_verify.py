@@ -1,0 +1,208 @@
+"""`jaxsl.verify` and `jaxsl verify`: every kind of claim, and what they say when they cannot verify one."""
+
+import dataclasses
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsl
+from jaxsl import Ball, Box, Goal, Problem, System
+from jaxsl.checker import run
+from jaxsl.controller import archive
+from jaxsl.language.problem_file import parse_problem
+from jaxsl.model.source import Source
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+LINE = """
+states = ["x"]
+period = 0.5
+inputs.u = [-1, 0, 1]
+dynamics.x = "u - 0.1*x"
+safe.x = [-4, 4]
+"""
+MAP = LINE.replace("period = 0.5", 'time = "discrete"')
+TARGET, PLACES = "target.x = [1, 2.5]\n", "regions = { a = { x = [-3, -2] }, b = { x = [2, 3] } }\n"
+PLAYER = """
+{0}.states = ["x"]
+{0}.inputs.u = [-{1}, {1}]
+{0}.dynamics.x = "u"
+{0}.safe.x = [0, 4]
+"""
+GAME = "period = 0.25" + PLAYER.format("pursuer", 1) + PLAYER.format("evader", 0.3)
+TEXTS = {
+    "steps": LINE + 'disturbance.x = 1.6\ngoal = { kind = "stay", steps = 4 }',
+    "cost": LINE + TARGET + 'goal = { kind = "eventually", cost = "u^2 + abs(x)" }',
+    "cost and steps": LINE + TARGET + 'goal = { kind = "eventually", cost = "u^2", steps = 5 }',
+    "cost of a pattern": LINE + TARGET + 'goal = { kind = "reach", cost = "x^2 + u^2", steps = 3 }',
+    "patrol": LINE + PLACES + 'measurement.x = 0.01\ngoal = { kind = "formula", formula = "G F a & G F b" }',
+    "errand": LINE + PLACES + 'goal = { kind = "formula", formula = "!b U a & F G b" }',
+    "rules": LINE + TARGET + 'switching = { dwell = 2, rules = ["abs(u - last(u)) <= 1"] }\ngoal.kind = "settle"',
+    "pattern rules": LINE + TARGET + 'switching.rules = ["u != last(u)"]\ngoal = { kind = "recur", steps = 3 }',
+    "saturated map": MAP.replace("u - 0.1*x", "clip(1.5*x + u, -4, 4)") + 'goal.kind = "stay"',
+    "map with a jump": MAP.replace("u - 0.1*x", "if(x > 0, x/2, x + 1) + u") + TARGET + 'goal.kind = "eventually"',
+    "seam": LINE.replace("u - 0.1*x", "u + 0.1*x") + 'periodic = ["x"]\ntarget.x = [3, 5]\ngoal.kind = "eventually"',
+    "game": GAME + 'goal = { kind = "capture", radius = 0.6, pursuer_sees_move = true }',
+    "stuck": GAME
+    + 'evader.avoid = [{ x = [2, 2.01] }]\ngoal = { kind = "capture", radius = 0.6, stuck_evader = "loses" }',
+}
+
+
+@functools.cache
+def solved(name):
+    options = {"time_limit": 1000} if "rules" in name else {"cells": 64}
+    return jaxsl.synthesize(parse_problem(Source(TEXTS[name]), name), **options).controller
+
+
+def verdict(controller, **changes):
+    return jaxsl.verify(dataclasses.replace(controller, **changes), workers=1).verdict
+
+
+@pytest.mark.parametrize("name", TEXTS)
+def test_every_kind_of_claim_is_verified(name):
+    assert solved(name).verdict == "proved" and solved(name).served.mean() > 0.1
+    assert verdict(solved(name)) == "verified"
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new"),
+    [
+        ("steps", "1.6", "2.6"),
+        ("cost", "abs(x)", "1.5*abs(x)"),
+        ("cost of a pattern", "x^2 +", "2*x^2 +"),
+        ("patrol", "[2, 3]", "[2.5, 3]"),
+        ("patrol", "0.01", "0.3"),
+        ("errand", "[-3, -2]", "[-3, -2.7]"),
+        ("rules", "dwell = 2", "dwell = 9"),
+        ("rules", "<= 1", "<= 0"),
+        ("pattern rules", "u != last(u)", "abs(u - last(u)) == 2"),
+        ("saturated map", "-4, 4)", "-4, 4.000001)"),
+        ("map with a jump", "x + 1)", "x - 1)"),
+        ("seam", "0.1*x", "0.4*x"),
+        ("game", "0.3", "0.8"),
+        ("game", "0.6", "0.4"),
+        ("stuck", "loses", "escapes"),
+        ("seam", "period = 0.5", "period = 0.6"),
+    ],
+)
+def test_a_controller_is_rejected_for_a_problem_that_it_does_not_solve(name, old, new):
+    assert verdict(solved(name), source=Source(TEXTS[name].replace(old, new))) == "rejected"
+
+
+def test_a_run_must_make_progress():
+    patrol, counted, game = solved("patrol"), solved("cost and steps"), solved("game")
+    assert verdict(patrol, automaton=patrol.automaton * [1, 1, 0, 1, 1]) == "rejected"
+    assert verdict(patrol, next_memory=np.zeros_like(patrol.next_memory)) == "rejected"
+    assert verdict(counted, next_memory=np.zeros_like(counted.next_memory)) == "rejected"
+    assert verdict(solved("steps"), values=np.maximum(solved("steps").values - 1, 0)) == "rejected"
+    assert verdict(game, patterns=np.where(game.patterns < 0, -1, 1 - game.patterns)) == "rejected"
+
+
+def test_every_mode_that_is_listed_as_safe_is_checked():
+    controller = jaxsl.synthesize(parse_problem(Source(LINE + 'goal.kind = "stay"')), cells=64).controller
+    assert verdict(controller) == "verified"
+    assert verdict(controller, allowed=np.ones_like(controller.allowed) & controller.served) == "rejected"
+
+
+def test_a_problem_from_python_is_stored_as_it_was(tmp_path):
+    gain = np.array([0.5, 1.0])
+    problem = Problem(
+        system=System(lambda x, u: jnp.array([-x[0] + x[1], -x[1] + gain[u] - 0.75]), inputs=[0, 1]),
+        period=0.5,
+        safe=Ball([0, 0], 1),
+        target=Box(where=[lambda x: x[0] ** 2 + x[1] ** 2 <= 0.3]),
+        start=Ball([0.3, 0], 0.2),
+        goal=Goal("eventually"),
+    )
+    jaxsl.synthesize(problem, cells=20).controller.save(tmp_path / "controller.npz")
+    gain[:] = 3
+    found = jaxsl.verify(tmp_path, workers=1)
+    assert found and "x1' = -x1 + x2" in str(found) and "within 0.2 of (0.3, 0)" in str(found)
+    assert jaxsl.verify(tmp_path, problem, workers=1).verdict == "rejected"
+
+
+def test_the_equations_that_it_prints_are_those_of_the_file():
+    rate = "-(x - u)^2/(2 - -x/8)*3 - (u - (x - 1)) - 2^-x*sin(-x)/50 + (-0.5)^2"
+    problem = parse_problem(Source(LINE.replace("u - 0.1*x", rate) + 'goal.kind = "stay"'))
+    rows = jaxsl.verify(
+        solved("seam"), dataclasses.replace(problem, periodic=["x"], goal=Goal("eventually"), target=Box([0], [1]))
+    ).checked
+    (printed,) = (text.removeprefix("x' = ") for _, text in rows if text.startswith("x' = "))
+    values = [eval(text.replace("^", "**"), {"x": 0.7, "u": -1, "sin": np.sin}) for text in (rate, printed)]
+    assert values[0] == pytest.approx(values[1], rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [("stay", "verified"), ("recur", "verified"), ("game", "verified"), ("paper-game", "inconclusive")],
+)
+def test_files_of_format_1(name, expected):
+    assert jaxsl.verify(FIXTURES / f"format-1-{name}.npz", workers=1).verdict == expected
+
+
+def test_what_it_cannot_check_is_inconclusive():
+    controller = solved("seam")
+    noisy = TEXTS["cost of a pattern"].replace('cost = "x^2 + u^2"', "risk = 0.1") + "\nnoise.x = [0.01]"
+    for found, word in [
+        (jaxsl.verify(dataclasses.replace(controller, source=None, statement=None)), "no equations"),
+        (jaxsl.verify(dataclasses.replace(controller, source=Source(noisy))), "noise"),
+        (jaxsl.verify(controller, time_limit=1e-9), "Time ran out"),
+        (
+            jaxsl.verify(dataclasses.replace(controller, source=Source(TEXTS["seam"].replace("0.1*x", "0*log(x)")))),
+            "Precision",
+        ),
+    ]:
+        assert not found and found.verdict == "inconclusive" and word in found.reason
+
+
+def test_other_processes_share_the_work_and_none_may_go_missing(monkeypatch):
+    monkeypatch.setattr(run, "_ALONE_SECONDS", -1)
+    game, shares = solved("game"), []
+    assert jaxsl.verify(game, workers=2, progress=lambda _, share: shares.append(share))
+    assert shares == sorted(shares) and len(shares) == 64 and shares[-1] == 1
+    assert jaxsl.verify(dataclasses.replace(game, values=game.values // 2), workers=2).verdict == "rejected"
+    monkeypatch.setattr(run, "_WORKER", "pass")
+    assert "died" in jaxsl.verify(game, workers=2).reason
+
+
+def test_the_command_needs_no_jax(tmp_path, call):
+    solved("patrol").save(tmp_path / "controller.npz")
+    code = f"import sys, jaxsl; assert jaxsl.verify({str(tmp_path)!r}); assert 'jax' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
+    status, text, _ = call("verify", tmp_path)
+    assert status == 0 and text.startswith("patrol: verified") and "translation of the formula" in text
+    assert max(map(len, text.splitlines())) <= 80
+    (tmp_path / "other.toml").write_text(TEXTS["patrol"].replace("0.1*x", "x"))
+    status, text, _ = call("verify", tmp_path, "--json", "--problem", tmp_path / "other.toml")
+    assert (status, json.loads(text)["verdict"], set(json.loads(text)["entry"])) == (
+        1,
+        "rejected",
+        {"number", "memory", "box"},
+    )
+    (tmp_path / "cut.npz").write_bytes((tmp_path / "controller.npz").read_bytes()[:-40])
+    status, _, error = call("verify", tmp_path / "cut.npz")
+    assert status == 2 and "damaged" in error
+
+
+def test_a_damaged_statement_is_refused(tmp_path):
+    solved("cost").save(path := tmp_path / "controller.npz")
+    header, arrays = archive.read(path)
+    text = arrays["statement"].tobytes()
+    for old, new in [(b'"mul"', b'"eval"'), (b'"state",0', b'"state",7'), (b'"plants"', b'"plant"'), (b"{", b"[")]:
+        with path.open("wb") as file:
+            archive.write(file, header, arrays | {"statement": np.frombuffer(text.replace(old, new), np.uint8)})
+        with pytest.raises(jaxsl.InputError, match="damaged"):
+            jaxsl.verify(path)
+
+
+def test_the_checker_imports_nothing_else_of_jaxsl():
+    code = "import sys, jaxsl.checker.run; print(*sys.modules)"
+    names = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
+    assert {name for name in names if name.startswith(("jax", "scipy")) and not name.startswith("jaxsl.checker")} == {
+        "jaxsl"
+    }
