@@ -25,6 +25,7 @@ from jaxsl.routes.base import CHOICES, Outcome, Settings
 from jaxsl.routes.choice import solver_for
 
 _TIME_LIMIT = 60.0
+_FILIPPOV = "Where the dynamics jump, the solutions are Filippov's, sliding included."
 
 
 @float64
@@ -100,6 +101,8 @@ def synthesize(
 def _judged(problem: Claim, outcome: Outcome, settings: Settings, statement: np.ndarray | None) -> Result:
     with settings.monitor.stage("verdict"):
         controller, missing, witness = judge(problem, outcome.finding)
+    if any(own.dynamics.jumps.any() and not plant.discrete for plant, own in settings.surveys.items()):
+        controller = dataclasses.replace(controller, assumptions=(*controller.assumptions, _FILIPPOV))
     advice, parts = list(outcome.notes), "tiles" if "tiles" in outcome.finding.details else "cells"
     if witness is not None:
         advice = ["No grid can help. Change the problem: the period, the steps, the sets or the modes."]

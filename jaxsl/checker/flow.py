@@ -210,10 +210,15 @@ class Leg(NamedTuple):
     """Holds the paths during the leg. For a map, it holds the states before it."""
     end: Box
 
+    def surroundings(self) -> Box:
+        """At a jump, the rates just outside the sweep count too."""
+        beside = [(math.nextafter(low, -math.inf), math.nextafter(high, math.inf)) for low, high in self.sweep]
+        return self.sweep if self.linear.smooth else beside
+
     def trend(self) -> Box:
         """Holds the rates. For a map, it holds x⁺ − x, which is in (matrix − 1)·x + rest."""
         if not self.field.plant.discrete:
-            return self.field.values(self.sweep)
+            return self.field.values(self.surroundings())
         add, times, change = on_spans("add"), on_spans("mul"), self.linear.rest.entries()
         for (i, j), entry in zip(itertools.product(range(len(change)), repeat=2), self.linear.matrix, strict=True):
             change[i] = add(change[i], times(arb(entry) - int(i == j), self.sweep[j]))
@@ -257,9 +262,40 @@ def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
         around = [_roomy(guess[i], cloud.box[i], tight=i in field.curved) for i in range(field.size)]
         after, leg = _linear_leg(field, field.linearised(around), cloud, legs)
         if all(low < a and b < high for (low, high), (a, b) in zip(around, leg.sweep, strict=True)):
-            return after, leg
+            return (after, leg) if leg.linear.smooth else _cut_back(cloud, after, leg, arb(field.plant.period) / legs)
         guess = leg.sweep
     raise UnboundedError
+
+
+def _cut_back(before: Cloud, after: Cloud, leg: Leg, time: arb) -> tuple[Cloud, Leg]:
+    """At a jump the cloud only grows, while the paths may close in on it. Its faces then say more."""
+    box, size = list(after.box), len(after.box)
+    kept, offset = arb_mat(size, size), arb_mat(size, 1)
+    for axis, ((low, high), (a, b)) in enumerate(zip(after.box, before.box, strict=True)):
+        if axis in leg.field.curved:
+            box[axis] = -_top(leg, axis, -1, -a, -low, time), _top(leg, axis, 1, b, high, time)
+        if box[axis][1] - box[axis][0] < min(high - low, (high - low + b - a) / 2):
+            offset[axis, 0] = as_ball(box[axis])
+        else:
+            kept[axis, axis] = 1
+    return after.mapped(kept, offset), leg._replace(end=box)
+
+
+def _top(leg: Leg, axis: int, sign: int, start: float, end: float, time: arb) -> float:
+    """If s = sign·x_i begins below `start`, and s′ ≤ m wherever s > θ, then s(h) ≤ max(start + m·h, θ + max(m, 0)·h).
+
+    That holds for any θ. Bisection looks for the lowest one with m < 0.
+    """
+    box = list(leg.surroundings())
+    low, high = sorted(sign * x for x in box[axis])
+    roof = high
+    for _ in range(6):
+        level = low / 2 + high / 2
+        box[axis] = (level, roof) if sign > 0 else (-roof, -level)
+        most = max(sign * rate for rate in leg.field.values(box)[axis])
+        end = min(end, max(up(start + most * time), up(level + max(most, 0) * time)))
+        low, high = (low, level) if most < 0 else (level, high)
+    return end
 
 
 def _roomy(span: Span, start: Span, *, tight: bool) -> Span:

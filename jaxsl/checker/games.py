@@ -115,15 +115,20 @@ class Chase:
     def _captured(self, box: Box) -> Answer:
         return self.near(*((box[a], box[b]) for a, b in self.positions))
 
+    def _begins(self, cell: int, other: int, rank: float) -> Answer:
+        """What an entry promises before any move."""
+        safe = self.pursuer.safe(cell) and (not self.escapes or self.evader.safe(other))
+        return safe and (rank > 0 or self._captured([*self.pursuer.cell(cell).box, *self.evader.cell(other).box]))
+
     def check(self, cell: int) -> None:
         """Prove each entry with the pursuer in this cell, or raise a `Finding`."""
-        own = self.pursuer.cell(cell).box
         for modes, ranks in self.strategies:
             row = ranks[cell]
-            for other in np.flatnonzero(row < np.inf).tolist():
-                safe = self.pursuer.safe(cell) and (not self.escapes or self.evader.safe(other))
-                if not safe or row[other] == 0 and not self._captured([*own, *self.evader.cell(other).box]):
-                    self._fail(cell, other, 0, modes, ranks, "is unsafe, or is no capture")
+            wrong = [
+                other for other in np.flatnonzero(row < np.inf).tolist() if not self._begins(cell, other, row[other])
+            ]
+            for other in wrong[:15] + wrong[-1:]:
+                self._fail(cell, other, 0, modes, ranks, "is unsafe, or is no capture" if other == wrong[-1] else None)
             open_moves = np.broadcast_to((row > 0) & (row < np.inf), self.legal.shape).copy()
             for effort in range(_EFFORTS + 1):
                 if not open_moves.any():
@@ -152,11 +157,15 @@ class Chase:
         ):
             raise Finding("rejected", f"A state of the entry {failure}.", block, state)
         if doubt:
-            raise Finding("inconclusive", f"Precision ran out. Some state of the entry possibly {doubt}.", block)
+            raise Finding("inconclusive", f"Precision ran out: a state of the entry possibly {doubt}.", block)
 
     def _failures(
         self, ours: list, theirs: list, reply: int, mode: int, ranks: np.ndarray, rank: float
     ) -> Iterator[tuple[Box, str]]:
+        for _, other in theirs if self.escapes and rank > 0 else ():
+            plant = self.evader.plant
+            if ours and all(self.evader.moved(plant, other, own, 32).safe is False for own in range(len(plant.modes))):
+                yield [*ours[0][1], *other], "leaves the evader no safe move, which counts as an escape"
         escapes = [self.evader.moved(plant, state, mode, 32) for plant, state in theirs]
         for plant, state in ours:
             chase = self.pursuer.moved(plant, state, reply, 32)

@@ -21,14 +21,14 @@ def walled(legs: Sequence[Leg], walls: Box) -> Iterator[Leg]:
 def _standing(leg: Leg, walls: Box) -> Box:
     """To get past a wall, a path needs an outward rate beyond it. A smooth path needs one on the walls (Nagumo)."""
     discrete, smooth = leg.field.plant.discrete, leg.linear.smooth
-    around, result = clipped(leg.sweep, walls) if smooth else leg.sweep, []
+    around, result = clipped(leg.sweep, walls) if smooth else leg.surroundings(), []
 
-    def rate(axis: int, wall: float, beyond: float) -> Span:
-        side = (wall, wall) if smooth else (min(wall, beyond), max(wall, beyond))
+    def rate(axis: int, wall: float, end: int) -> Span:
+        side = (wall, wall) if smooth else (wall, around[axis][1]) if end else (around[axis][0], wall)
         return (leg.trend() if discrete else leg.field.values([*around[:axis], side, *around[axis + 1 :]]))[axis]
 
     for axis, ((low, high), (a, b)) in enumerate(zip(walls, leg.end if discrete else leg.sweep, strict=True)):
-        falls, rises = a < low and rate(axis, low, a)[0] < 0, b > high and rate(axis, high, b)[1] > 0
+        falls, rises = a < low and rate(axis, low, 0)[0] < 0, b > high and rate(axis, high, 1)[1] > 0
         result.append((-math.inf if falls else low, math.inf if rises else high))
     return result
 

@@ -99,6 +99,8 @@ def assumptions(plant: Plant, *, rigorous: bool, continuous: bool) -> list[str]:
         sentences.append("The start set ends at the safe set's bounds, even if its conditions hold beyond them.")
     if plant.disturbance.any():
         sentences.append("The disturbance stays within its bounds.")
+    if plant.system.uncertain is not None:
+        sentences.append("The uncertain parameters stay within their ranges, and may vary freely in time.")
     sentences.append(
         "Measurements err by at most their bounds." if plant.measurement.any() else "The state is measured exactly."
     )

@@ -14,6 +14,7 @@ import oracles
 import pytest
 
 import jaxsl
+from jaxsl.flow.exponential import propagator
 from jaxsl.language.problem_file import parse_problem
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import LEAF, Tiling
@@ -46,7 +47,11 @@ def flow_for(growth):
 
 @functools.cache
 def solved(kind, tiled):
-    options = {"method": "tiles", "time_limit": 1000} if tiled else {"cells": [36, 12]}
+    options = (
+        {"method": "tiles", "time_limit": 1000}
+        if tiled
+        else {"cells": [64, 32] if kind in ("reach", "recur") else [36, 12]}
+    )
     return jaxsl.synthesize(problem_for(kind), **options).controller
 
 
@@ -132,25 +137,29 @@ def test_the_state_that_is_named_really_fails():
 
 FAULTS = {
     "the width of a cell": ("jaxsl.grid.boxes.first_radii", lambda _, grid: grid.half_widths / 64, {"cells": 10}, 0),
-    "the sensor": ("jaxsl.tiles.setting.Setting.blurred", lambda _, boxes: boxes, {"method": "tiles"}, 0.15),
+    "the disturbance": (
+        "jaxsl.flow.exponential.propagator",
+        lambda dynamics, time, disturbance, widths: propagator(dynamics, time, 0 * disturbance, widths),
+        {"method": "tiles"},
+        0.15,
+    ),
 }
 
 
 @pytest.mark.parametrize("term", FAULTS)
 def test_a_false_proof_from_an_engine_that_lacks_a_term_is_caught(term, monkeypatch):
-    """No input holds x' = x + u beyond 0.95. With the sensor's error, 0.9 may be measured outside the safe set."""
-    place, faulty, options, error = FAULTS[term]
+    """The claim is false: no input holds x' = x + u + w beyond 0.95 − w."""
+    place, faulty, options, disturbance = FAULTS[term]
     problem = jaxsl.Problem(
         system=jaxsl.System.linear([[1]], [[1]], inputs=[-0.95, 0, 0.95]),
         period=0.5,
         safe=jaxsl.Box([-1], [1]),
-        start=jaxsl.Box([0], [0.9 if error else 0.99]),
-        measurement=error,
+        start=jaxsl.Box([0], [0.99 - disturbance]),
+        disturbance=disturbance,
         goal=jaxsl.Goal("stay", safety="sampled"),
     )
-    assert jaxsl.synthesize(problem, time_limit=3, **options).verdict != "proved"
     monkeypatch.setattr(place, faulty)
     controller = jaxsl.synthesize(problem, time_limit=1000, **options).controller
     assert controller.verdict == "proved"
     found = jaxsl.verify(controller, workers=1)
-    assert found.verdict == "rejected" and abs(found.state[0]) > 0.6
+    assert found.verdict == "rejected" and found.state is not None

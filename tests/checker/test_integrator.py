@@ -79,6 +79,12 @@ def test_an_affine_flow_is_exact_however_stiff_or_long():
         assert np.array(last[-1].end) == pytest.approx(np.array([[1, 1.1], [0, 0.1]]), abs=1e-6)
 
 
+def test_a_box_that_sticks_closes_in_on_the_jump():
+    with run._precise():
+        *_, last = follow(plant_for("y", "-0.3*sign(y)"), [(0.0, 0.0), (-0.05, 0.1)], [0] * 3, 16)
+    assert -0.01 < last[-1].end[1][0] <= 0 <= last[-1].end[1][1] < 0.01
+
+
 @pytest.mark.parametrize("rate", ["x^2*100", "log(x - 1)", "0*sqrt(x - 1.05)", "1/(x - 1.05)"])
 def test_no_enclosure_is_given_for_a_path_that_blows_up_or_is_undefined(rate):
     with run._precise(), pytest.raises(UnboundedError):

@@ -47,6 +47,8 @@ TEXTS = {
     "saturated map": MAP.replace("u - 0.1*x", "clip(1.5*x + u, -4, 4)") + 'goal.kind = "stay"',
     "map with a jump": MAP.replace("u - 0.1*x", "if(x > 0, x/2, x + 1) + u") + TARGET + 'goal.kind = "eventually"',
     "seam": LINE.replace("u - 0.1*x", "u + 0.1*x") + 'periodic = ["x"]\ntarget.x = [3, 5]\ngoal.kind = "eventually"',
+    "uncertain": LINE.replace("0.1*x", "p*x") + 'uncertain.p = [-0.2, 0.3]\ngoal.kind = "stay"',
+    "friction": LINE.replace("0.1*x", "0.5*sign(x)") + 'target.x = [-1, 1]\ngoal.kind = "settle"',
     "game": GAME + 'goal = { kind = "capture", radius = 0.6, pursuer_sees_move = true }',
     "stuck": GAME
     + 'evader.avoid = [{ x = [2, 2.01] }]\ngoal = { kind = "capture", radius = 0.6, stuck_evader = "loses" }',
@@ -84,6 +86,8 @@ def test_every_kind_of_claim_is_verified(name):
         ("saturated map", "-4, 4)", "-4, 4.000001)"),
         ("map with a jump", "x + 1)", "x - 1)"),
         ("seam", "0.1*x", "0.4*x"),
+        ("uncertain", "-0.2", "-0.3"),
+        ("friction", "0.5*sign", "-1.5*sign"),
         ("game", "0.3", "0.8"),
         ("game", "0.6", "0.4"),
         ("stuck", "loses", "escapes"),
@@ -153,7 +157,9 @@ def test_what_it_cannot_check_is_inconclusive():
         (jaxsl.verify(dataclasses.replace(controller, source=Source(noisy))), "noise"),
         (jaxsl.verify(controller, time_limit=1e-9), "Time ran out"),
         (
-            jaxsl.verify(dataclasses.replace(controller, source=Source(TEXTS["seam"].replace("0.1*x", "0*log(x)")))),
+            jaxsl.verify(
+                dataclasses.replace(controller, source=Source(TEXTS["seam"].replace("0.1*x", "0.1*x + 0*log(x)")))
+            ),
             "Precision",
         ),
     ]:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+from second_proof import assert_verified
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, System
@@ -62,6 +63,7 @@ def test_patterns(size, nonlinear):
         lost = oracles.points_in_cells(problem, oracles.rim(result.impossible), 200, generator)
         assert not len(lost) or not oracles.any_pattern_succeeds(problem, flow, lost).any()
         assert not np.any(result.proved & result.impossible)
+        assert_verified(result.controller)
         proved, impossible = proved + result.proved.sum(), impossible + result.impossible.sum()
     assert proved > 0 and impossible > 0
 
@@ -73,7 +75,7 @@ def test_feedback(size, nonlinear, kind):
     for seed in (1, 2):
         problem, flow, generator = random_problem(size, nonlinear, seed, kind, samples=400)
         result = jaxsl.synthesize(problem, cells=CELLS[size], substeps=16)
-        controller = result.controller
+        assert_verified(controller := result.controller)
         measured = oracles.points_in_cells(problem, result.proved, 1500, generator)
         states, left = measured + signs(generator, problem.measurement, len(measured)), controller.value(measured)
         assert oracles.is_safe(problem, states).all()
@@ -118,5 +120,6 @@ def test_balls_in_a_skewed_norm(seed):
     result, flow = jaxsl.synthesize(problem, cells=100), oracles.affine_flow(modes, 0.4, samples=60)
     states = oracles.points_in_cells(problem, oracles.rim(result.proved), 4000, generator)
     assert len(states) and oracles.succeeds(problem, flow, states, result.controller.plan(states)).all()
+    assert_verified(result.controller)
     lost = oracles.points_in_cells(problem, oracles.rim(result.impossible), 300, generator)
     assert not oracles.any_pattern_succeeds(problem, flow, lost).any()

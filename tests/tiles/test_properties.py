@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from oracles import contains, is_safe, runge_kutta_flow
+from second_proof import assert_verified
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
@@ -113,6 +114,7 @@ def test_enclosures_hold_and_verdicts_are_true(size, nonlinear, monkeypatch):
         result = jaxsl.synthesize(problem, method="tiles", time_limit=1000)
         controller, lost = result.controller, result.impossible_parts
         assert result.proved_share > 0.05 and not np.any(controller.served & lost), kind
+        assert_verified(controller)
         starts = closed_loop.corner_starts(controller, controller.served, 200, generator)
         closed_loop.run(
             problem, controller, flow, starts, 25 + int(min(controller.value(starts).max(), 100)), generator
