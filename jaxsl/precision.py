@@ -7,6 +7,9 @@ import contextlib
 import contextvars
 import functools
 import gc
+import math
+import sys
+import threading
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
@@ -81,11 +84,45 @@ def _forget_arrays() -> None:
     array or the precision has changed since. It has no call to empty that table, but it drops an entry through a weak
     reference to the copy. So we tell it that each copy is gone. The traces that hold the copies keep them.
     """
-    for copy in gc.get_referrers(_copy_type()):
-        if type(copy) is _copy_type():
-            for reference in weakref.getweakrefs(copy):
-                if reference.__callback__ is not None:
-                    reference.__callback__(reference)
+    for copy in _COPIES.alive():
+        for reference in weakref.getweakrefs(copy):
+            if reference.__callback__ is not None:
+                reference.__callback__(reference)
+
+
+class _Copies:
+    """Finds JAX's copies of arrays. To search all objects is slow, so it is done only if there may be new copies.
+
+    Each copy holds one reference to its type. If those of the known copies are taken away and as few are left as ever
+    were, there is no other copy.
+    """
+
+    def __init__(self) -> None:
+        self.known: list[weakref.ref] = []
+        self.fewest_others = math.inf
+        self.lock = threading.RLock()
+
+    def alive(self) -> list[Any]:
+        with self.lock:
+            kind = _copy_type()
+            copies = [copy for reference in self.known if (copy := reference()) is not None]
+            if sys.getrefcount(kind) - len(copies) != self.fewest_others or not _is_counted(kind):
+                del copies
+                before = sys.getrefcount(kind)
+                copies = [copy for copy in gc.get_referrers(kind) if type(copy) is kind]
+                self.known = list(map(weakref.ref, copies))
+                if sys.getrefcount(kind) == before:  # Or another thread has made or dropped one meanwhile.
+                    self.fewest_others = min(self.fewest_others, before - len(copies))
+            return copies
+
+
+_COPIES = _Copies()
+
+
+def _is_counted(kind: type) -> bool:
+    """Whether this Python counts an array's reference to its type."""
+    before, sample = sys.getrefcount(kind), np.zeros(1).view(kind)
+    return sys.getrefcount(type(sample)) > before
 
 
 @functools.cache

@@ -1,17 +1,14 @@
 """Runs a kernel over any number of sets, in batches of one size, so that it is compiled once."""
 
-import contextvars
 import dataclasses
-import functools
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsl.arrays import to_host
+from jaxsl.flow.cores import in_parallel
 from jaxsl.precision import float64
 
 
@@ -29,23 +26,12 @@ class Batches:
         count, on_cpu = jax.tree.leaves(arguments)[0].shape[-1], self.devices[0].platform == "cpu"
         size = self.size if on_cpu else 64 * self.size
 
-        @float64  # JAX's settings are per thread.
         def run(number: int) -> Any:
             lanes = np.minimum(np.arange(number * size, (number + 1) * size), count - 1)
             with jax.default_device(self.devices[number % len(self.devices)]):
                 results = kernel(*jax.tree.map(lambda array: array.take(lanes, -1), arguments))
             return jax.tree.map(to_host, results)
 
-        pool = _threads(len(self.devices))
-        pending = (
-            [pool.submit(contextvars.copy_context().run, run, number) for number in range(-(-count // size))]
-            if count > size
-            else []
-        )
-        parts = [batch.result() for batch in pending] or [run(0)]
+        numbers = range(-(-count // size))
+        parts = list(in_parallel(run, numbers, len(self.devices))) if count > size else [float64(run)(0)]
         return jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1)[..., :count], *parts)
-
-
-@functools.cache
-def _threads(devices: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(max(min(os.cpu_count() or 1, 8), devices))

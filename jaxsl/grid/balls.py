@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsl.arrays import Array, namespace
 from jaxsl.flow import sets
+from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.flow.images import BallImage, Flow, Move
 from jaxsl.grid.chunks import Chunking, tabulate
 from jaxsl.grid.placement import Placement
@@ -70,7 +71,7 @@ def narrow_up(radius: Array) -> Array:
     return (namespace(radius).maximum(radius, 1e-30) * (1 + pads.NARROW_UP)).astype(np.float32)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
 def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallImage]) -> list[jax.Array]:
     image = move.image(chunking.centers(first_row, frame.low, frame.spacing))
     cell, distance = snap(chunking.cells, frame, image.center)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsl.arrays import Array
 from jaxsl.flow import trend
+from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.flow.images import BoxImage, Flow, Move
 from jaxsl.grid.chunks import Chunking, tabulate
 from jaxsl.grid.placement import Placement
@@ -27,7 +28,7 @@ DOOMED: safety is certainly broken. UNBOUNDED: nothing is known.
 
 
 class Boxes(NamedTuple):
-    """Arrays of shape (modes, cells)."""
+    """Arrays of shape (modes, cells). If a move is DOOMED or UNBOUNDED, its corner and extent may be anything."""
 
     corner: Array
     """The box's lowest cell. Along a periodic axis the box may run over the seam."""
@@ -67,7 +68,7 @@ def span(ruler: Ruler, center: Array, radius: Array) -> tuple[Array, Array]:
     return first, jnp.floor((center + radius + rounding - ruler.low) / ruler.spacing)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
 def kernel(chunking: Chunking, first_row: Array, rulers: Ruler, move: Move[BoxImage]) -> list[jax.Array]:
     image = move.image(chunking.centers(first_row, rulers.low, rulers.spacing))
     corner, extent, bounded, on_grid = jnp.int32(0), jnp.int32(0), image.bounded, jnp.bool_(True)
@@ -87,5 +88,5 @@ def kernel(chunking: Chunking, first_row: Array, rulers: Ruler, move: Move[BoxIm
         corner, extent = corner * count + first.astype(jnp.int32), extent * count + width.astype(jnp.int32)
     safe = on_grid if image.safe is None else image.safe
     fate = jnp.where(image.doomed, DOOMED, jnp.where(bounded, jnp.where(safe, SAFE, DOUBTFUL), UNBOUNDED))
-    columns = Boxes(jnp.where(fate < DOOMED, corner, 0), jnp.where(fate < DOOMED, extent, 0), fate.astype(jnp.int8))
+    columns = Boxes(corner, extent, fate.astype(jnp.int8))
     return [jnp.broadcast_to(column, chunking.shape) for column in columns]

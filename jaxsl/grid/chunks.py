@@ -4,6 +4,8 @@ A chunk is some rows of the leading axes times the whole of the trailing ones. I
 per axis, which broadcast: work that depends on few axes is then done once, not once per cell.
 """
 
+import contextlib
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -12,12 +14,14 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import Array, namespace, to_host
+from jaxsl.flow.cores import in_parallel
 from jaxsl.flow.images import Flow, Move
 from jaxsl.grid.placement import Placement, aligned
 from jaxsl.model.grid import Grid
 from jaxsl.monitor import Advance
 
 CHUNK_CELLS = 1 << 17
+_FEW_CELLS = 4 * CHUNK_CELLS
 
 
 class Chunking(NamedTuple):
@@ -63,11 +67,15 @@ class Chunking(NamedTuple):
 
 def over_cells(grid: Grid, function: Callable[[list[Array], list[Array]], Array], dtype: type) -> np.ndarray:
     """`function(lo, hi)` for every cell, on the host, with the cell's exact edges."""
-    chunking, result = Chunking.of(grid), aligned((grid.size,), dtype)
-    for first_row, kept, place in chunking.cover(range(grid.size)):
+    chunking, result, all_edges = Chunking.of(grid), aligned((grid.size,), dtype), grid.edges
+
+    def fill(chunk: tuple[np.int32, slice, slice]) -> None:
+        first_row, kept, place = chunk
         indices = chunking.indices(first_row)
-        lo, hi = ([edges[i + side] for edges, i in zip(grid.edges, indices, strict=True)] for side in (0, 1))
+        lo, hi = ([edges[i + side] for edges, i in zip(all_edges, indices, strict=True)] for side in (0, 1))
         result[place] = np.broadcast_to(function(lo, hi), chunking.shape).ravel()[kept]
+
+    list((in_parallel if grid.size > _FEW_CELLS else map)(fill, chunking.cover(range(grid.size))))
     return result
 
 
@@ -87,6 +95,15 @@ def _on_device(arguments: Any, device: jax.Device) -> Any:
     return jax.tree.map(lambda leaf: moved[id(leaf)], arguments)
 
 
+class _Piece(NamedTuple):
+    """One call of a kernel, the part of its chunk to keep, and where in the tables that goes."""
+
+    device: jax.Device
+    arguments: tuple
+    kept: slice
+    rows: list[np.ndarray]
+
+
 def tabulate(
     grid: Grid,
     placement: Placement,
@@ -102,20 +119,32 @@ def tabulate(
     """
     chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.motion.dynamics.modes
     shards = [[aligned((modes, share), fill.dtype) for _ in placement.local] for fill in fills]
-    first_mode, done = 0, 0
-    for moves in flow.batches():
-        for position, device in enumerate(placement.local):
-            span, own_numbers = placement.span(grid.size, device), _on_device(numbers, device)
-            # A move that serves one chunk only is sent with its call, which is quicker.
-            own_moves = _on_device(moves, device) if share > CHUNK_CELLS else moves
-            for mode, move in enumerate(own_moves, first_mode):
-                rows = [shard[position][mode] for shard in shards]
-                for row, fill in zip(rows, fills, strict=True):
-                    row[max(grid.size - span.start, 0) :] = fill
-                for first_row, kept, place in chunking.cover(span):
-                    for row, values in zip(rows, kernel(chunking, first_row, own_numbers, move), strict=True):
-                        row[place] = to_host(values).reshape(-1)[kept]
-                    done += place.stop - place.start
-                    advance(done / (modes * share * len(placement.local)))
-        first_mode += len(moves)
+
+    def pieces() -> Iterator[_Piece]:
+        first_mode = 0
+        for moves in flow.batches():
+            for position, device in enumerate(placement.local):
+                span = placement.span(grid.size, device)
+                # Arguments that serve few chunks are sent with each call, which is quicker.
+                own_numbers, own_moves = (
+                    _on_device((numbers, moves), device) if share > _FEW_CELLS else (numbers, moves)
+                )
+                for mode, move in enumerate(own_moves, first_mode):
+                    rows = [shard[position][mode] for shard in shards]
+                    for row, fill in zip(rows, fills, strict=True):
+                        row[max(grid.size - span.start, 0) :] = fill
+                    for first_row, kept, place in chunking.cover(span):
+                        yield _Piece(device, (first_row, own_numbers, move), kept, [row[place] for row in rows])
+            first_mode += len(moves)
+
+    def work(piece: _Piece) -> int:
+        with jax.default_device(piece.device):
+            columns = kernel(chunking, *piece.arguments)
+        for row, values in zip(piece.rows, columns, strict=True):
+            row[:] = to_host(values).reshape(-1)[piece.kept]
+        return len(piece.rows[0])
+
+    with contextlib.closing(in_parallel(work, pieces(), len(placement.local))) as finished:
+        for done in itertools.accumulate(finished):
+            advance(done / (modes * share * len(placement.local)))
     return [placement.join(shards.pop(0)) for _ in fills]

@@ -55,6 +55,15 @@ class Layout(NamedTuple):
     def size(self) -> int:
         return math.prod(self.tiled)
 
+    @property
+    def overhang(self) -> tuple[int, ...]:
+        """Per axis, how many cells past its own a word is pooled from."""
+        return tuple(sum(shift for own, shift in self.shifts if own == axis) for axis in range(len(self.cells)))
+
+    def strides(self, shape: tuple[int, ...]) -> list[int]:
+        """How far each pass reaches, when an array of that shape is taken as one row."""
+        return [shift * math.prod(shape[axis + 1 :]) for axis, shift in self.shifts]
+
 
 class Windows(NamedTuple):
     entries: Array
@@ -75,7 +84,7 @@ def is_doomed(entries: Array) -> Array:
 def build(boxes: Boxes, grid: Grid, placement: Placement) -> tuple[Layout, Windows]:
     """Where there are too many shapes, some are widened, which is sound for both fixed points."""
     layout = Layout(grid.cells, grid.periodic)
-    extents = np.flatnonzero(placement.collect(_occurring(boxes.extent, grid.size)))
+    extents = np.flatnonzero(placement.collect(_occurring(boxes, grid.size)))
     exact = widths = np.stack(np.unravel_index(extents, grid.cells), axis=-1) + 1
     while len(np.unique(widths, axis=0)) > LANES * min(MOST_WORDS, MOST_POOLED // layout.size):
         widths = _coarsened(widths)
@@ -92,13 +101,22 @@ def build(boxes: Boxes, grid: Grid, placement: Placement) -> tuple[Layout, Windo
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _occurring(extent: Array, cells: int) -> jax.Array:
-    return jnp.zeros(cells, bool).at[extent].set(True, mode="promise_in_bounds", wrap_negative_indices=False)
+def _occurring(boxes: Boxes, cells: int) -> jax.Array:
+    """Per extent, whether a box has it. A mode at a time, since XLA keeps a scatter's indices in memory."""
+
+    def mark(found: Array, of_mode: Boxes) -> tuple[Array, None]:
+        return found.at[_extent(of_mode)].set(True, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    return jax.lax.scan(mark, jnp.zeros(cells, bool), boxes)[0]
+
+
+def _extent(boxes: Boxes) -> jax.Array:
+    return jnp.where(boxes.fate < DOOMED, boxes.extent, 0)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _entries(layout: Layout, boxes: Boxes, shape_of: Array, widened: Array | None) -> jax.Array:
-    shape = gather(shape_of, boxes.extent).astype(jnp.int32)
+    shape = gather(shape_of, _extent(boxes)).astype(jnp.int32)
     corner = boxes.corner
     if widened is not None or any(layout.periodic):
         indices, corner = jnp.unravel_index(corner, layout.cells), 0

@@ -4,7 +4,6 @@
 to any cell of its box, so they hold every run that settles, whatever the controller and the disturbance.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +13,9 @@ from jaxsl.flow import sets
 from jaxsl.grid import cells
 from jaxsl.intervals import pads
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import costs, counted, slices, tables
+from jaxsl.proofs import costs, counted, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.sweeping import Sweeper
 from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback
 from jaxsl.tracing.dynamics import Quantity
@@ -80,17 +80,9 @@ def _finding(
 
 
 def stay(job: Job, built: BoxTables, within: np.ndarray) -> Solution:
-    collect = functools.partial(job.placement.collect, cells=job.grid.size)
     with job.monitor.stage("recursion"):
-        codes, sweeps = job.placement.split(within, 0), 0
-        limit = slices.sweeps_per_slice(built.windows.entries.size)
-        while True:
-            codes, good, more = feedback.stay(built.layout, built.windows, codes, np.int32(limit + 1))
-            sweeps += int(more)
-            if more <= limit:
-                allowed = collect(good)
-                return Solution(collect(codes), _first_true(allowed), np.zeros(1, np.int32), sweeps, allowed)
-            job.monitor.check()
+        codes, allowed, sweeps = Sweeper(job, built).stay(within)
+        return Solution(codes, _first_true(allowed), np.zeros(1, np.int32), sweeps, allowed)
 
 
 def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> Solution:
@@ -101,12 +93,9 @@ def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> Solution:
 
 
 def eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int | None) -> Solution:
-    split, collect = job.placement.split, functools.partial(job.placement.collect, cells=job.grid.size)
     with job.monitor.stage("recursion"):
-        grow = functools.partial(feedback.eventually, built.layout, built.windows, split(built.safe, 0))
-        found = slices.grown(grow, split(target, 0), steps, built.windows.entries.size, job.monitor)
-        modes = feedback.mode_of(collect(found.ranks), job.dynamics.modes)
-        return Solution(collect(found.codes), modes, collect(found.steps), int(found.sweeps))
+        found = Sweeper(job, built).eventually(built.safe, target, steps)
+        return Solution(found.codes, feedback.mode_of(found.ranks, job.dynamics.modes), found.steps, found.sweeps)
 
 
 def _first_true(allowed: np.ndarray) -> np.ndarray:

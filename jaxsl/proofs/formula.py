@@ -5,7 +5,6 @@ the true state may have, so what the automaton accepts is true of the true state
 take any one of those letters, and the automaton is then exact.
 """
 
-import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -19,9 +18,10 @@ from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.logic.automaton import DONE, FAILED, Automaton
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import slices, tables
+from jaxsl.proofs import tables
 from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.sweeping import Sweeper
 from jaxsl.proofs.tables import Job
 from jaxsl.recursions import feedback
 from jaxsl.recursions.missions import Edge, Mission
@@ -84,19 +84,25 @@ def prove(problem: Problem, game: Product, job: Job) -> Finding:
     continuous, rigorous, size, sweeps = problem.goal.continuous, job.dynamics.rigorous, job.grid.size, 0
     if size * len(game.edges) > limits.CELLS:
         raise InputError(f"{size:,} cells for each of {len(game.edges)} memories are too many. Use fewer cells.")
-    built, placement = tables.of_boxes(job, continuous=continuous), job.placement
+    built = tables.of_boxes(job, continuous=continuous)
+    sweeper = Sweeper(job, built)
 
     def grow(safe: np.ndarray, target: np.ndarray, limit: int | None) -> feedback.Reached:
         nonlocal sweeps
         job.monitor.check()
-        within = functools.partial(feedback.eventually, built.layout, built.windows, placement.split(safe, 0))
-        found = slices.grown(within, placement.split(target, 0), limit, built.windows.entries.size, job.monitor)
-        sweeps += int(found.sweeps)
-        codes, steps, ranks = (placement.collect(column, size) for column in found[:3])
-        return feedback.Reached(codes, steps, ranks, found.sweeps)
+        found = sweeper.eventually(safe, target, limit)
+        sweeps += found.sweeps
+        return found
+
+    def keep(safe: np.ndarray, kept: np.ndarray) -> np.ndarray:
+        nonlocal sweeps
+        job.monitor.check()
+        codes, _, more = sweeper.stay(safe, kept)
+        sweeps += more
+        return codes
 
     with job.monitor.stage("recursion"):
-        mission = Mission(game.edges, game.labels, built.safe, job.dynamics.modes, grow)
+        mission = Mission(game.edges, game.labels, built.safe, job.dynamics.modes, grow, keep)
         mission.solve()
     with job.monitor.stage("controller"):
         columns, details = tables_of(game, mission, slice(None), job.dynamics.modes)

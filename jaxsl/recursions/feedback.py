@@ -16,7 +16,7 @@ from jaxsl.arrays import Array
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.grid.windows import Layout, Windows
 from jaxsl.recursions.pooling import pool, read
-from jaxsl.recursions.sweeps import over_modes
+from jaxsl.recursions.sweeps import over_modes, swept
 
 ENDLESS = np.int32(np.iinfo(np.int32).max)
 
@@ -35,14 +35,17 @@ def best_move(code_of: Callable[[Array], Array], modes: int) -> jax.Array:
 
     `code_of(a)` is the code of mode a's move. `a` is an index or a slice, as in `over_modes`.
     """
-    ranks = np.arange(modes + 1, 1, -1, dtype=np.min_scalar_type(modes + 1))
+    return over_modes(lambda mode: rank_of(code_of(mode), mode, modes), jnp.maximum, modes)
 
-    def rank(mode: Array) -> jax.Array:
-        code = code_of(mode)
-        own = ranks[mode].reshape(-1, *[1] * (code.ndim - 1))
-        return jnp.where(code & CERTAINLY > 0, own, (code >> 1).astype(ranks.dtype))
 
-    return over_modes(rank, jnp.maximum, modes)
+def rank_type(modes: int) -> np.dtype:
+    return np.min_scalar_type(modes + 1)
+
+
+def rank_of(code: Array, mode: Array, modes: int) -> jax.Array:
+    """The rank that a mode would give, or each of a slice of modes."""
+    own = np.arange(modes + 1, 1, -1, dtype=rank_type(modes))[mode].reshape(-1, *[1] * (code.ndim - 1))
+    return jnp.where(code & CERTAINLY > 0, own, (code >> 1).astype(own.dtype))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -61,6 +64,18 @@ def code_of_rank(ranks: Array) -> Array:
     return (ranks > 1) * np.uint8(CERTAINLY) | (ranks > 0) * np.uint8(POSSIBLY)
 
 
+def good_moves(pooled: Array, windows: Windows, codes: Array) -> jax.Array:
+    """Per mode and cell, whether the cell is won and the mode keeps it so."""
+    return read(pooled, windows.entries) & codes[None] & CERTAINLY > 0
+
+
+def grown(old: Reached, code: Array, ranks: Array, safe: Array) -> Reached:
+    """After a sweep in which the cells' best moves have this code and these ranks."""
+    pending, sweeps = old.codes & CERTAINLY == 0, old.sweeps + 1
+    ranks = jnp.where(pending | (old.steps == 0), ranks, old.ranks)
+    return Reached(old.codes | code & safe, jnp.where(pending, sweeps, old.steps), ranks, sweeps)
+
+
 def least_fixed_point(
     moves: Callable[[Array], tuple[Array, Array]], safe: Array, target: Array | Reached, limit: Array
 ) -> Reached:
@@ -70,18 +85,15 @@ def least_fixed_point(
     An earlier result in place of the target is taken further.
     """
 
-    def sweep(carry: tuple[Reached, Array]) -> tuple[Reached, Array]:
-        old = carry[0]
-        code, ranks = moves(old.codes)
-        codes, pending = old.codes | code & safe, old.codes & CERTAINLY == 0
-        ranks = jnp.where(pending | (old.steps == 0), ranks, old.ranks)
-        return Reached(codes, old.steps + pending, ranks, old.sweeps + 1), jnp.max(codes ^ old.codes) > 0
+    def sweep(old: Reached) -> tuple[Reached, Array]:
+        new = grown(old, *moves(old.codes), safe)
+        return new, jnp.max(new.codes ^ old.codes) > 0
 
     first = target
     if not isinstance(first, Reached):
         ranks = jnp.zeros_like(jax.eval_shape(moves, safe)[1])
         first = Reached(safe & target, jnp.zeros_like(safe, jnp.int32), ranks, jnp.int32(0))
-    return jax.lax.while_loop(lambda carry: carry[1] & (carry[0].sweeps < limit), sweep, (first, True))[0]
+    return swept(sweep, first, lambda reached: reached.sweeps < limit)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -94,19 +106,21 @@ def eventually(layout: Layout, windows: Windows, safe: Array, target: Array | Re
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def stay(layout: Layout, windows: Windows, safe: Array, limit: Array = ENDLESS) -> tuple[Array, Array, Array]:
+def stay(
+    layout: Layout, windows: Windows, safe: Array, limit: Array = ENDLESS, kept: Array = None
+) -> tuple[Array, Array, Array]:
     """The greatest fixed point within `safe`: the codes, the good modes of the won cells, and the number of sweeps.
 
-    If that number is the `limit`, the codes may be no fixed point yet: go on from them.
+    If that number is the `limit`, the codes may be no fixed point yet: go on from them. The bits of the codes `kept`
+    need no move. If they are given, the good modes are not.
     """
 
-    def sweep(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        old, sweeps, _ = carry
+    def sweep(carry: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        old, sweeps = carry
         pooled = pool(layout, windows, old)
-        codes = old & over_modes(lambda mode: read(pooled, windows.entries[mode]), jnp.bitwise_or, len(windows.entries))
-        return codes, sweeps + 1, jnp.max(codes ^ old) > 0
+        code = over_modes(lambda mode: read(pooled, windows.entries[mode]), jnp.bitwise_or, len(windows.entries))
+        codes = old & (code if kept is None else code | kept)
+        return (codes, sweeps + 1), jnp.max(codes ^ old) > 0
 
-    codes, sweeps, _ = jax.lax.while_loop(
-        lambda carry: carry[2] & (carry[1] < limit), sweep, (safe, jnp.int32(0), True)
-    )
-    return codes, read(pool(layout, windows, codes), windows.entries) & codes[None] & CERTAINLY > 0, sweeps
+    codes, sweeps = swept(sweep, (safe, jnp.int32(0)), lambda carry: carry[1] < limit)
+    return codes, good_moves(pool(layout, windows, codes), windows, codes) if kept is None else None, sweeps

@@ -5,6 +5,7 @@ fixed point of `eventually` grows them, on tables that all memories share. Memor
 solved together, after all those that they can only lead to.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -17,6 +18,10 @@ from jaxsl.recursions.feedback import Reached
 
 Grow = Callable[[np.ndarray, np.ndarray, int | None], Reached]
 """`eventually(safe, target, limit)`, on the host."""
+Keep = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""The codes of `stay(safe, kept)`, on the host."""
+_SINGLE_ROUNDS = 3
+"""So many sweeps often reach a greatest fixed point, and need no kernel of their own."""
 
 
 class Edge(NamedTuple):
@@ -30,8 +35,16 @@ class Edge(NamedTuple):
 class Mission:
     """The arrays have the shape (memories, cells), and are complete once `solve` has run."""
 
-    def __init__(self, edges: Sequence[Sequence[Edge]], labels: np.ndarray, safe: np.ndarray, modes: int, grow: Grow):
-        self.edges, self.labels, self.safe, self.grow = edges, labels, safe, grow
+    def __init__(
+        self,
+        edges: Sequence[Sequence[Edge]],
+        labels: np.ndarray,
+        safe: np.ndarray,
+        modes: int,
+        grow: Grow,
+        keep: Keep | None = None,
+    ):
+        self.edges, self.labels, self.safe, self.grow, self.keep = edges, labels, safe, grow, keep
         shape = (len(edges), len(safe))
         self.codes = np.zeros(shape, np.uint8)
         self.ranks = np.zeros(shape, np.min_scalar_type(modes + 1))
@@ -67,8 +80,18 @@ class Mission:
         """Sets the codes to where some edge can be taken forever. It is quick, and often all that can be won."""
         for memory in group:
             self._set(memory, self.safe)
-        while any([self._set(memory, self._via(self.edges[memory])) for memory in group]):  # noqa: C419
-            pass
+        for rounds in itertools.count():
+            shrunk = self._kept if self.keep and rounds >= _SINGLE_ROUNDS else lambda m: self._via(self.edges[m])
+            if not any([self._set(memory, shrunk(memory)) for memory in group]):  # noqa: C419
+                return
+
+    def _kept(self, memory: int) -> np.ndarray:
+        """The greatest codes within the memory's own that have an exit to another memory, or a loop into themselves."""
+        assert self.keep is not None
+        exits = self._via([edge for edge in self.edges[memory] if edge.target != memory])
+        if not (loops := [edge.codes for edge in self.edges[memory] if edge.target == memory]):
+            return exits
+        return self.keep(self.codes[memory] & (exits | np.bitwise_or.reduce(loops)[self.labels]), exits)
 
     def _attract(
         self, seeds: dict[int, np.ndarray], goals: dict[int, list[Edge]], inner: dict[int, list[Edge]]

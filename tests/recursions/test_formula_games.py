@@ -54,7 +54,7 @@ def winning(table, labels_of, safe, moves, works):
 
 @pytest.mark.parametrize("seed", range(3))
 @float64
-def test_won_sets_equal_plain_sets_and_the_moves_make_progress(seed):
+def test_won_sets_equal_plain_sets_and_the_moves_make_progress(seed, monkeypatch):
     generator, mixed = np.random.default_rng(seed), 0
     boxes, moves = random_boxes(generator, CELLS, (False, True), MODES, 2, odds=[0.62, 0.05, 0.33, 0])
     layout, entries = windows.build(boxes, Grid(Box([0, 0], CELLS), CELLS, (False, True)), placement_on(None))
@@ -63,11 +63,15 @@ def test_won_sets_equal_plain_sets_and_the_moves_make_progress(seed):
         found = feedback.eventually(layout, entries, safe, target, np.int32(limit or 999))
         return feedback.Reached(*map(np.asarray, found))
 
+    def keep(safe, kept):
+        return np.asarray(feedback.stay(layout, entries, safe, kept=kept)[0])
+
+    monkeypatch.setattr("jaxsl.recursions.missions._SINGLE_ROUNDS", seed)
     for text in FORMULAS * 2:
         safe = generator.choice([0, 2, 3], len(moves), p=[0.03, 0.03, 0.94]).astype(np.uint8)
         labels = generator.choice(3, (len(moves), 2), p=[0.6, 0.1, 0.3]) @ [3, 1]
         automaton = Automaton(parse(text, "ab"))
-        mission = Mission(edges_of(automaton, CERTAIN, POSSIBLE), labels, safe, MODES, grow)
+        mission = Mission(edges_of(automaton, CERTAIN, POSSIBLE), labels, safe, MODES, grow, keep if seed < 2 else None)
         mission.solve()
         table = automaton.table(CERTAIN, POSSIBLE)
         exact = np.all(CERTAIN == POSSIBLE, axis=1)

@@ -1,0 +1,48 @@
+"""Shares work between a CPU's cores, or between devices, in pieces that are too small for XLA to share well."""
+
+import contextvars
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+from jaxsl.precision import float64
+
+Piece = TypeVar("Piece")
+Result = TypeVar("Result")
+
+ON_ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+"""Compiler options for a kernel of many short steps. XLA would split each step, and spend longer waking its threads."""
+_MOST_THREADS = 8
+
+
+def in_parallel(
+    work: Callable[[Piece], Result], pieces: Iterable[Piece], devices: int = 1
+) -> Generator[Result, None, None]:
+    """`map(work, pieces)`, on several threads. Few pieces are begun ahead, and none is left running after an error.
+
+    `work` runs under `float64`, on no default device, and must not call this function again.
+    """
+    threads, pending = max(_cores(), devices), deque[Future]()
+    pool, scoped = _pool(threads), float64(work)  # JAX's settings are per thread.
+    try:
+        for piece in pieces:
+            pending.append(pool.submit(contextvars.copy_context().run, scoped, piece))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        wait([future for future in pending if not future.cancel()])
+
+
+def _cores() -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(usable or 1, _MOST_THREADS)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
