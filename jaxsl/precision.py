@@ -121,7 +121,8 @@ _COPIES = _Copies()
 
 def _is_counted(kind: type) -> bool:
     """Whether this Python counts an array's reference to its type."""
-    before, sample = sys.getrefcount(kind), np.zeros(1).view(kind)
+    before = sys.getrefcount(kind)
+    sample: Any = np.zeros(1).view(kind)
     return sys.getrefcount(type(sample)) > before
 
 

@@ -50,17 +50,17 @@ class Sweeper:
         built, split, last = self.built, self.job.placement.split, np.int32(steps or ENDLESS)
         ranks = np.zeros(len(safe), feedback.rank_type(len(built.windows.entries)))
         columns = (split(column, 0) for column in (safe & target, np.zeros(len(safe), np.int32), ranks))
-        found, safe = Reached(*columns, np.int32(0)), split(safe, 0)
+        found, within = Reached._make((*columns, np.int32(0))), split(safe, 0)
         if not self.by_blocks:
-            grow = functools.partial(feedback.eventually, built.layout, built.windows, safe)
+            grow = functools.partial(feedback.eventually, built.layout, built.windows, within)
             found = slices.grown(grow, found, steps, self.moves, self.job.monitor)
         while self.by_blocks:
-            found, settled = fronts.eventually(*self._on_blocks, safe, found, last, self._visits)
+            found, settled = fronts.eventually(*self._on_blocks, within, found, last, self._visits)
             found = found._replace(sweeps=np.int32(found.sweeps))
             if settled or found.sweeps == last:
                 break
             self.job.monitor.check()
-        return Reached(*map(self._collect, found[:3]), int(found.sweeps))
+        return Reached._make((*map(self._collect, found[:3]), int(found.sweeps)))
 
     @functools.cached_property
     def _on_blocks(self) -> tuple:

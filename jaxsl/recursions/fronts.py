@@ -54,7 +54,7 @@ def eventually(
     def update(cut: Callable, columns: tuple[Array, ...], moves: Array, sweeps: Array) -> tuple[tuple, Array]:
         ranks = _folded(jnp.maximum, rank_of(moves, slice(None), len(moves)))
         own = cut(safe.reshape(blocking.layout.cells))
-        new = grown(Reached(*columns, sweeps), code_of_rank(ranks), ranks, own)
+        new = grown(Reached._make((*columns, sweeps)), code_of_rank(ranks), ranks, own)
         return new[:3], jnp.where(new.steps == 0, _BOTH, own & ~new.codes)
 
     front = _sweep(blocking, windows, readers, update, start[:3], start.sweeps, limit, visits)
@@ -141,7 +141,8 @@ def _sweep(
 def _pooled(blocking: Blocking, windows: Windows, codes: Array, origin: Array) -> jax.Array:
     """A block's words. Each pass takes the patch as one row, and the words that this spoils are not the block's."""
     patch, strides = blocking.patch, blocking.layout.strides(blocking.patch)
-    steps, cells = np.unravel_index(np.arange(math.prod(patch) + sum(strides)) % math.prod(patch), patch), np.int32(0)
+    steps = np.unravel_index(np.arange(math.prod(patch) + sum(strides)) % math.prod(patch), patch)
+    cells: Array = np.int32(0)
     for start, step, count in zip(origin, steps, blocking.layout.cells, strict=True):
         index = start + (step % count).astype(np.int32)
         cells = cells * count + jnp.where(index < count, index, index - count)
