@@ -11,6 +11,8 @@ import pytest
 import jaxsl
 from jaxsl.precision import standard_rules
 
+pytest_plugins = ["compiling"]
+
 
 @pytest.fixture(scope="session", autouse=True)
 def cache_home(tmp_path_factory):

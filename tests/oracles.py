@@ -18,7 +18,11 @@ def affine_flow(modes, period, samples=20):
     maps = np.array([[expm(g * t) for t in np.linspace(0, period, samples + 1)[1:]] for g in generators])
 
     def flow(states, chosen):
-        return np.einsum("rsij,rj->rsi", maps[chosen][..., :size, :], np.column_stack([states, np.ones(len(states))]))
+        paths, lifted = np.empty((len(states), samples, size)), np.column_stack([states, np.ones(len(states))])
+        for mode in np.unique(chosen):
+            own = np.equal(chosen, mode)
+            paths[own] = np.tensordot(lifted[own], maps[mode, :, :size], (1, 2))
+        return paths
 
     return flow
 
@@ -40,9 +44,10 @@ def runge_kutta_flow(field, period, samples=40):
 
 
 def contains(region, states):
+    axes = np.moveaxis(states, -1, 0)  # NumPy is slow to reduce a short last axis.
     if hasattr(region, "radius"):
-        return np.linalg.norm(states - region.center, axis=-1) <= region.radius
-    return np.all((states >= region.low) & (states <= region.high), axis=-1)
+        return np.sqrt(sum((x - c) ** 2 for x, c in zip(axes, region.center, strict=True))) <= region.radius
+    return np.all([(x >= a) & (x <= b) for x, a, b in zip(axes, region.low, region.high, strict=True)], axis=0)
 
 
 def is_safe(problem, states):
@@ -59,10 +64,20 @@ def succeeds(problem, flow, states, patterns):
     return good & contains(problem.target, states)
 
 
-def any_pattern_succeeds(problem, flow, states):
-    patterns = np.array(list(itertools.product(range(problem.system.modes), repeat=problem.goal.steps)))
-    good = succeeds(problem, flow, np.repeat(states, len(patterns), axis=0), np.tile(patterns, (len(states), 1)))
-    return good.reshape(len(states), -1).any(1)
+def safe_branches(problem, flow, states, origins):
+    """Where each mode takes each state, if safely, and the origin of each such run."""
+    modes = problem.system.modes
+    path = flow(np.repeat(states, modes, axis=0), np.tile(np.arange(modes), len(states)))
+    safe = is_safe(problem, path if problem.goal.safety == "continuous" else path[:, -1:]).all(1)
+    return path[safe, -1], np.repeat(origins, modes)[safe]
+
+
+def any_pattern_succeeds(problem, flow, starts):
+    origins = np.flatnonzero(is_safe(problem, starts))
+    states = starts[origins]
+    for _ in range(problem.goal.steps):
+        states, origins = safe_branches(problem, flow, states, origins)
+    return np.isin(np.arange(len(starts)), origins[contains(problem.target, states)])
 
 
 def points_in_cells(problem, mask, count, generator):

@@ -22,8 +22,9 @@ def random_problem(size, nonlinear, seed, kind, samples=24):
 
     def rate(xp, x, matrix, push):
         y = x / units
-        bend = (0.6 * xp.sin((mixing * y[..., None, :]).sum(-1)) + 0.4 * y * xp.abs(y)) / size if nonlinear else 0
-        return units * ((matrix * y[..., None, :]).sum(-1) + push + bend)
+        mixed, own = (y @ mixing.T, np.einsum("rij,rj->ri", matrix, y)) if xp is np else (mixing @ y, matrix @ y)
+        bend = (0.6 * xp.sin(mixed) + 0.4 * y * xp.abs(y)) / size if nonlinear else 0
+        return units * (own + push + bend)
 
     period, center = generator.uniform(0.3, 0.6), generator.uniform(-0.3, 0.3, size)
     problem = Problem(

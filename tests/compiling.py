@@ -1,0 +1,62 @@
+"""A plugin that halves the time that XLA takes to compile, for tests that do not turn on how it rounds.
+
+The tests of rounding, and all child processes, run on XLA as users get it. `--stock-xla` does that for every test.
+"""
+
+import jax
+import pytest
+from jax._src import compiler  # No public setting changes the options of all compilations for a while.
+
+STOCK = (
+    "controller/test_lookup.py",
+    "flow/",
+    "grid/",
+    "intervals/",
+    "language/test_tables.py",
+    "lipschitz/",
+    "noise/",
+    "tracing/",
+)
+"""The files under tests/ that hold compiled arithmetic to its pads, or compare its bits with a child process's."""
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK_CODE_IS_LOADED = pytest.StashKey[bool]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--stock-xla", action="store_true", help="compile with XLA's own options in every test")
+
+
+def is_stock(item):
+    name = item.path.relative_to(item.config.rootpath / "tests").as_posix()
+    return item.config.getoption("stock_xla") or name.startswith(STOCK)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not is_stock(item))  # So that loaded code seldom has to be dropped.
+
+
+@pytest.fixture(scope="session")
+def quick_options():
+    """None, if this JAX does not know them."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_QUICK)()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _QUICK
+
+
+@pytest.fixture(autouse=True)
+def compile_options(request, quick_options):
+    stash, stock = request.config.stash, is_stock(request.node) or not quick_options
+    if stock and stash.get(_QUICK_CODE_IS_LOADED, False):
+        jax.clear_caches()
+    stash[_QUICK_CODE_IS_LOADED] = not stock
+    plain = compiler.get_compile_options
+
+    def quick(*arguments, env_options_overrides=None, **more):
+        return plain(*arguments, env_options_overrides=quick_options | (env_options_overrides or {}), **more)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not stock:
+            patch.setattr(compiler, "get_compile_options", quick)
+        yield
