@@ -29,6 +29,8 @@ from jaxsl.model.sets import Box
 class ExactPlan(NamedTuple):
     legs: int
     """A power of two. Under continuous safety, a path is bounded on each of so many parts of the period."""
+    enough: float | None = None
+    """For balls: a radius that no tube should outgrow. Cells that are safe by more may be given just that."""
 
 
 class _Ball(NamedTuple):
@@ -210,7 +212,7 @@ def _ball_image(_: None, numbers: tuple[_Mode, tuple[Arena, Array, Array]], star
 
     if mode.course is not None:
         ball = euler.repeated(leg, len(mode.on_legs.gain), ball)
-    ball = ball._replace(center=end, gain=mode.at_end.gain, error=mode.at_end.error)
+    ball = ball._replace(center=end, gain=mode.at_end.gain, error=mode.at_end.error, valid=endless)
     if mode.course is None:
         ball = capped(ball, _depth_at_end(mode, arena, end, end), (end, end))
     return ball.escaped(geometry.danger(arena, end, end))

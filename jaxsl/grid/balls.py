@@ -11,6 +11,7 @@ from jaxsl.arrays import Array, namespace
 from jaxsl.flow import sets
 from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.flow.images import BallImage, Flow, Move
+from jaxsl.grid import bands
 from jaxsl.grid.chunks import Chunking, tabulate
 from jaxsl.grid.placement import Placement
 from jaxsl.intervals import geometry, pads
@@ -45,12 +46,21 @@ class Frame(NamedTuple):
     rounding: Array
     weights: Array
     arena: Arena
+    band: bands.Band | None
 
 
 def build(
-    flow: Flow[BallImage], domain: Domain, grid: Grid, norm: Norm, placement: Placement, advance: Advance
+    flow: Flow[BallImage],
+    domain: Domain,
+    grid: Grid,
+    norm: Norm,
+    placement: Placement,
+    advance: Advance,
+    enough: float | None = None,
 ) -> Balls:
-    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, sets.arena_of(domain, norm))
+    """`enough` is a radius past which `cap` and `escape` are of no use. It pays where the ends need no legs."""
+    band = None if enough is None else bands.band_of(grid, norm, enough)
+    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, sets.arena_of(domain, norm), band)
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
     return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance))
 
@@ -73,7 +83,11 @@ def narrow_up(radius: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
 def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallImage]) -> list[jax.Array]:
-    image = move.image(chunking.centers(first_row, frame.low, frame.spacing))
+    def image_at(places: list[Array] | None) -> BallImage:
+        return move.image(chunking.centers(first_row, frame.low, frame.spacing, places))
+
+    image = image_at(None)
+    cap, escape = (image.cap, image.escape) if frame.band is None else bands.limits(chunking, frame.band, image_at)
     cell, distance = snap(chunking.cells, frame, image.center)
     slack = image.error + distance
     known = (image.valid > 0) & (slack < 1e30) & (image.gain < 1e30)
@@ -82,9 +96,9 @@ def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallIm
         next=jnp.where(inside, cell, ~cell),
         gain=narrow_up(jnp.where(known, image.gain, 1)),
         slack=narrow_up(jnp.where(known, slack, jnp.inf)),
-        cap=narrow_down(jnp.where(known, jnp.minimum(image.cap, image.valid), -1)),
+        cap=narrow_down(jnp.where(known, jnp.minimum(cap, image.valid), -1)),
         valid=narrow_down(jnp.where(known, image.valid, -1)),
-        escape=narrow_down(image.escape),
+        escape=narrow_down(escape),
     )
     return [jnp.broadcast_to(column, chunking.shape) for column in columns]
 

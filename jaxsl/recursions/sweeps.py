@@ -43,7 +43,9 @@ def stored(compute: Callable[[], Carry], always: Array) -> Carry:
     def on_cpu() -> list[Array]:
         return jax.lax.cond(always, run, lambda: [jax.lax.full(leaf.shape, 0, leaf.dtype) for leaf in leaves])
 
-    return tree.unflatten(jax.lax.platform_dependent(cpu=on_cpu, default=lambda: jax.lax.optimization_barrier(run())))
+    return jax.tree.unflatten(
+        tree, jax.lax.platform_dependent(cpu=on_cpu, default=lambda: jax.lax.optimization_barrier(run()))
+    )
 
 
 def swept(sweep: Callable[[Carry], tuple[Carry, Array]], carry: Carry, allowed: Callable[[Carry], Array]) -> Carry:
