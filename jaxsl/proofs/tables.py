@@ -85,7 +85,8 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
             assert isinstance(plan, EulerPlan)
             flow = tubes.of_balls(motion, plan, norm, margin)
     with monitor.stage("tables") as advance:
-        return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage
+        enough = plan.enough if isinstance(plan, ExactPlan) else None
+        return balls.build(flow, plant, grid, norm, placement, advance, enough), flow.coverage
 
 
 def _motion(job: Job, confinement: Shape | None, continuous: bool) -> Motion:
