@@ -25,7 +25,7 @@ from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import Interval, up
 from jaxsl.intervals.geometry import Arena, Axes, Shape
 
-_BATCH = 256
+BATCH = 256
 
 
 class PatchPlan(NamedTuple):
@@ -94,7 +94,7 @@ def _frames(
 ) -> _Frame:
     """All frames, stacked, for the patches of one mode after another."""
     plant, families, count = motion.plant, Families.of(motion.dynamics), motion.dynamics.modes
-    flow = box_flow(plant, motion.dynamics, families, pace, devices, _BATCH)
+    flow = box_flow(plant, motion.dynamics, families, pace, devices, BATCH)
     modes, length = np.arange(count).repeat(middle.shape[1] // count), plant.period / flow.frames_per_period
     patches = Enclosure(middle, np.eye(len(middle))[:, :, None] * reach, np.zeros_like(middle), np.zeros(len(modes)))
     frames = []

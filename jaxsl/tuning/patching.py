@@ -13,7 +13,8 @@ from jaxsl.tracing.unknowns import is_parameter
 from jaxsl.tuning.stepping import balanced_units, has_obstacles
 from jaxsl.tuning.survey import Survey
 
-_ALONG_LINEAR_AXES = 16
+_ALONG_LINEAR_AXES = 64
+"""A patch's cells. What long patches lose there is the series' defect, a thousandth of their length or so."""
 _MOST_NUMBERS = 1 << 21
 """Patches times frames times n², in one mode."""
 
@@ -48,7 +49,7 @@ def _sides(survey: Survey, grid: Grid, most: float, continuous: bool) -> np.ndar
     bending = np.isin(axes, dynamics.jacobian.axes) | dynamics.jacobian.depends_on(is_parameter).any(0)
     if continuous or dynamics.jumps.any():
         bending = read | dynamics.jumps
-    sides = np.where(bending, 1, np.where(read, -(-cells // _ALONG_LINEAR_AXES), cells))
+    sides = np.where(bending, 1, np.where(read, np.minimum(_ALONG_LINEAR_AXES, -(-cells // 4)), cells))
     while np.prod(counts := -(-cells // sides), dtype=float) > most:
         # Linear axes give way first, down to a few patches.
         axis = np.argmax(np.where(counts > 1, np.where(bending, 1 / sides, counts / 4), 0))

@@ -13,6 +13,7 @@ from jaxsl.intervals.matrices import phi
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.proofs.tables import Plan
+from jaxsl.tuning import patching
 from jaxsl.tuning.stepping import choose, exact_legs
 from jaxsl.tuning.survey import Survey
 
@@ -83,6 +84,8 @@ def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: b
         return MapPlan()
     if survey.dynamics.affine:
         return ExactPlan(exact_legs(survey, grid, continuous=continuous))
+    if survey.dynamics.uncertain.any() or survey.dynamics.jumps.any():
+        return patching.plan_for(survey, grid, substeps, continuous=continuous)
     plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
     sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
     rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement

@@ -83,6 +83,7 @@ class Survey:
 
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
     require_defined(plant, dynamics.value, "next value" if plant.discrete else "rate", search=dynamics.rigorous)
+    _require_bounded_over_ranges(plant, dynamics)
     return sampled(plant, dynamics)
 
 
@@ -110,6 +111,19 @@ def sampled(plant: Plant, dynamics: Dynamics) -> Survey:
             samples[3],
         )
     return Survey(plant, dynamics, *(np.where(np.abs(values) < 1e100, values, 0.0) for values in samples))
+
+
+def _require_bounded_over_ranges(plant: Plant, dynamics: Dynamics) -> None:
+    """Refuse ranges on which a rate has no enclosure at any sample: that mode could then never be used."""
+    if not dynamics.uncertain.any():
+        return
+    values = dynamics.value.enclose(list(map(ia.point, spread(plant.safe, 16).T)))
+    for mode, axis in np.argwhere(~np.isfinite(ia.magnitude(values)).any(1))[:1]:
+        raise InputError(
+            f"The dynamics of {plant.states[axis]!r} cannot be bounded over the ranges of "
+            f"{', '.join(plant.system.uncertain_names)}, in mode {plant.system.mode_names[mode]!r}. Narrow the ranges to "
+            "where they are defined. If they are, write them so that each parameter occurs fewer times."
+        )
 
 
 def _leaps(plant: Plant, dynamics: Dynamics, points: np.ndarray) -> np.ndarray:
