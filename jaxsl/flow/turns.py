@@ -3,9 +3,11 @@
 import dataclasses
 import functools
 import math
+import weakref
 
 import numpy as np
 
+from jaxsl.language.terms import Function
 from jaxsl.model.plant import Plant
 from jaxsl.tracing import dynamics
 from jaxsl.tracing.dynamics import Dynamics, Piece
@@ -14,8 +16,23 @@ from jaxsl.tracing.periodicity import repeats
 from jaxsl.tracing.program import Program
 from jaxsl.tracing.unknowns import Unknowns
 
+_KNOWN: weakref.WeakKeyDictionary[Plant, tuple[tuple, Dynamics]] = weakref.WeakKeyDictionary()
+
 
 def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
+    """Equations from a file cannot change, so their plant is traced once. Python functions are traced each time."""
+    system, box = plant.system, plant.safe.bounds
+    functions = system.dynamics if isinstance(system.dynamics, tuple) else (system.dynamics,)
+    if unknowns is not None or any(type(function) is not Function for function in functions):
+        return _traced(plant, allow_estimates, unknowns)
+    arrays = (box.low, box.high, system.inputs, system.uncertain)  # They could be written to.
+    key = (allow_estimates, *(None if array is None else array.tobytes() for array in arrays))
+    if (known := _KNOWN.get(plant)) is None or known[0] != key:
+        known = _KNOWN[plant] = key, _traced(plant, allow_estimates, None)
+    return known[1]
+
+
+def _traced(plant: Plant, allow_estimates: bool, unknowns: Unknowns | None) -> Dynamics:
     """A map such as θ⁺ = θ + ω has no seam: a turn of θ moves its value too, but by whole turns."""
     if not plant.discrete:
         return dynamics.of_plant(plant, allow_estimates=allow_estimates, unknowns=unknowns)

@@ -18,6 +18,8 @@ from jaxsl.tuning.stepping import choose, exact_legs
 from jaxsl.tuning.survey import Survey
 
 _CANDIDATES = 4
+_BANDED_CELLS = 1 << 19
+"""With fewer, `grid.bands` saves less time than it takes to compile."""
 
 
 def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndarray:
@@ -32,8 +34,17 @@ def for_balls(
     if survey.plant.discrete:
         return _mapped_balls(survey, grid, norm, steps)
     if survey.dynamics.affine:
-        return ExactPlan(exact_legs(survey, grid, continuous=continuous))
+        legs, banded = exact_legs(survey, grid, continuous=continuous), continuous and grid.size >= _BANDED_CELLS
+        return ExactPlan(legs, _ample_radius(survey, grid, norm, steps) if banded else None)
     return euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
+
+
+def _ample_radius(survey: Survey, grid: Grid, norm: Norm, steps: int) -> float:
+    """Three times the widest tube of an affine flow. To prove failure takes wider ones than to prove success."""
+    plant, scaled = survey.plant, norm.weights @ survey.jacobians[:, 0] @ norm.inverse.lo
+    gain = np.exp(np.clip(plant.period * np.linalg.eigvalsh(scaled + scaled.swapaxes(-1, -2)).max() / 2, 0, 50))
+    start = norm.of_box(grid.half_widths + plant.measurement) + gain * plant.period * norm.of_box(plant.disturbance)
+    return 3 * float(radius_after(start, gain, steps))
 
 
 def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MapPlan:
