@@ -2,7 +2,7 @@
 
 A row with no bounded slope on the swept box B gets the slope 0, and its whole enclosure on B in place of f(y). That
 interval holds every average of the rates in B, and so Filippov's. It widens the set by half the jump for as long as B
-meets it, even where paths close in on the jump. `_face_after` takes that back.
+meets it, even where paths close in on the jump. `face_after` takes that back.
 """
 
 import dataclasses
@@ -82,7 +82,7 @@ class JumpingLeg:
         own = np.eye(size, dtype=bool)[np.repeat(self.rows, 2), :, None]
 
         def narrow(box: Interval, face: tuple[Array, Array]) -> tuple[Interval, None]:
-            end = _face_after(field, stepping, sets.box, swept, found.rates, *face)
+            end = face_after(field, stepping, sets.box, swept, found.rates, *face)
             lower, upper = (face[0] & (face[1] == sign) for sign in (-1, 1))
             lo, hi = jnp.where(lower & (-end > box.lo), -end, box.lo), jnp.where(upper & (end < box.hi), end, box.hi)
             return Interval(lo, hi), None
@@ -93,7 +93,7 @@ class JumpingLeg:
         return mapped(moved, jnp.where(cut, middle, moved.center), kept, jnp.where(cut, reach, 0.0), stepping.units)
 
 
-def _face_after(
+def face_after(
     field: Field, stepping: Stepping, start: Interval, swept: Interval, rates: Interval, own: Array, sign: Array
 ) -> Array:
     """s(h) ≤ max(top + m·h, θ + max(m, 0)·h), where s = sign·x_i begins below `top`, and s' ≤ m wherever s ≥ θ.

@@ -121,8 +121,8 @@ def _require_bounded_over_ranges(plant: Plant, dynamics: Dynamics) -> None:
     for mode, axis in np.argwhere(~np.isfinite(ia.magnitude(values)).any(1))[:1]:
         raise InputError(
             f"The dynamics of {plant.states[axis]!r} cannot be bounded over the ranges of "
-            f"{', '.join(plant.system.uncertain_names)}, in mode {plant.system.mode_names[mode]!r}. Narrow the ranges to "
-            "where they are defined. If they are, write them so that each parameter occurs fewer times."
+            f"{', '.join(plant.system.uncertain_names)}, in mode {plant.system.mode_names[mode]!r}. Narrow the "
+            "ranges to where they are defined. If they are, write them so that each parameter occurs fewer times."
         )
 
 
