@@ -37,6 +37,7 @@ _STANDING = {
 def text(summary: dict[str, Any], claim: Claim, controller: Controller, folder: Path | None = None) -> str:
     """With the `folder` that holds the controller, the next steps are commands. Without, they are Python."""
     rows = [] if summary["witness"] is None else [("witness", _witness(controller, summary["witness"]))]
+    rows += _refutation(summary, claim)
     rows += [("warning", sentence) for sentence in summary["warnings"]]
     rows += [("note" if summary["verdict"] == "proved" else "next", sentence) for sentence in summary["advice"]]
     if summary["verdict"] in ("proved", "estimated"):
@@ -51,24 +52,24 @@ def text(summary: dict[str, Any], claim: Claim, controller: Controller, folder: 
 
 def _headline(summary: dict[str, Any], claim: Claim) -> str:
     scope = f"{words.percent(summary['proved_share'])} of the states" if claim.start_set is None else None
+    odds = "" if claim.goal.risk is None else f" with probability {_complement(claim.goal.risk)}"
     meaning = {
         "proved": f"proved from {scope or 'every state of the start set'}",
-        "refuted": f"refuted, no controller can meet the goal{_refutation(summary, claim)}",
+        "refuted": f"refuted, no controller can meet the goal{odds}",
         "estimated": "estimated, which is no proof: the check passes on estimates",
         "unknown": "unknown, neither proved nor refuted",
     }
     return f"{summary['name']} ({goal_in_words(claim)}): {meaning[summary['verdict']]}"
 
 
-def _refutation(summary: dict[str, Any], claim: Claim) -> str:
-    if claim.goal.risk is not None:
-        return f" with probability {_complement(claim.goal.risk)}"
-    if not isinstance(claim, Problem):
-        return ""
+def _refutation(summary: dict[str, Any], claim: Claim) -> Rows:
+    """Whether it rests on what the disturbance and the parameters do."""
+    if summary["refutation"] is None or not isinstance(claim, Problem):
+        return []
     foes = ["disturbance"] * bool(claim.disturbance.any()) + ["parameters"] * bool(claim.system.uncertain_names)
     if summary["refutation"] == "hostile":
-        return f" against the worst {' and '.join(foes) or 'case'}"
-    return f", even with the kindest {' and '.join(foes)}" if foes else ""
+        return [("refutation", f"against the worst {' and '.join(foes) or 'case'}; other runs may succeed")]
+    return [("refutation", f"even with the kindest {' and '.join(foes)}")] * bool(foes and claim.goal.risk is None)
 
 
 def _complement(risk: float) -> str:

@@ -175,6 +175,8 @@ def usual(view: Slice) -> list[str]:
         return names
     if controller.risks is not None:
         names += ["probability"] * (not view.memory)
+    elif controller.kind == "formula":  # One about safety alone goes round in every period.
+        names += ["value"] * bool(np.any(controller.values[view.parts][view.served] > 1))
     else:
         names += ["value"] * (controller.kind != "stay" or controller.allowed is not None and several)
     if controller.inputs is None or not several or not used.size:

@@ -21,9 +21,9 @@ _CORNERS = np.array([[0, 0], [1, 0], [1, 1], [0, 1]])
 def of_problem(problem: Problem, view: Slice) -> tuple[Shape, ...]:
     sets: dict[str, Sequence[Region | None]] = {
         "obstacles": problem.avoid,
+        "regions": list(problem.regions.values()),
         "safe set": [problem.checked(problem.safe, "The safe set")],
         "target": [problem.target],
-        "regions": list(problem.regions.values()),
         "start set": [problem.start],
     }
     cuts = (section(role, problem, regions, view.plane, view.through, view.height) for role, regions in sets.items())
@@ -106,7 +106,8 @@ def region_names(problem: Problem, view: Slice) -> tuple[tuple[float, float, str
     """Each at the middle of what the slice holds of its region."""
     states, names = view.states([200] * len(view.plane)) if problem.regions else np.zeros(0), []
     for name, region in problem.regions.items():
-        if len(points := states[problem.margin(region)(states) >= 0][:, view.plane]):
+        depths = problem.margin(region)(states)
+        if len(points := states[depths >= max(depths.max() / 2, 0)][:, view.plane]):
             offsets = (points - points.mean(0)) / problem.safe.bounds.widths[list(view.plane)]
             x, y = np.append(points[np.abs(offsets).sum(1).argmin()], 0.95 * view.height)[:2]
             names.append((x, y, label(name)))

@@ -160,9 +160,10 @@ def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray |
     tries[:, list(wish.fixed)] = list(wish.fixed.values())
     tries = claim.domain.near(tries, claim.domain.safe)
     scores = np.zeros(len(tries))
-    for weight, plane in zip((3, 1, 1), planes if len(tries) > 1 else (), strict=False):
-        states = pixel_states(controller.partition.box, plane, tries, [16] * len(plane))
-        scores += weight * serves(controller, controller._locate(states, wish.memory), wish.memory).mean((1, 2))
+    for number, plane in enumerate(planes if len(tries) > 1 else ()):
+        parts = controller._locate(pixel_states(controller.partition.box, plane, tries, [16] * len(plane)), wish.memory)
+        share = serves(controller, parts, wish.memory).mean((1, 2))
+        scores += share * (1 - share) if number else share  # The others are there to show where the proved states end.
     scores[0] *= 1.25  # The first is the natural one.
     return [Slice(controller, plane, tries[scores.argmax()], wish.memory) for plane in planes]
 

@@ -25,10 +25,12 @@ _MOST_TESTS = 1 << 17
 def some_runs(problem: Problem, view: Slice) -> Simulation | None:
     """A few that start in the slice, or none if they cannot be made: the figure is worth having without them."""
     controller, goal = view.controller, problem.goal
-    if view.memory or not len(starts := _spread_starts(problem, view, 1 if goal.kind == "formula" else _RUNS)):
+    if view.memory or not len(starts := _spread_starts(problem, view, _RUNS)):
         return None
     promised = controller.value(starts)
     beyond = int(min(np.max(promised, where=np.isfinite(promised), initial=0), MOST_PERIODS)) + 12
+    if goal.kind == "formula":  # Long rounds would hide each other.
+        starts, beyond = starts[: 1 if beyond > 50 else None], max(beyond, 40)
     lengths = {"stay": min(goal.steps or 24, 60), "recur": goal.steps, "settle": beyond, "formula": beyond}
     with contextlib.suppress(InputError):
         return simulate(controller, problem, starts=starts, periods=min(lengths.get(goal.kind) or 10**9, MOST_PERIODS))
@@ -45,7 +47,9 @@ def _spread_starts(problem: Problem, view: Slice, count: int) -> np.ndarray:
         within = within[problem.margin(problem.start_set)(within) >= 0]
         pool = within if np.isfinite(controller.value(within)).any() else pool
     parts = controller.partition.locate(pool)
-    pool = pool[controller.served[parts] & (parts >= 0)]
+    served, arrived = controller.served[parts] & (parts >= 0), controller._machine.arrived
+    moving = served if arrived is None else served & ~arrived[parts]
+    pool = pool[moving if moving.any() else served]
     if not len(pool):
         return pool
     # A sample's extremes lie a little inside the set's, where a dot hides no border.

@@ -19,6 +19,8 @@ def text(name: str, summary: dict[str, Any], *, kept: bool) -> str:
 def outcome(summary: dict[str, Any], *, kept: bool) -> str:
     """In a few words."""
     runs, failed, unserved = words.counted(summary["runs"], "run"), summary["violations"], summary["unserved"]
+    if summary["runs"] == 1 and kept and unserved:
+        return "the run is not served"
     if failed:
         return f"{failed:,} of {runs} failed" + (", which the risk allows for" if kept else "")
     if unserved:
