@@ -164,6 +164,9 @@ def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray |
         parts = controller._locate(pixel_states(controller.partition.box, plane, tries, [16] * len(plane)), wish.memory)
         share = serves(controller, parts, wish.memory).mean((1, 2))
         scores += share * (1 - share) if number else share  # The others are there to show where the proved states end.
+    if (target := getattr(claim, "target", None)) is not None and len(tries) > 1:
+        over = np.where(np.isin(range(tries.shape[1]), planes[0]), claim.domain.within_safe(target).center, tries)
+        scores *= 1 + 2 * (claim.domain.margin(target)(over) >= 0)  # A slice that meets the target shows where runs go.
     scores[0] *= 1.25  # The first is the natural one.
     return [Slice(controller, plane, tries[scores.argmax()], wish.memory) for plane in planes]
 
