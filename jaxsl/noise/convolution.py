@@ -13,14 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl import limits
 from jaxsl.arrays import Array, gather
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import up
 from jaxsl.noise.filters import TAPS_AT_ONCE, Reach, Taps
 from jaxsl.noise.means import Lattice
-from jaxsl.recursions.sweeps import larger
+from jaxsl.recursions.sweeps import larger, smaller
 
 FAILED, UNKNOWN = np.array([1.0, -1.0]), np.array([1.0, 0.0])
+_MODE_BITS = np.int64(2 ** (limits.MODES - 1).bit_length() - 1)
 
 
 class Form(NamedTuple):
@@ -45,10 +47,19 @@ class Numbers(NamedTuple):
 class Best(NamedTuple):
     """Per cell, over the modes so far."""
 
-    upper: Array
-    mode: Array
-    """The first that has that upper bound, if it is below 1."""
+    key: Array
+    """The bits of the upper bound, rounded up to leave the lowest ones free for the mode that has it. The bits of
+    positive floats are ordered as they are, so one minimum finds both."""
     lower: Array
+
+    @property
+    def upper(self) -> Array:
+        return (self.key & ~_MODE_BITS).view(np.float64)
+
+    @property
+    def mode(self) -> Array:
+        """It means nothing where the upper bound is 1."""
+        return self.key & _MODE_BITS
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -76,27 +87,34 @@ def expected(form: Form, numbers: Numbers, upper: Array, lower: Array) -> jax.Ar
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def pooled(lattice: Lattice, windows: tuple[tuple[int, ...], ...], bounds: Array) -> jax.Array:
-    """What `Means.entries` index: a pair for each window and cell of the lattice, and last the pair for no bound."""
-    rows = []
-    for widths in windows:
-        own = bounds
-        for axis, (width, wraps) in enumerate(zip(widths, lattice.periodic, strict=True)):
-            own = _largest(_extended(own, axis, 0, width - 1, FAILED, wraps=wraps), axis + 1, width)
-        rows.append(own.reshape(2, -1).T)
-    return jnp.concatenate([*rows, UNKNOWN[None]])
+def pooled(lattice: Lattice, windows: tuple[tuple[int, ...], ...], bounds: Array) -> list[jax.Array]:
+    """What `Means.entries` index, for each bound: its value per window and cell of the lattice, then for no image."""
+    tables = []
+    for side in (slice(0, 1), slice(1, 2)):
+        rows = []
+        for widths in windows:
+            own = bounds[side]
+            for axis, (width, wraps) in enumerate(zip(widths, lattice.periodic, strict=True)):
+                own = _largest(_extended(own, axis, 0, width - 1, FAILED[side], wraps=wraps), axis + 1, width)
+            rows.append(own.ravel())
+        tables.append(jnp.concatenate([*rows, UNKNOWN[side]]))
+    return tables
+
+
+def no_best(cells: int) -> Best:
+    return Best(np.ones(cells).view(np.int64), np.ones(cells))
 
 
 @jax.jit
-def improved(best: Best, pairs: Array, entries: Array, modes: Array, count: Array, policy: Array | None) -> Best:
+def improved(best: Best, tables: list[Array], entries: Array, modes: Array, count: Array, policy: Array | None) -> Best:
     """`best` with the first `count` of these `modes`. With a `policy`, a cell's upper bound is that of its mode."""
 
     def include(index: Array, best: Best) -> Best:
         mode = modes[index]
-        upper, lower = gather(pairs, entries[mode]).T
-        better = (upper < best.upper) & (True if policy is None else policy == mode)
-        chosen = jnp.where(better, mode.astype(best.mode.dtype), best.mode)
-        return Best(jnp.where(better, upper, best.upper), chosen, jnp.minimum(best.lower, -lower))
+        upper, lower = (gather(table, entries[mode]) for table in tables)
+        key = (upper.view(np.int64) | _MODE_BITS) + 1 | mode
+        key = key if policy is None else jnp.where(policy == mode, key, best.key)
+        return Best(jnp.minimum(best.key, key), smaller(best.lower, -lower))
 
     return jax.lax.fori_loop(0, count, include, best)
 

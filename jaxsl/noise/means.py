@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxsl.arrays import Array, gather
 from jaxsl.flow import trend
+from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.flow.images import BoxImage, Flow, Move
 from jaxsl.grid.boxes import Ruler, span
 from jaxsl.grid.chunks import Chunking, tabulate
@@ -79,7 +80,7 @@ def build(
     return Means(tuple(map(tuple, windows[kept].tolist())), _entries(packed, offsets, nowhere))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), compiler_options=ON_ONE_CORE)
 def _kernel(
     lattice: Lattice, quiet: tuple[bool, ...], chunking: Chunking, first_row: Array, rulers: Ruler, move: Move[BoxImage]
 ) -> list[jax.Array]:

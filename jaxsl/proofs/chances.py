@@ -48,7 +48,7 @@ class _Risks(NamedTuple):
     lower: np.ndarray
 
 
-_Backup = Callable[[_Risks, np.ndarray | None], Best]
+_Backup = Callable[[_Risks, np.ndarray | None], tuple[_Risks, np.ndarray]]
 
 
 def enclosure_of(problem: Problem, diffusion: Dynamics) -> Interval:
@@ -80,7 +80,7 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
 
 
 def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Backup:
-    """From the risks after a period, and perhaps the modes to apply: the best risks before it, for safe states."""
+    """From the risks after a period, and perhaps the modes to apply: the best risks and modes before it, if safe."""
     grid, placement, lattice, split = job.grid, job.placement, plan.lattice, plan.split
     assert (lattice.cells, lattice.periodic) == (grid.cells, grid.periodic)
     with job.monitor.stage("constants"):
@@ -106,17 +106,17 @@ def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Bac
         )
         for noise in noises
     ]
-    no_mode = np.full(grid.size, -1, narrowest_int(job.dynamics.modes))
-    first = Best(*(placement.split(row, 0) for row in (np.ones(grid.size), no_mode, np.ones(grid.size))))
+    first = Best(*(placement.split(row, 0) for row in convolution.no_best(grid.size)))
 
-    def backup(risks: _Risks, policy: np.ndarray | None) -> Best:
+    def backup(risks: _Risks, policy: np.ndarray | None) -> tuple[_Risks, np.ndarray]:
         job.monitor.check()
         best, fixed = first, None if policy is None else placement.split(policy, -1)
         for form, numbers, modes, count in groups:
-            pairs = convolution.pooled(lattice, table.windows, convolution.expected(form, numbers, *risks))
-            best = convolution.improved(best, pairs, table.entries, modes, count, fixed)
-            best.upper.block_until_ready()  # Or the tables of many groups would be in memory at once.
-        return Best(*(placement.collect(row, grid.size) for row in best))
+            pooled = convolution.pooled(lattice, table.windows, convolution.expected(form, numbers, *risks))
+            best = convolution.improved(best, pooled, table.entries, modes, count, fixed)
+            best.key.block_until_ready()  # Or the tables of many groups would be in memory at once.
+        best = Best(*(placement.collect(row, grid.size) for row in best))
+        return _Risks(best.upper, best.lower), best.mode.astype(narrowest_int(job.dynamics.modes))
 
     return backup
 
@@ -136,10 +136,10 @@ def _failing(codes: np.ndarray) -> _Risks:
     return _Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
 
 
-def _if_safe(unsafe: _Risks, best: Best) -> tuple[_Risks, np.ndarray]:
+def _if_safe(unsafe: _Risks, best: _Risks, modes: np.ndarray) -> tuple[_Risks, np.ndarray]:
     """The risks and the modes, given that an unsafe state has failed."""
     risks = _Risks(np.maximum(unsafe.upper, best.upper), np.maximum(unsafe.lower, best.lower))
-    return risks, np.where(risks.upper < 1, best.mode, np.int8(-1))
+    return risks, np.where(risks.upper < 1, modes, np.int8(-1))
 
 
 def _stay(job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Advance) -> tuple[_Risks, Any, int]:
@@ -147,7 +147,7 @@ def _stay(job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Adva
     risks = unsafe = _failing(safe)
     rows = [np.where(unsafe.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
     for left in range(1, steps + 1):
-        risks, modes = _if_safe(unsafe, backup(risks, None))
+        risks, modes = _if_safe(unsafe, *backup(risks, None))
         rows.append(modes)
         advance(left / steps)
     return risks, _in_turn(rows, np.False_), steps
@@ -160,11 +160,11 @@ def _stay_with_one_table(
     risks = unsafe = _failing(safe)
     trial = max(steps // 4, min(steps, 64))
     for sweep in range(trial):
-        risks, policy = _if_safe(unsafe, backup(risks, None))
+        risks, policy = _if_safe(unsafe, *backup(risks, None))
         advance(sweep / (trial + steps))
     risks = unsafe._replace(upper=(policy < 0) * 1.0)
     for sweep in range(trial, trial + steps):
-        risks = _if_safe(unsafe, backup(risks, policy))[0]
+        risks = _if_safe(unsafe, *backup(risks, policy))[0]
         advance(sweep / (trial + steps))
     return risks, {"patterns": policy[None], "values": np.where(policy >= 0, np.float32(steps), np.inf)}, trial + steps
 
@@ -187,7 +187,7 @@ def _eventually(
     unsafe, away = _failing(safe), _failing(target)
     risks, rows = away, [np.where(away.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
     for sweeps in range(1, steps + 1):
-        (moved, modes), before = _if_safe(unsafe, backup(risks, None)), risks
+        (moved, modes), before = _if_safe(unsafe, *backup(risks, None)), risks
         risks = _Risks(*map(np.minimum, away, moved))
         if sweeps <= plan.most_tables:
             rows.append(np.where(away.upper < 1, np.int8(0), modes))

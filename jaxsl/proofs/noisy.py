@@ -76,11 +76,11 @@ def _stay(job: Job, built: BoxTables, steps: int, counts: Callable[[np.ndarray],
     """What stays for ever stays for the steps. What the fixed point loses only after them is not impossible."""
     fixed = feedback.stay(job, built, built.safe)
     codes, won = fixed.codes, fixed.codes & cells.CERTAINLY > 0
-    if fixed.sweeps > steps + 1:
-        with job.monitor.stage("recursion"):
-            if counts(won):
-                codes, own, sweeps = counted.stay(job, built, steps)
-                return _Solution(codes, own, {"sweeps": fixed.sweeps + sweeps})
+    with job.monitor.stage("recursion"):
+        if fixed.sweeps > steps + 1 and counts(won):
+            codes, own, sweeps = counted.stay(job, built, steps)
+            return _Solution(codes, own, {"sweeps": fixed.sweeps + sweeps})
+        if np.any(built.safe & ~codes & cells.POSSIBLY):
             codes = codes | counted.lasting(job, built, steps) & cells.POSSIBLY
     own = _one_table(job, won, fixed.modes, np.array(steps)) | {"allowed": fixed.allowed}
     return _Solution(codes, own, {"sweeps": fixed.sweeps})

@@ -24,6 +24,8 @@ _SMALL = 1.5
 _RIM = 3.0
 """In standard deviations."""
 _MOST_WINDOWS, _CANDIDATES, _POOLED = 12, 64, 1 << 23
+_WORTH = 0.05
+"""The cells per box that one more window must save."""
 _TABLE_ENTRIES, _STAY_TABLES = 1 << 25, 64
 
 
@@ -74,7 +76,7 @@ def windows(widths: np.ndarray, uses: np.ndarray, most: int) -> np.ndarray:
     chosen, waste = [widths.max(0)], (widths.max(0) - widths).sum(1)
     while len(chosen) < most:
         totals = np.minimum(wastes, waste) @ uses
-        if waste @ uses - totals.min() < 0.01 * uses.sum():
+        if waste @ uses - totals.min() < _WORTH * uses.sum():
             break
         chosen.append(candidates[totals.argmin()])
         waste = np.minimum(waste, wastes[totals.argmin()])
