@@ -100,6 +100,7 @@ def _draw_layer(axes: Any, panel: Panel) -> Any:
         edges = np.linspace(*panel.extent[:2], layer.values.size + 1).repeat(2)[1:-1]
         values = layer.values[0].repeat(2)
         axes.fill_between(edges, 0, 1, np.isnan(values), color=UNDECIDED, transform=axes.get_xaxis_transform())
+        axes.update_datalim([(edges[0], limit) for limit in layer.limits])
         axes.plot(edges, values, color=PURSUER)
         return None
     (low, high), colours = layer.limits, matplotlib.colormaps[layer.colours].with_extremes(bad=UNDECIDED)

@@ -43,7 +43,7 @@ def scene(subject: Subject, wish: Wish, show: Any = None) -> Scene:
         curve = len(view.plane) == 1 and isinstance(layer, Numbers)
         more = {} if curve else {"shapes": sets, "tracks": marks}
         panels.append(view.panel(heading, layer, keyed=all(panel.layer is None for panel in panels), **more))
-    return Scene(regions.title(subject), f"the maps are {view.place}" * (names != ["play"]), panels)
+    return Scene(regions.title(subject), f"the maps are {view.place}" * bool(view.place and names != ["play"]), panels)
 
 
 def _telling_start(subject: Subject) -> np.ndarray:

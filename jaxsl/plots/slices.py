@@ -158,7 +158,7 @@ def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray |
         planes += {3: [(0, 2), (1, 2)], 4: [(2, 3), (0, 2)]}.get(len(free), [(2, 3), tuple(free[-2:])])
     tries = _candidates(claim, controller) if state is None else np.array([state])
     tries[:, list(wish.fixed)] = list(wish.fixed.values())
-    tries = claim.domain.near(tries, claim.domain.safe)
+    tries = controller.partition.box.nearest(claim.domain.near(tries, claim.domain.safe))  # A run may start outside.
     scores = np.zeros(len(tries))
     for number, plane in enumerate(planes if len(tries) > 1 else ()):
         parts = controller._locate(pixel_states(controller.partition.box, plane, tries, [16] * len(plane)), wish.memory)

@@ -123,6 +123,13 @@ def test_a_run_is_not_drawn_through_a_wall_that_it_flies_over(plane, crosses, dr
     assert np.all(drawn(axes, "start")[:, 0] <= 1) and np.all(drawn(axes, "end")[:, 0] >= 3)
 
 
+def test_the_slice_for_a_start_outside_the_safe_set_is_the_nearest_one(drone):
+    runs = jaxsl.simulate(drone.controller, drone.problem, starts=[0.5, 1, 7])
+    axes = jaxsl.plot(runs, ax=Figure().subplots()).axes[0]
+    assert "z = 2" in axes.get_title()
+    np.testing.assert_array_equal(axes.images[0].get_array(), drone.proved[:, :, -1].T)
+
+
 def test_a_seam_is_no_wall():
     sets = {"safe": Box([0, -1], [1, 1]), "periodic": ["x1"]}
     problem = Problem(system=System([lambda x: jnp.array([0.3, -x[1]])]), period=0.25, goal=Goal("stay"), **sets)
