@@ -15,6 +15,8 @@ Result = TypeVar("Result")
 
 ON_ONE_CORE: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 """Compiler options for a kernel of many short steps. XLA would split each step, and spend longer waking its threads."""
+NOTHING_HOISTED: dict[str, Any] = {"xla_disable_hlo_passes": "while-loop-invariant-code-motion"}
+"""For a loop over large tables. XLA would unpack them ahead of it, into copies that take longer to read."""
 _MOST_THREADS = 8
 
 

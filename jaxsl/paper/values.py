@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.flow.cores import NOTHING_HOISTED
 from jaxsl.grid.chunks import over_centers
 from jaxsl.grid.placement import Placement
 from jaxsl.intervals import geometry
@@ -17,7 +18,7 @@ from jaxsl.model.problem import Problem
 from jaxsl.recursions.sweeps import backups, over_modes, smaller, value_after
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "keep"))
+@functools.partial(jax.jit, static_argnames=("steps", "keep"), compiler_options=NOTHING_HOISTED)
 def values(successors: Array, cost: Array, steps: int, *, keep: bool = True) -> tuple[Array, Array]:
     """v_k, and v_0 ... v_{k−1} stacked."""
     import chex  # Slow to import, and feedback never needs it.

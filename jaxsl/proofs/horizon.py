@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsl.arrays import Array, narrowest_int
 from jaxsl.flow import sets
+from jaxsl.flow.cores import in_parallel
 from jaxsl.grid import balls, cells
 from jaxsl.grid.balls import Balls, narrow_down, narrow_up
 from jaxsl.grid.chunks import CHUNK_CELLS, over_centers
@@ -25,6 +26,11 @@ from jaxsl.proofs.tables import Job
 from jaxsl.recursions.budgets import budgets
 from jaxsl.recursions.patterns import patterns
 from jaxsl.tracing.dynamics import Quantity
+
+_WALKERS = 1 << 15
+"""The cells of a chunk on a CPU, so that what they carry stays in its cache."""
+_HASTY_CELLS = 1 << 20
+"""With fewer, a second rule for patterns saves less time than it takes to compile."""
 
 
 class Choice(NamedTuple):
@@ -120,15 +126,28 @@ def walk(
     advance: Advance,
     running: Array = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pattern of each of `size` cells and whether it is certified, a chunk at a time."""
+    """The pattern of each of `size` cells and whether it is certified, a chunk at a time.
+
+    A pattern of lowest values that is certified is also the one of lowest affordable values, and is quicker to find.
+    So on a large grid those are tried first.
+    """
     modes = np.empty((len(values), size), narrowest_int(len(table.next)))
-    certified, chunk = np.empty(size, bool), min(CHUNK_CELLS, size)
-    for first in range(0, size, chunk):
-        first = min(first, size - chunk)
-        part = slice(first, first + chunk)
-        found = patterns(table, values, budgets, np.r_[part].astype(np.int32), radius, running, by_value=by_value)
-        modes[:, part], certified[part] = map(placement.collect, found)
-        advance(part.stop / size)
+    certified, alone = np.zeros(size, bool), len(placement.devices) == 1
+    chunk = min(_WALKERS if alone and placement.devices[0].platform == "cpu" else CHUNK_CELLS, size)
+
+    def follow(cells: np.ndarray, by_value: bool) -> None:
+        starts = np.pad(cells, (0, chunk - len(cells)))
+        found = map(placement.collect, patterns(table, values, budgets, starts, radius, running, by_value=by_value))
+        place = slice(cells[0], cells[-1] + 1) if cells[-1] - cells[0] < len(cells) else cells
+        modes[:, place], certified[place] = (column[..., : len(cells)] for column in found)
+
+    rules = [True, False] if size >= _HASTY_CELLS and not by_value else [by_value]
+    for number, rule in enumerate(rules):
+        left = np.flatnonzero(~certified).astype(np.int32) if number else np.arange(size, dtype=np.int32)
+        chunks = [left[first : first + chunk] for first in range(0, len(left), chunk)]
+        # Devices that share tables must be given their kernels in one order.
+        for done, _ in enumerate((in_parallel if alone else map)(functools.partial(follow, by_value=rule), chunks), 1):
+            advance((number + done / len(chunks)) / len(rules))
     return modes, certified
 
 

@@ -10,10 +10,12 @@ The two float32 roundings of a backup are paid for by the padding of `gain`.
 import functools
 
 import jax
+import jax.numpy as jnp
 
 from jaxsl.arrays import Array, gather
+from jaxsl.flow.cores import NOTHING_HOISTED
 from jaxsl.grid.balls import Balls
-from jaxsl.recursions.sweeps import backups, larger, over_modes, smaller
+from jaxsl.recursions.sweeps import backups, over_modes
 
 
 def cell_of(successor: Array) -> Array:
@@ -23,10 +25,10 @@ def cell_of(successor: Array) -> Array:
 
 def affordable(previous: Array, successor: Array, gain: Array, slack: Array, ceiling: Array) -> jax.Array:
     """The radius now that leads to one within `previous` at the successor."""
-    return smaller(ceiling, (gather(previous, cell_of(successor)) - slack) / gain)
+    return jnp.minimum(ceiling, (gather(previous, cell_of(successor)) - slack) / gain)
 
 
-@functools.partial(jax.jit, static_argnames=("steps", "dual", "keep"))
+@functools.partial(jax.jit, static_argnames=("steps", "dual", "keep"), compiler_options=NOTHING_HOISTED)
 def budgets(balls: Balls, first: Array, steps: int, *, dual: bool = False, keep: bool = True) -> tuple[Array, Array]:
     """r_k from r_0, or s_k from s_0, and the earlier ones stacked."""
     import chex  # Slow to import, and feedback never needs it.
@@ -38,8 +40,8 @@ def budgets(balls: Balls, first: Array, steps: int, *, dual: bool = False, keep:
         def option(a: Array) -> jax.Array:
             ceiling = balls.valid[a] if dual else balls.cap[a]
             radius = affordable(previous, balls.next[a], balls.gain[a], balls.slack[a], ceiling)
-            return larger(balls.escape[a], radius) if dual else radius
+            return jnp.maximum(balls.escape[a], radius) if dual else radius
 
-        return over_modes(option, smaller if dual else larger, len(balls.next))
+        return over_modes(option, jnp.minimum if dual else jnp.maximum, len(balls.next))
 
     return backups(backup, first, steps, keep=keep)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsl.arrays import Array, gather, narrowest_int
+from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.grid.balls import Balls
 from jaxsl.recursions.budgets import affordable, cell_of
 from jaxsl.recursions.sweeps import cheapest, smaller, value_after
 
 
-@functools.partial(jax.jit, static_argnames="by_value")
+@functools.partial(jax.jit, static_argnames="by_value", compiler_options=ON_ONE_CORE)
 def patterns(
     balls: Balls,
     values: Array,
