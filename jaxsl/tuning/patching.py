@@ -13,8 +13,8 @@ from jaxsl.tracing.unknowns import is_parameter
 from jaxsl.tuning.stepping import balanced_units, has_obstacles
 from jaxsl.tuning.survey import Survey
 
-_ALONG_LINEAR_AXES = 64
-"""A patch's cells. What long patches lose there is the series' defect, a thousandth of their length or so."""
+_LOSS = 0.01
+"""The share of a cell that may be lost to a patch's length, along an axis in which the dynamics are linear."""
 _MOST_NUMBERS = 1 << 21
 """Patches times frames times n², in one mode."""
 
@@ -27,7 +27,7 @@ def plan_for(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bo
     # A leg of one patch takes about as long as a whole cell does later on.
     budget = max(grid.size / 32, math.sqrt(grid.size * 8192 / survey.dynamics.modes)) * min(32 / legs, 1)
     most = max(min(budget, _MOST_NUMBERS / 2**frame_halvings / grid.dimension**2), 64)
-    sides, cells = _sides(survey, grid, most, continuous), np.array(grid.cells)
+    sides, cells = _sides(survey, grid, most, 2**halvings, continuous), np.array(grid.cells)
     spans = []
     for low, spacing, side, count in zip(grid.box.low, grid.spacing, sides, cells, strict=True):
         first = np.arange(0, count, side)
@@ -42,14 +42,16 @@ def _legs(survey: Survey, grid: Grid) -> float:
     return max(float(np.clip(in_cells, 8, 64)), min(8 * survey.stiffness, max(3 * survey.stiffness, 64), 4096))
 
 
-def _sides(survey: Survey, grid: Grid, most: float, continuous: bool) -> np.ndarray:
+def _sides(survey: Survey, grid: Grid, most: float, legs: int, continuous: bool) -> np.ndarray:
     """A patch's cells per axis. It can be long where the dynamics are linear, unless its rates must be known."""
     dynamics, cells, axes = survey.dynamics, np.array(grid.cells), np.arange(grid.dimension)
     read = np.isin(axes, dynamics.value.axes)
     bending = np.isin(axes, dynamics.jacobian.axes) | dynamics.jacobian.depends_on(is_parameter).any(0)
     if continuous or dynamics.jumps.any():
         bending = read | dynamics.jumps
-    sides = np.where(bending, 1, np.where(read, np.minimum(_ALONG_LINEAR_AXES, -(-cells // 4)), cells))
+    # The series of a leg leave about (h·|J|/2)³ of the patch's length.
+    longest = np.clip(_LOSS / (legs * (survey.stiffness / legs / 2) ** 3 + 1e-12), 1, cells).astype(int)
+    sides = np.where(bending, 1, np.where(read, longest, cells))
     while np.prod(counts := -(-cells // sides), dtype=float) > most:
         # Linear axes give way first, down to a few patches.
         axis = np.argmax(np.where(counts > 1, np.where(bending, 1 / sides, counts / 4), 0))
