@@ -9,7 +9,7 @@ from jaxsl.model.problem import Problem
 from jaxsl.proofs import formula
 from jaxsl.routes.base import Outcome, Route, Settings
 from jaxsl.routes.feedback import box_job
-from jaxsl.tuning import advice, cells, costs, plans
+from jaxsl.tuning import advice, cells, costs, pace, plans
 
 _BYTES_PER_MEMORY = 40
 """Per cell: the recursion's arrays, and the controller's while they are made."""
@@ -28,6 +28,7 @@ def route(problem: Problem, settings: Settings) -> Route:
     proportions = cells.for_boxes(survey, shares)
     # This also refuses an automaton that is too large, before any table is built.
     memories = len(formula.product(problem, problem.grid(cells.shaped(proportions, 1 << 14))).edges)
+    earned: list[tuple[int, float]] = []
 
     def run(grid: Grid) -> Outcome:
         game = formula.product(problem, grid)
@@ -39,11 +40,14 @@ def route(problem: Problem, settings: Settings) -> Route:
         )
         hints = [f"No whole cell is in {name!r}, so no visit to it counts. Use more cells." for name in game.thin]
         hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
+        periods = finding.controller.values[: grid.size]
+        earned.append((grid.size, grid.share((periods > 0) & (periods < np.inf))))
         return Outcome(
             finding,
             plans.substeps_of(job.plan, settings.substeps),
             hints + [_FORESIGHT] * game.automaton.commits,
             advice.missing_constants(attempt),
+            promising=problem.start_set is None and _next_gain(earned, grid.dimension) > pace.MUCH,
             work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
             stalled=advice.short_steps(attempt, needed).size > 0,
         )
@@ -53,3 +57,16 @@ def route(problem: Problem, settings: Settings) -> Route:
 
     most = min(windows.MOST_POOLED >> len(problem.periodic), limits.CELLS // memories)
     return Route(run, memory, proportions, most, int(np.clip(_FIRST_PARTS // memories, 1 << 14, 1 << 17)))
+
+
+def _next_gain(earned: list[tuple[int, float]], dimension: int) -> float:
+    """By what part a finer grid should enlarge the cells that are won with a move, from each grid's size and share.
+
+    Where the formula holds at once on most of the safe set, shares of the whole would hide that. What a grid loses is
+    in proportion to a cell's width.
+    """
+    if len(earned) < 2 or not earned[-1][1]:
+        return 0.0
+    (cells_before, before), (cells_now, now) = earned[-2:]
+    still_lost = (now - before) / ((cells_now / cells_before) ** (1 / dimension) - 1)
+    return still_lost * (1 - pace.GROWTH ** (-1 / dimension)) / now
