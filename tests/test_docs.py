@@ -1,13 +1,13 @@
 """Runs the manual's snippets, page by page and in order, and checks its links.
 
 A `toml` or `c` block is saved under the name in its first line. `console` blocks install or take minutes, so only the
-files that they name are checked.
+files that they name are checked. A `text` block shows output.
 """
 
+import os
 import re
 import shutil
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -16,11 +16,29 @@ import jaxsl
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELAY = """
+jaxsl() { printf '%s\\0' "$@" >&ASK; echo >&ASK; read -r status; cat .stdout; cat .stderr >&2; return "$status"; }
+"""
+
+
+def in_bash(script, call):
+    """Runs a script whose `jaxsl` hands its arguments to this process, which has JAX loaded and its code compiled."""
+    asked, ask = os.pipe()
+    with open("log.out", "w") as output, open("log.err", "w") as error, open(asked) as commands:
+        command = ["bash", "-ec", RELAY.replace("ASK", str(ask)) + script]
+        options = {"stdout": output, "stderr": error, "pass_fds": [ask], "text": True}
+        with subprocess.Popen(command, stdin=subprocess.PIPE, **options) as shell:
+            os.close(ask)
+            for line in commands:
+                status, *texts = call(*line.split("\0")[:-1])
+                for name, text in zip((".stdout", ".stderr"), texts, strict=True):
+                    Path(name).write_text(text, "utf-8")
+                print(status, file=shell.stdin, flush=True)
+    return shell.returncode, Path("log.out").read_text("utf-8"), Path("log.err").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, environment):
-    monkeypatch.chdir(tmp_path)
+def test_snippets_run_and_links_lead_somewhere(page, call):
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
         if language == "python":
@@ -28,18 +46,15 @@ def test_snippets_run_and_links_lead_somewhere(page, tmp_path, monkeypatch, envi
         elif language == "sh":
             if code.startswith("cc ") and not shutil.which("cc"):
                 pytest.skip("no C compiler")
-            script = f'jaxsl() {{ "{sys.executable}" -m jaxsl "$@"; }}\n{code}'
-            finished = subprocess.run(["bash", "-ec", script], env=environment, capture_output=True, text=True)
-            assert finished.returncode == 0 and "error" not in finished.stderr.lower(), (
-                finished.stdout + finished.stderr
-            )
+            status, output, error = in_bash(code, call)
+            assert status == 0 and "error" not in error.lower(), output + error
         elif language in ("toml", "c"):
             Path(code.split()[1]).write_text(code, "utf-8")
         else:
-            assert language == "console"
+            assert language in ("console", "text")
     for path in re.findall(r"(?<![\w/])((?:scripts|experiments|tests|\.ci)/[\w./-]*\w)", text):
         assert (ROOT / path).exists(), path
-    for target in re.findall(r"\]\(([^)#]+)", text):
+    for target in re.findall(r"\]\((?!https://)([^)#]+)", text):
         assert (page.parent / target).exists(), target
 
 
