@@ -8,6 +8,8 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
+import jax
+
 from jaxsl.precision import float64
 
 Piece = TypeVar("Piece")
@@ -25,10 +27,16 @@ def in_parallel(
 ) -> Generator[Result, None, None]:
     """`map(work, pieces)`, on several threads. Few pieces are begun ahead, and none is left running after an error.
 
-    `work` runs under `float64`, on no default device, and must not call this function again.
+    `work` runs under `float64`, with the caller's default device, and must not call this function again.
     """
     threads, pending = max(_cores(), devices), deque[Future]()
-    pool, scoped = _pool(threads), float64(work)  # JAX's settings are per thread.
+    pool, device = _pool(threads), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    @float64  # JAX's settings are per thread.
+    def scoped(piece: Piece) -> Result:
+        with jax.default_device(device):
+            return work(piece)
+
     try:
         for piece in pieces:
             pending.append(pool.submit(contextvars.copy_context().run, scoped, piece))

@@ -8,7 +8,7 @@ from jaxsl.arrays import Array
 from jaxsl.flow import sets
 from jaxsl.grid.chunks import over_cells
 from jaxsl.intervals import arithmetic as ia
-from jaxsl.intervals import geometry, pads
+from jaxsl.intervals import geometry, obstacles, pads
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.intervals.geometry import Axes
 from jaxsl.model.domain import Domain
@@ -25,8 +25,9 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
     arena = sets.arena_of(domain)
 
     def code(lo: Axes, hi: Axes) -> Array:
-        certain = geometry.is_safe(arena, *served(domain, grid, lo, hi))
-        return _code(certain, True if certain.all() else ~(geometry.danger(arena, lo, hi) > 0))
+        true = served(domain, grid, lo, hi)
+        certain = (geometry.depth(arena.safe, arena.space, *true) >= 0) & obstacles.is_clear(arena, *true)
+        return _code(certain, True if certain.all() else ~obstacles.is_lost(arena, lo, hi))
 
     return over_cells(grid, code, np.uint8)
 

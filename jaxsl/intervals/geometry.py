@@ -97,7 +97,7 @@ def depth(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     if isinstance(shape, Cut):
         return _least(depth(shape.outline, space, lo, hi), holding(shape.conditions, space, lo, hi))
     xp = namespace(*lo, *hi, *shape[0])
-    lo, hi = _unwrapped(shape, space, lo, hi)
+    lo, hi = unwrapped(shape, space, lo, hi)
     if isinstance(shape, BallShape):
         farthest = _length([xp.maximum(c - a, b - c) for a, b, c in zip(lo, hi, shape.center, strict=True)])
         return (shape.radius * _SHRINK - farthest * (1 + pads.DISTANCE)) / space.stretch * _SHRINK
@@ -110,7 +110,7 @@ def gap(shape: Shape, space: Space, lo: Axes, hi: Axes) -> Array:
     if isinstance(shape, Cut):
         return _most(gap(shape.outline, space, lo, hi), failing(shape.conditions, space, lo, hi))
     xp = namespace(*lo, *hi, *shape[0])
-    lo, hi = _unwrapped(shape, space, lo, hi)
+    lo, hi = unwrapped(shape, space, lo, hi)
     low, high = (shape.center, shape.center) if isinstance(shape, BallShape) else shape
     apart = [xp.maximum(xp.maximum(c - b, a - d), 0.0) for a, b, c, d in zip(lo, hi, low, high, strict=True)]
     if isinstance(shape, BallShape):
@@ -228,7 +228,7 @@ def _length(components: Axes) -> Array:
     return namespace(*components).sqrt(sum(component * component for component in components))
 
 
-def _unwrapped(shape: Outline, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
+def unwrapped(shape: Outline, space: Space, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:
     """The box, moved by whole turns along each periodic axis to lie nearest to the set."""
     xp = namespace(*lo, *hi, *shape[0])
     lo, hi = list(lo), list(hi)

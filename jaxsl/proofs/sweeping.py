@@ -6,7 +6,9 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import Array, to_host
+from jaxsl.flow.cores import in_parallel
 from jaxsl.grid import blocks
+from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.proofs import slices
 from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback, fronts
@@ -15,6 +17,8 @@ from jaxsl.recursions.feedback import ENDLESS, Reached
 _LEAST_CELLS, _LEAST_MOVES = 1 << 17, 1 << 20
 """With fewer of both, to visit only some blocks saves less time than it takes to compile."""
 _LEAST_BLOCKS = 32
+_LEAST_APART = 1 << 23
+"""The moves from which the certain and the possible cells are found side by side."""
 _LEAST_ROUNDS = 16
 """A slice begins by visiting every block, so it is given at least this many times as many visits."""
 
@@ -46,20 +50,36 @@ class Sweeper:
             self.job.monitor.check()
 
     def eventually(self, safe: np.ndarray, target: np.ndarray, steps: int | None) -> Reached:
-        """As `feedback.eventually`, for at most so many sweeps."""
-        built, split, last = self.built, self.job.placement.split, np.int32(steps or ENDLESS)
-        ranks = np.zeros(len(safe), feedback.rank_type(len(built.windows.entries)))
-        columns = (split(column, 0) for column in (safe & target, np.zeros(len(safe), np.int32), ranks))
-        found, within = Reached._make((*columns, np.int32(0))), split(safe, 0)
+        """As `feedback.eventually`, for at most so many sweeps. Past the first, only won cells' ranks mean anything."""
         if not self.by_blocks:
-            grow = functools.partial(feedback.eventually, built.layout, built.windows, within)
-            found = slices.grown(grow, found, steps, self.moves, self.job.monitor)
-        while self.by_blocks:
-            found, settled = fronts.eventually(*self._on_blocks, within, found, last, self._visits)
+            within, start = self._start(safe, target)
+            grow = functools.partial(feedback.eventually, self.built.layout, self.built.windows, within)
+            return self._collected(slices.grown(grow, start, steps, self.moves, self.job.monitor))
+        grow = functools.partial(self._by_blocks, self._on_blocks, target, np.int32(steps or ENDLESS))
+        if self.moves < _LEAST_APART or steps == 1 or self.job.monitor.agree is not None:
+            return grow(safe)
+        # Neither bit of a code depends on the other, so each can have a core.
+        certain, possible = in_parallel(grow, (safe & np.uint8(CERTAINLY), safe & np.uint8(POSSIBLY)))
+        sweeps = max(certain.sweeps, possible.sweeps)
+        counts = np.where(certain.codes > 0, certain.steps, np.int32(sweeps))
+        return Reached(certain.codes | possible.codes, counts, certain.ranks, sweeps)
+
+    def _by_blocks(self, on_blocks: tuple, target: np.ndarray, last: np.int32, safe: np.ndarray) -> Reached:
+        within, found = self._start(safe, target)
+        while True:
+            found, settled = fronts.eventually(*on_blocks, within, found, last, self._visits)
             found = found._replace(sweeps=np.int32(found.sweeps))
             if settled or found.sweeps == last:
-                break
+                return self._collected(found)
             self.job.monitor.check()
+
+    def _start(self, safe: np.ndarray, target: np.ndarray) -> tuple[jax.Array, Reached]:
+        ranks = np.zeros(len(safe), feedback.rank_type(len(self.built.windows.entries)))
+        columns = safe, safe & target, np.zeros(len(safe), np.int32), ranks
+        within, codes, steps, placed = (self.job.placement.split(column, 0) for column in columns)
+        return within, Reached(codes, steps, placed, np.int32(0))
+
+    def _collected(self, found: Reached) -> Reached:
         return Reached._make((*map(self._collect, found[:3]), int(found.sweeps)))
 
     @functools.cached_property

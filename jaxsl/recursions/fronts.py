@@ -29,7 +29,7 @@ from jaxsl.recursions.sweeps import stored
 _BOTH = np.uint8(CERTAINLY | POSSIBLY)
 
 Update = Callable[[Callable[[Array], Array], tuple[Array, ...], Array, Array], tuple[tuple[Array, ...], Array]]
-"""From `cut`, which takes a block out of an array, the block's columns, its moves' codes and the sweeps so far: its new
+"""From `cut`, which takes a block out of an array, the block's columns, its cells' `best_move` and the sweeps so far: its new
 columns, and per cell the bits of its successors' codes that still matter to it."""
 
 
@@ -51,8 +51,7 @@ def eventually(
 ) -> tuple[Reached, Array]:
     """As `feedback.eventually`, and whether that is the fixed point. It also stops after about so many `visits`."""
 
-    def update(cut: Callable, columns: tuple[Array, ...], moves: Array, sweeps: Array) -> tuple[tuple, Array]:
-        ranks = _folded(jnp.maximum, rank_of(moves, slice(None), len(moves)))
+    def update(cut: Callable, columns: tuple[Array, ...], ranks: Array, sweeps: Array) -> tuple[tuple, Array]:
         own = cut(safe.reshape(blocking.layout.cells))
         new = grown(Reached._make((*columns, sweeps)), code_of_rank(ranks), ranks, own)
         return new[:3], jnp.where(new.steps == 0, _BOTH, own & ~new.codes)
@@ -70,9 +69,9 @@ def stay(
 ) -> tuple[Array, Array, Array, Array]:
     """As `feedback.stay`, and whether that is the fixed point. Only then do the good modes mean anything."""
 
-    def update(cut: Callable, columns: tuple[Array, ...], moves: Array, _: Array) -> tuple[tuple, Array]:
+    def update(cut: Callable, columns: tuple[Array, ...], ranks: Array, _: Array) -> tuple[tuple, Array]:
         anyway = np.uint8(0) if kept is None else cut(kept.reshape(blocking.layout.cells))
-        codes = columns[0] & (_folded(jnp.bitwise_or, moves) | anyway)
+        codes = columns[0] & (code_of_rank(ranks) | anyway)
         return (codes,), codes & ~anyway
 
     front = _sweep(blocking, windows, readers, update, (safe,), np.int32(0), ENDLESS, visits)
@@ -111,11 +110,16 @@ def _sweep(
         origin, always = _row(origins, block), block >= 0
         cut = functools.partial(_cut, origin=origin, sides=sides)
         own = cut(entries)
-        moves = stored(lambda: pooling.look_up(front.words.ravel(), own.ravel()).reshape(own.shape), always)
+
+        def rank() -> jax.Array:
+            codes = pooling.look_up(front.words.ravel(), own.reshape(len(own), -1))
+            return rank_of(codes, slice(None), len(own))
+
+        ranks = stored(rank, always)
 
         def compute() -> tuple[tuple[Array, ...], Array]:
             old = tuple(map(cut, front.columns))
-            new, awaited = update(cut, old, moves, front.sweeps)
+            new, awaited = update(cut, old, _best(ranks).reshape(sides), front.sweeps)
             return new, _any_bits(new[0] ^ old[0] | awaited << 2)
 
         new, bits = stored(compute, always)
@@ -157,12 +161,12 @@ def _for_each(marked: Array, step: Callable[[Array, Any], Any], carry: Any) -> A
     return jax.lax.fori_loop(np.int32(0), count, lambda place, carry: step(_row(blocks, place), carry), carry)
 
 
-def _folded(combine: Callable[[Array, Array], Array], rows: Array) -> Array:
-    """All rows combined, where a row may count twice. XLA fuses this, and would hand a reduction to a library."""
-    while len(rows) > 1:
-        half = (len(rows) + 1) // 2
-        rows = combine(rows[:half], rows[-half:])
-    return rows[0]
+def _best(ranks: Array) -> Array:
+    """The maximum of the rows. XLA fuses this, and would hand a reduction to a library."""
+    while len(ranks) > 1:
+        half = (len(ranks) + 1) // 2
+        ranks = jnp.maximum(ranks[:half], ranks[-half:])
+    return ranks[0]
 
 
 def _any_bits(values: Array) -> jax.Array:

@@ -4,12 +4,14 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsl
 from jaxsl import Box
 from jaxsl.grid import blocks, windows
 from jaxsl.grid.boxes import DOOMED, Boxes
 from jaxsl.grid.placement import placement_on
 from jaxsl.model.grid import Grid
 from jaxsl.precision import float64
+from jaxsl.proofs import sweeping
 from jaxsl.recursions import feedback, fronts
 
 # No side divides its axis, so blocks overlap. The second has boxes that are wider than a block, in two words.
@@ -66,3 +68,21 @@ def test_blocks_are_few_enough_and_fit_the_grid():
             layout = windows.Layout(cells, (False,) * len(cells), tuple((axis, reach) for axis in range(len(cells))))
             blocking = blocks.Blocking.of(layout, 2)
             assert blocking.size <= 10_000 and all(np.less_equal(blocking.sides, cells))
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "overrides"),
+    [("dcdc-settle", (90, 200), []), ("patrol", (36, 36, 24), ["inputs.speed=[-0.9, 0.9]"])],
+)
+def test_a_proof_by_blocks_in_short_slices_is_the_plain_one(name, cells, overrides, monkeypatch):
+    problem = jaxsl.load_problem(name, overrides)
+    plain = jaxsl.synthesize(problem, cells=cells)
+    for constant in ("_LEAST_CELLS", "_LEAST_BLOCKS", "_LEAST_APART"):
+        monkeypatch.setattr(sweeping, constant, 0)
+    monkeypatch.setattr(sweeping.Sweeper, "_visits", np.int32(200))
+    monkeypatch.setattr(feedback, "eventually", None)
+    found = jaxsl.synthesize(problem, cells=cells)
+    assert found.details == plain.details and plain.details["sweeps"] > 30 and plain.proved.mean() > 0.05
+    np.testing.assert_array_equal(found.impossible, plain.impossible)
+    for table in ("patterns", "values", "next_memory"):
+        np.testing.assert_array_equal(getattr(found.controller, table), getattr(plain.controller, table))
