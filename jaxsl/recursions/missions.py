@@ -22,6 +22,8 @@ Keep = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The codes of `stay(safe, kept)`, on the host."""
 _SINGLE_ROUNDS = 3
 """So many sweeps often reach a greatest fixed point, and need no kernel of their own."""
+_MANY_CELLS = 1 << 21
+"""From here on they take longer than compiling it."""
 
 
 class Edge(NamedTuple):
@@ -81,8 +83,10 @@ class Mission:
         for memory in group:
             self._set(memory, self.safe)
         for rounds in itertools.count():
-            shrunk = self._kept if self.keep and rounds >= _SINGLE_ROUNDS else lambda m: self._via(self.edges[m])
-            if not any([self._set(memory, shrunk(memory)) for memory in group]):  # noqa: C419
+            at_once = self.keep is not None and (rounds >= _SINGLE_ROUNDS or len(self.safe) >= _MANY_CELLS)
+            shrunk = self._kept if at_once else lambda m: self._via(self.edges[m])
+            changed = [self._set(memory, shrunk(memory)) for memory in group]
+            if not any(changed) or at_once and len(group) == 1:  # A lone memory's exits cannot change.
                 return
 
     def _kept(self, memory: int) -> np.ndarray:
