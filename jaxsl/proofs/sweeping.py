@@ -1,6 +1,8 @@
 """Takes `stay` and `eventually` to their fixed points, a slice at a time, and brings the results to the host."""
 
 import functools
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -14,7 +16,8 @@ from jaxsl.proofs.tables import BoxTables, Job
 from jaxsl.recursions import feedback, fronts
 from jaxsl.recursions.feedback import ENDLESS, Reached
 
-_LEAST_CELLS, _LEAST_MOVES = 1 << 17, 1 << 20
+Solved = TypeVar("Solved")
+_LEAST_CELLS, _LEAST_MOVES = 80_000, 1 << 20
 """With fewer of both, to visit only some blocks saves less time than it takes to compile."""
 _LEAST_BLOCKS = 32
 _LEAST_APART = 1 << 23
@@ -32,9 +35,19 @@ class Sweeper:
         large = job.grid.size >= _LEAST_CELLS or self.moves >= _LEAST_MOVES
         one_cpu = [device.platform for device in job.placement.devices] == ["cpu"]
         self.by_blocks = large and one_cpu and self.blocking.size >= _LEAST_BLOCKS
+        self._apart = self.by_blocks and self.moves >= _LEAST_APART and job.monitor.agree is None
+        if self.by_blocks:
+            windows = built.windows._replace(idle=jax.device_put(built.windows.idle))
+            self._on_blocks = self.blocking, windows, blocks.readers(self.blocking, windows)
 
     def stay(self, within: np.ndarray, kept: Array = None) -> tuple[np.ndarray, Array, int]:
         """As `feedback.stay`."""
+        if not self._apart:
+            return self._stay(kept, within)
+        certain, possible = self._bit_by_bit(functools.partial(self._stay, kept), within)
+        return certain[0] | possible[0], certain[1], max(certain[2], possible[2])
+
+    def _stay(self, kept: Array, within: np.ndarray) -> tuple[np.ndarray, Array, int]:
         built, codes, sweeps = self.built, self.job.placement.split(within, 0), 0
         kept = None if kept is None else self.job.placement.split(kept, 0)
         while True:
@@ -55,19 +68,22 @@ class Sweeper:
             within, start = self._start(safe, target)
             grow = functools.partial(feedback.eventually, self.built.layout, self.built.windows, within)
             return self._collected(slices.grown(grow, start, steps, self.moves, self.job.monitor))
-        grow = functools.partial(self._by_blocks, self._on_blocks, target, np.int32(steps or ENDLESS))
-        if self.moves < _LEAST_APART or steps == 1 or self.job.monitor.agree is not None:
+        grow = functools.partial(self._by_blocks, target, np.int32(steps or ENDLESS))
+        if not self._apart or steps == 1:
             return grow(safe)
-        # Neither bit of a code depends on the other, so each can have a core.
-        certain, possible = in_parallel(grow, (safe & np.uint8(CERTAINLY), safe & np.uint8(POSSIBLY)))
+        certain, possible = self._bit_by_bit(grow, safe)
         sweeps = max(certain.sweeps, possible.sweeps)
         counts = np.where(certain.codes > 0, certain.steps, np.int32(sweeps))
         return Reached(certain.codes | possible.codes, counts, certain.ranks, sweeps)
 
-    def _by_blocks(self, on_blocks: tuple, target: np.ndarray, last: np.int32, safe: np.ndarray) -> Reached:
+    def _bit_by_bit(self, solve: Callable[[np.ndarray], Solved], codes: np.ndarray) -> Iterator[Solved]:
+        """For the certain cells, and for the possible ones. Neither depend on the others, so each can have a core."""
+        return in_parallel(solve, (codes & np.uint8(bit) for bit in (CERTAINLY, POSSIBLY)))
+
+    def _by_blocks(self, target: np.ndarray, last: np.int32, safe: np.ndarray) -> Reached:
         within, found = self._start(safe, target)
         while True:
-            found, settled = fronts.eventually(*on_blocks, within, found, last, self._visits)
+            found, settled = fronts.eventually(*self._on_blocks, within, found, last, self._visits)
             found = found._replace(sweeps=np.int32(found.sweeps))
             if settled or found.sweeps == last:
                 return self._collected(found)
@@ -81,11 +97,6 @@ class Sweeper:
 
     def _collected(self, found: Reached) -> Reached:
         return Reached._make((*map(self._collect, found[:3]), int(found.sweeps)))
-
-    @functools.cached_property
-    def _on_blocks(self) -> tuple:
-        windows = jax.device_put(self.built.windows)
-        return self.blocking, windows, blocks.readers(self.blocking, windows)
 
     @property
     def _visits(self) -> np.int32:

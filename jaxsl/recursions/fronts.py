@@ -29,8 +29,10 @@ from jaxsl.recursions.sweeps import stored
 _BOTH = np.uint8(CERTAINLY | POSSIBLY)
 
 Update = Callable[[Callable[[Array], Array], tuple[Array, ...], Array, Array], tuple[tuple[Array, ...], Array]]
-"""From `cut`, which takes a block out of an array, the block's columns, its cells' `best_move` and the sweeps so far: its new
-columns, and per cell the bits of its successors' codes that still matter to it."""
+"""Gives a block's new columns, and per cell the bits of its successors' codes that still matter to it.
+
+It takes `cut`, which takes the block out of an array; the block's columns; their `best_move`; and the sweeps so far.
+"""
 
 
 class _Front(NamedTuple):
