@@ -13,11 +13,12 @@ from jaxsl.lipschitz.search import Bound
 from jaxsl.model import checks
 from jaxsl.model.game import ROLES, Game
 from jaxsl.model.plant import Plant
-from jaxsl.model.sets import Region
+from jaxsl.model.sets import Box, Region, spread
 from jaxsl.model.system import Field, System
 from jaxsl.paper.mean_square import degree
 from jaxsl.precision import float64
 from jaxsl.tracing import dynamics as fields
+from jaxsl.tracing.unknowns import Unknowns
 from jaxsl.tuning.estimates import estimate
 from jaxsl.tuning.learning import learn_norm
 from jaxsl.tuning.survey import survey
@@ -48,6 +49,7 @@ def constants(problem: Plant | Game, *, norm: str = "euclidean", tolerance: floa
     """Per mode, λ, L, sup‖f‖ and C over the safe set, and with noise L_g, G and D: what `jaxsl constants` prints.
 
     With norm="learned" they are in the weighted norm with the lowest worst λ. A constant without a bound has None.
+    With uncertain parameters, each is the largest over their ranges too.
     """
     checks.choice(norm, "norm", ("euclidean", "learned"))
     checks.positive(tolerance, "tolerance")
@@ -61,7 +63,7 @@ def constants(problem: Plant | Game, *, norm: str = "euclidean", tolerance: floa
     if problem.discrete:
         raise InputError("These constants are about rates, so they say nothing of a problem in discrete time.")
     system = problem.system
-    dynamics = fields.of_system(system, problem.dimension, region=problem.safe)
+    dynamics = fields.of_system(system, problem.dimension, region=problem.safe, unknowns=Unknowns.of(problem))
     surveyed = survey(problem, dynamics)
     weighted = None
     if norm == "learned":
@@ -93,7 +95,14 @@ def _measure(
     def of_field(field: Field, mode: int) -> Any:
         return estimate(field, plant.safe, name, weights=weights, degree=degrees[mode])
 
-    if system.inputs is not None and len(dynamics.value.pieces) == len(set(degrees)) == 1 and callable(given):
+    def worst(mode: int, values: np.ndarray) -> Any:
+        found = jax.vmap(lambda p: of_field(system.field(mode, p), mode))(values)
+        return [part[found[0].argmax()] for part in found]
+
+    if system.uncertain is not None and not noise:
+        values = np.vstack([system.uncertain.T, spread(Box(*system.uncertain.T), 30)])
+        estimates = [jax.jit(worst, static_argnums=0)(mode, values) for mode in range(system.modes)]
+    elif system.inputs is not None and len(dynamics.value.pieces) == len(set(degrees)) == 1 and callable(given):
         together = jax.jit(jax.vmap(lambda u: of_field(lambda x: given(x, u), 0)))(system.inputs)
         estimates = list(zip(*together, strict=True))
     else:

@@ -53,6 +53,8 @@ class EulerPlan(NamedTuple):
     """Rates the constants that a candidate gives to each block, if there are several."""
     local: bool = True
     """False gives each mode one λ for the whole safe set."""
+    crosses_jumps: bool = False
+    """Otherwise there is no room near a jump, and the path is Euler's own, as the paper has it."""
 
 
 class Surroundings(NamedTuple):
@@ -70,7 +72,7 @@ class Surroundings(NamedTuple):
     trend: np.ndarray
     """Shape (modes, *blocks)."""
     steering: np.ndarray
-    """Shape (modes, *blocks, 2, n): `follows` and `shift` of `flow.steering`. It has no rows if the path needs none."""
+    """Shape (modes, *blocks, 2, n): not `follows`, and `shift`, of `flow.steering`. No rows if nothing steers."""
 
 
 def room(side: np.ndarray, speed: np.ndarray, leg: float, size: np.ndarray) -> np.ndarray:
@@ -126,7 +128,8 @@ class Atlas:
         blocks = list(map(Interval, np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] for edge in edges))))
         rate, jacobian = dynamics.value.enclose(blocks), dynamics.jacobian.enclose(blocks)
         composed = affine_leg(dynamics, plan.stepping) if dynamics.affine else None
-        offset = steering.offsets(dynamics, blocks, jacobian) if (dynamics.uncertain | dynamics.jumps).any() else None
+        steers = dynamics.uncertain.any() or plan.crosses_jumps and dynamics.jumps.any()
+        offset = steering.offsets(dynamics, blocks, jacobian) if steers else None
         return Atlas(motion, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed, offset)
 
     @property
@@ -158,7 +161,7 @@ class Atlas:
         if self.offset is not None:
             follows, shift, spread = steering.around(rate, jacobian, error, hull(self.offset))
             jacobian = Interval(*(np.where(follows[..., None], end, 0.0) for end in jacobian))
-            steered = np.stack(np.broadcast_arrays(follows, shift), axis=-2)
+            steered = np.stack(np.broadcast_arrays(~follows, shift), axis=-2)
             error, shift = np.where(follows, error, 0.0), np.where(follows, np.abs(shift), 0.0)
         speed = ia.magnitude(rate) + shift
         size = self._size(speed)

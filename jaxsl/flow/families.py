@@ -12,6 +12,7 @@ from jaxsl.intervals.arithmetic import Interval
 from jaxsl.tracing.dynamics import Dynamics, Piece
 from jaxsl.tracing.graph import Node
 from jaxsl.tracing.program import Program
+from jaxsl.tracing.unknowns import in_pieces
 
 
 class Codes(NamedTuple):
@@ -90,10 +91,10 @@ def _hoisted(piece: Piece) -> tuple[Program, Interval]:
         if read
     ]
     anywhere = [Interval(np.zeros(1), np.zeros(1))] * (max(program.axes, default=0) + 1)
-    values = Program(program.steps, tuple(fixed)).enclose(anywhere, list(piece.numbers))
-    count = piece.numbers.shape[1]
-    ends = (np.reshape([np.broadcast_to(value[end], count) for value in values], (-1, count)) for end in (0, 1))
-    return Program(tuple(steps), tuple(places[output] for output in program.outputs)), Interval(*ends)
+    numbers, shape = in_pieces(program, piece.numbers)
+    values = Program(program.steps, tuple(fixed)).enclose(anywhere, numbers)
+    lo, hi = (np.reshape([np.broadcast_to(value[end], shape) for value in values], (-1, *shape)) for end in (0, 1))
+    return Program(tuple(steps), tuple(places[output] for output in program.outputs)), Interval(lo.min(1), hi.max(1))
 
 
 def _joined(parts: Sequence[tuple[np.ndarray, Interval, Interval]], modes: int) -> Numbers:

@@ -35,8 +35,8 @@ class Leg(NamedTuple):
         """The rates of the Euler path on this leg, from those of the field. The other constants assume them."""
         if not self.steering.shape[-2]:
             return rates
-        follows, shift, where = self.steering[..., 0, :], self.steering[..., 1, :], namespace(self.steering).where
-        return [where(follows[..., i] > 0, rate, 0.0) + shift[..., i] for i, rate in enumerate(rates)]
+        dropped, shift, where = self.steering[..., 0, :], self.steering[..., 1, :], namespace(self.steering).where
+        return [where(dropped[..., i] > 0, 0.0, rate) + shift[..., i] for i, rate in enumerate(rates)]
 
 
 _NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=trend.NONE, steering=0.0)
@@ -98,8 +98,8 @@ def of_balls(atlas: Atlas, norm: Norm) -> tuple[Leg, Coverage]:
 
 def _ball_leg(atlas: Atlas, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> Leg:
     around, stepping, rounding = atlas.surroundings(reach), atlas.plan.stepping, atlas.motion.rounding
-    if around.steering.size and not (whole := around.steering[..., 0, :].all(-1)).all():
-        osl = np.where(whole, osl, matrices.log_norm(norm.conjugate(around.jacobian)))  # Some rows count as zero.
+    if around.steering.size and (dropped := around.steering[..., 0, :].any(-1)).any():
+        osl = np.where(dropped, matrices.log_norm(norm.conjugate(around.jacobian)), osl)  # Some rows count as zero.
     curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.wobble)
     return Leg(
         gain=up(np.exp(up(osl * stepping.leg)), pads.FORMULA),

@@ -34,7 +34,8 @@ class Plays(NamedTuple):
 
     problem: Problem
     dynamics: Dynamics
-    count: int
+    per_mode: int
+    """The number of plays."""
 
     @staticmethod
     def of(problem: Problem, shares: np.ndarray) -> "Plays":
@@ -55,7 +56,7 @@ def impossible(plays: Plays, job: Job) -> np.ndarray:
         found = hostile.before(built.layout, built.windows, used, placement.split(hopeful, False))
         return placement.collect(found, job.grid.size)
 
-    safe, before = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.count, bool))
+    safe, before = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.per_mode, bool))
     if goal.kind == "formula":
         game = formula.product(problem, job.grid)
         if not game.automaton.commits:
@@ -63,7 +64,7 @@ def impossible(plays: Plays, job: Job) -> np.ndarray:
         # For F G p the automaton must guess an instant, which an adversary could wait for. It cannot if it holds one
         # play for ever. Nor is a guess needed for the rest of the formula not to fail.
         lenient = [[edge._replace(accepting=True) for edge in own] for own in game.edges]
-        steady = (functools.partial(among, used) for used in np.eye(plays.count, dtype=bool))
+        steady = (functools.partial(among, used) for used in np.eye(plays.per_mode, dtype=bool))
         found = (_meeting(own, safe, game.edges, game.labels) for own in steady)
         return ~functools.reduce(np.logical_and, found, _meeting(before, safe, lenient, game.labels))
     if problem.target is None:

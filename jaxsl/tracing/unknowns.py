@@ -14,6 +14,9 @@ from jaxsl.model.plant import Plant
 from jaxsl.tracing.graph import Node
 from jaxsl.tracing.program import Program
 
+_MOST_PIECES = 1 << 21
+"""Times the modes and the steps of a program."""
+
 
 class Unknowns(NamedTuple):
     states: int
@@ -83,6 +86,23 @@ def at_middle(program: Program) -> Program:
     """The program with each parameter held at the value that it has in floating point."""
     steps = (step._replace(args=step.args[:1] * 3) if step.op == "uncertain" else step for step in program.steps)
     return Program(tuple(steps), program.outputs)
+
+
+def in_pieces(program: Program, numbers: np.ndarray) -> tuple[list[np.ndarray], tuple[int, int]]:
+    """The numbers with the parameters' box cut into pieces that cover it, and the shape (pieces, modes) that they fit.
+
+    The hull over the pieces is an enclosure too, and a far tighter one where a parameter occurs twice, as in m/(1 + m).
+    """
+    rows, modes = list(numbers), numbers.shape[1]
+    ends = [step.args[1:] for step in program.steps if step.op == "uncertain"]
+    most = np.clip(_MOST_PIECES / modes / len(program.steps), 1, 4096)
+    cuts = int(min(most ** (1 / max(len(ends), 1)), 256))
+    places = np.indices((cuts,) * len(ends)).reshape(len(ends), cuts ** len(ends))
+    for pair, place in zip(ends, places, strict=True):
+        low, high = (int(program.steps[end].detail or 0) for end in pair)
+        edges = np.clip(np.linspace(rows[low], rows[high], cuts + 1), rows[low], rows[high])  # Its ends are exact.
+        rows[low], rows[high] = edges[place], edges[place + 1]
+    return rows, (places.shape[1], modes)
 
 
 def outputs_from(program: Program, is_source: Callable[[Node, Sequence[Node]], bool]) -> list[bool]:

@@ -84,6 +84,8 @@ def _why_missing(attempt: Attempt, plan: EulerPlan) -> str:
         fix = f"Use {enough:,}, or a shorter period" if enough > substeps else "Use a shorter period"
         return f"dynamics this fast need more than {counted(substeps, 'substep')}. {fix}"
     if attempt.coverage.undefined > (1 - attempt.coverage.share) / 2:
+        if survey.dynamics.jumps.any() and not plan.crosses_jumps:
+            return "there or close by, the dynamics may jump, and only the default method without noise crosses a jump"
         used = [OPERATIONS[name] for name in survey.dynamics.operations if name in OPERATIONS]
         if any(not operation.total for operation in used):
             return (
@@ -148,7 +150,8 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / room
-    for axis in np.flatnonzero(attempt.survey.leaps).tolist():
+    crosses = isinstance(attempt.plan, EulerPlan) and attempt.plan.crosses_jumps
+    for axis in np.flatnonzero(attempt.survey.leaps * crosses).tolist():
         advice.append(
             f"The rate of {plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near the jump a "
             "tube widens by half of that, whatever the cells. --method tiles follows a jump more closely."

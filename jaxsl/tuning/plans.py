@@ -36,7 +36,8 @@ def for_balls(
     if survey.dynamics.affine:
         legs, banded = exact_legs(survey, grid, continuous=continuous), continuous and grid.size >= _BANDED_CELLS
         return ExactPlan(legs, _ample_radius(survey, grid, norm, steps) if banded else None)
-    return euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
+    plan = euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
+    return plan._replace(crosses_jumps=survey.plant.system.noise is None)
 
 
 def _ample_radius(survey: Survey, grid: Grid, norm: Norm, steps: int) -> float:

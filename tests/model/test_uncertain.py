@@ -6,6 +6,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
+from jaxsl.flow.families import Families
 from jaxsl.flow.turns import dynamics_of
 from jaxsl.intervals.arithmetic import point
 from jaxsl.precision import float64
@@ -97,6 +98,21 @@ def test_a_function_that_does_not_fit_is_explained(field, message):
 def test_a_turn_must_repeat_for_every_value_and_not_only_the_middle(field, seams):
     circle = LINE | {"safe": Box([-np.pi], [np.pi]), "periodic": ["x1"]}
     assert dynamics_of(Problem(system=System(field, uncertain={"p": (0.5, 1.5)}), **circle)).seams == seams
+
+
+@float64
+def test_a_factor_that_reads_a_parameter_twice_is_enclosed_tightly():
+    system = System(lambda x, p: p[0] * (1 - p[0]) / p[1] * x, uncertain={"a": (0, 1), "b": (1, 2)})
+    families = Families.of(dynamics_of(Problem(system=system, **LINE)))
+    lo, hi = np.ravel(families.enclose("value", point(np.ones((1, 1))), np.zeros(1, int)))
+    assert -1e-9 < lo <= 0 and 0.25 <= hi < 0.26
+
+
+def test_constants_hold_over_the_ranges():
+    system = System(lambda x, p: p[0] * x + p[1], uncertain={"a": (-3, 2), "b": (0, 1)})
+    (mode,) = jaxsl.constants(Problem(system=system, **LINE))["modes"]
+    for name, largest in (("osl", 2), ("lipschitz", 3), ("speed", 4)):
+        assert mode[name]["estimate"] <= largest * (1 + 1e-9) and largest <= mode[name]["bound"] < largest + 0.01
 
 
 def test_runs_hold_every_corner_and_also_vary_within_a_period():
