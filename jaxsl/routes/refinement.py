@@ -19,6 +19,9 @@ from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
 from jaxsl.tuning import pace
 from jaxsl.tuning.cells import shaped
 
+_DEAR, _SHORT_STEP = 12 * pace.CHEAP, 8**0.5
+"""After about three seconds of work, a grid that only enlarges a proved region grows by less."""
+
 
 class Refinement:
     """The solver that runs a route on the grid that was asked for, or else on finer and finer ones."""
@@ -60,11 +63,13 @@ class Refinement:
             # Where cells have stalled, another kind of solver may prove much more.
             stuck = (outcome.trivial or outcome.stalled) and last.open_share > 0.5
             yield outcome._replace(promising=outcome.promising or cheaper or aimless and (pays or stuck))
-            if aimless and proved and not (pays or cheaper):
+            if aimless and proved and not (pays or cheaper or outcome.promising):
                 return
             growth = pace.growth(last, grid.dimension) if aimless and not cheaper else pace.GROWTH
             # Most of a cheap round is compiling, and a proof is in hand if the next one is cut short.
             fixed = pace.cost_factor(growth) if decided and outcome.work <= pace.CHEAP else 1.0
+            if aimless and proved and outcome.promising:  # Up to millions of cells, half of a round still is.
+                fixed, growth = max(fixed, 2.0), _SHORT_STEP if outcome.work > _DEAR else growth
             grid, before = self._finer(grid, growth, (self.monitor.elapsed - started) / fixed), last
 
     @property
@@ -96,7 +101,7 @@ class Refinement:
         while math.prod(cells := shaped(self.route.proportions, size)) < 2 * grid.size:
             size *= pace.GROWTH
         # A leap is known to be cheap. The last round's time is then mostly fixed costs, and says little about it.
-        expected = seconds * pace.cost_factor(math.prod(cells) / grid.size * pace.GROWTH / growth)
+        expected = seconds * pace.cost_factor(math.prod(cells) / grid.size * min(pace.GROWTH / growth, 1))
         if not self._fits(math.prod(cells)):
             limit = f"the memory limit of {self.memory_limit}. Raise it with --memory-limit."
         elif self.monitor.elapsed + expected > self.settings.time_limit:
