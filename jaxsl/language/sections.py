@@ -13,6 +13,7 @@ from jaxsl.language.scope import Scope
 from jaxsl.language.terms import Term
 from jaxsl.language.tokens import canonical, is_name
 from jaxsl.model import checks
+from jaxsl.model.words import counted
 
 _INFINITY = re.compile(r"\s*([-+−–]?)\s*((?:np\.|jnp\.|numpy\.|math\.)?inf|infinity|∞)\s*", re.IGNORECASE)
 
@@ -89,7 +90,8 @@ class Section:
         values = self.items(key)
         if not values or count not in (None, len(values)):
             hint = " Write decimals with a point, not a comma." if len(values) > (count or 0) else ""
-            raise InputError(f"{self.place(key)} must have {count or 'some'} numbers, not {shown(values)}.{hint}")
+            wanted = counted(count, "number") if count else "some numbers"
+            raise InputError(f"{self.place(key)} must have {wanted}, not {shown(values)}.{hint}")
         return [self._number(value, self.place(key), infinite) for value in values]
 
     def spaced(self, key: str, most: int) -> list[float]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl.errors import InputError, suggestion
+from jaxsl.model.words import counted
 
 LARGEST = 1e100
 """Of a size or a bound, so that products of three stay within float64."""
@@ -58,7 +59,7 @@ def choice(value: Any, what: str, options: tuple[str, ...]) -> str:
 
 def names(value: Any, what: str, size: int) -> tuple[str, ...]:
     if not isinstance(value, (list, tuple)) or len(value) != size or not all(isinstance(v, str) and v for v in value):
-        raise InputError(f"{what} must be a list of {size} names, not {value!r}.")
+        raise InputError(f"{what} must be a list of {counted(size, 'name')}, not {value!r}.")
     if len(set(value)) < size:
         raise InputError(f"{what} has a name twice: {list(value)}. Give each its own.")
     return tuple(value)
@@ -77,5 +78,5 @@ def states(value: Any, size: int) -> np.ndarray:
     except (TypeError, ValueError):
         array = np.zeros(0)
     if array.shape[1:] != (size,) or not array.size or not np.isfinite(array).all():
-        raise InputError(f"Each start state must be {size} finite numbers, one per state.")
+        raise InputError(f"Each start state must be {counted(size, 'finite number')}, one per state.")
     return array

@@ -14,6 +14,7 @@ from jaxsl.model import checks
 from jaxsl.model.conditions import conditions
 from jaxsl.model.grid import Grid, cell_counts
 from jaxsl.model.sets import Ball, Box, Region, with_where
+from jaxsl.model.words import counted
 from jaxsl.precision import float64
 
 # These two only spare the user a refusal for a set that touches the border. No proof relies on them.
@@ -78,7 +79,7 @@ class Domain:
             # Box(where=...) does not know the number of states.
             region = Box(np.full(self.dimension, -np.inf), np.inf, where=region.where)
         if not isinstance(region, (Box, Ball)) or region.dimension != self.dimension:
-            raise InputError(f"{what} must be a jaxsl.Box or a jaxsl.Ball over the {self.dimension} states.")
+            raise InputError(f"{what} must be a jaxsl.Box or a jaxsl.Ball over the {counted(self.dimension, 'state')}.")
         if region.where:
             region = with_where(region, conditions(region.where, self.dimension))
         if isinstance(region, Ball) or not self.periodic:

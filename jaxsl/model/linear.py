@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.errors import InputError, warn_of_narrow_constants
+from jaxsl.model.words import counted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -22,7 +23,9 @@ class Linear:
 
     def __call__(self, x: Any, u: Any = ()) -> Any:
         if len(x) != len(self.A):
-            raise InputError(f"A is {len(self.A)} x {len(self.A)}, but there are {len(x)} states. Make them agree.")
+            raise InputError(
+                f"A is {len(self.A)} x {len(self.A)}, but the problem has {counted(len(x), 'state')}. Make them agree."
+            )
         pushed = self.B @ jnp.ravel(jnp.asarray(u)) if self.B.size else 0.0
         return self.A @ jnp.asarray(x) + pushed + self.c
 
