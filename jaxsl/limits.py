@@ -16,7 +16,7 @@ RUNS = 100_000
 OPERATIONS = 200_000
 CELLS = 2**31 - 2**16  # Indices are int32, and the tables keep a few past the last cell.
 TREE_DEPTH = 1 << 14
-STATEMENT_BYTES = 256 << 20
+STATEMENT_BYTES = 16 << 20
 CONTROLLER_BYTES = 32 << 30
 
 

@@ -11,11 +11,16 @@ compared, or serve as guesses. Read it in this order:
     parts      the cells or tiles, and which of them a box meets
     claim      the file, as checked records
     entries    what one entry of the table promises, for each goal
-    search     cuts an entry until that is proved, or fails for a state
+    search     cuts an entry's box until that is proved
     tables     what the table promises as a whole: the start set, the steps and the switching rules
     games      the same for a pursuer
+    run        all of these, and the verdict
     text       the equations and the claim, in words
-    run        all of these on all cores, and the verdict
+
+These two cannot make `verified` false:
+
+    witnesses  looks for a state that fails
+    pool       runs the checks on all cores
 
 A proof depends on this folder.
 """

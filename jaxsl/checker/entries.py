@@ -5,7 +5,6 @@ so does every run, by induction over the lookups: each move is safe, and ends wh
 lower rank. A rank need not fall for `stay`, within the target of `settle`, or where the automaton accepts.
 """
 
-import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -17,9 +16,9 @@ from flint import arb
 from jaxsl.checker.claim import Claim, Entry
 from jaxsl.checker.flow import Leg, Plant, follow
 from jaxsl.checker.graphs import Program
-from jaxsl.checker.numbers import Span, down, up
+from jaxsl.checker.numbers import Span, down, joined, up
 from jaxsl.checker.parts import met
-from jaxsl.checker.sets import Answer, Box, decided, every, negated
+from jaxsl.checker.sets import Answer, Box, decided
 from jaxsl.checker.walls import faces_around, landing, walled
 
 DONE = -1
@@ -48,7 +47,8 @@ class Trial(NamedTuple):
 def throughout(claim: Claim, test: Callable[[Box], Answer], legs: Sequence[Leg], failure: str) -> Iterator[Fact]:
     """The test holds during a period, or at its end, as the goal asks."""
     for leg in legs if claim.continuous else ():
-        yield Fact(test(leg.sweep) or test(leg.end) and None, failure, leg)
+        passes = test(leg.sweep)
+        yield Fact(passes or decided(False, test(leg.end) is False), failure, leg)
     if not claim.continuous:
         yield Fact(test(legs[-1].end), failure)
 
@@ -63,7 +63,9 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
         yield Fact(target.holds(box), "is not in the target")
     if kind == "formula":
         accepts, goes_on = _edges(claim, entry, box)
-        yield Fact(negated(every(map(negated, (accepts, goes_on)))), "has no edge of the automaton to the next memory")
+        yield Fact(
+            decided(accepts or goes_on, accepts is goes_on is False), "has no edge of the automaton to the next memory"
+        )
     if done:
         return
 
@@ -95,7 +97,7 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
 
 
 def _limit(claim: Claim, entry: Entry, spent: Span, accepts: Answer) -> Span:
-    """Holds the highest rank at which the move may end. That of a part which is not served is infinite."""
+    """The move may end at ranks up to the first number, and at none above the second. Unserved parts are infinite."""
     value, any_rank = arb(entry.value), sys.float_info.max
     if claim.costs:  # Strictly lower, so that no run comes back to a part, even at no cost.
         return math.nextafter(down(value - spent[1]), -math.inf), min(up(value - spent[0]), any_rank)
@@ -110,29 +112,22 @@ def _edges(claim: Claim, entry: Entry, box: Box) -> Iterator[Answer]:
 
     An edge has a bit for each region that must hold the state, and one for each that must not.
     """
-    answers, states = [region.holds(box) for region in claim.regions], claim.arrays["automaton_states"]
+    edges, states = claim.arrays["automaton"], claim.arrays["automaton_states"]
+    answers = [region.holds(box) for region in claim.regions]
     inside, outside = (sum(1 << i for i, own in enumerate(answers) if own is answer) for answer in (True, False))
     following = int(states[entry.next_memory]) if entry.value else DONE
     for accepting in (True, False):
-        guards = _guards(claim, int(states[entry.block.memory]), following, accepting)
+        if (key := (int(states[entry.block.memory]), following, accepting)) not in claim.guards:
+            claim.guards[key] = edges[np.all(edges[:, :3] == key, axis=1), 3:].tolist()
+        guards = claim.guards[key]
         taken = any(not (needed & ~inside or banned & ~outside) for needed, banned in guards)
         yield decided(taken, all(needed & outside or banned & inside for needed, banned in guards))
 
 
-@functools.lru_cache(1 << 12)
-def _guards(claim: Claim, state: int, following: int, accepting: bool) -> list[list[int]]:
-    edges = claim.arrays["automaton"]
-    return edges[np.all(edges[:, :3] == (state, following, accepting), axis=1), 3:].tolist()
-
-
 def _cost(claim: Claim, mode: int, box: Box) -> Span:
     """The upper end is never negative."""
-    program, reads = _priced(claim, mode)
-    spans = [program(piece)[0] for piece, _ in claim.space.pieces(box, reads)]
-    return min(low for low, _ in spans), max(0.0, *(high for _, high in spans))
-
-
-@functools.lru_cache(1 << 12)
-def _priced(claim: Claim, mode: int) -> tuple[Program, frozenset[int]]:
     graph = claim.costs[mode if len(claim.costs) > 1 else 0]
-    return Program(graph, claim.plants[0].modes[mode][1], (), on_balls=False), graph.reads
+    if mode not in claim.prices:
+        claim.prices[mode] = Program(graph, claim.plants[0].modes[mode][1], (), on_balls=False)
+    low, high = joined(claim.prices[mode](piece)[0] for piece, _ in claim.space.pieces(box, graph.reads))
+    return low, max(high, 0.0)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from flint import arb, arb_mat
 
 from jaxsl.checker.graphs import Graph, Program
-from jaxsl.checker.numbers import Span, as_ball, down, on_spans, up
+from jaxsl.checker.numbers import Span, as_ball, down, joined, on_spans, up
 from jaxsl.checker.sets import Answer, Box, Region, Space, every, negated, widened, within
 
 UNIT = arb(0, 1)
@@ -33,8 +33,9 @@ class Plant(NamedTuple):
     discrete: bool
     uncertain: Box
     disturbance: Box
+    measurement: Box
     sensor: Box
-    """What may be added to a state before it is looked up."""
+    """What may be added to a state before it is looked up: the measurement's error, and the rounding of a wrap."""
     safe: Region
     avoid: list[Region]
     fields: dict[int, "Field"]
@@ -72,7 +73,7 @@ class Field:
     def values(self, box: Box) -> Box:
         """f(x) + w, on the box."""
         rows = zip(*(self.on_spans(piece) for piece, _ in self._pieces(box)), strict=True)
-        return widened([(min(row)[0], max(high for _, high in row)) for row in rows], self.plant.disturbance)
+        return widened(list(map(joined, rows)), self.plant.disturbance)
 
     def _pieces(self, box: Box) -> list[tuple[Box, dict[int, arb]]]:
         return self.plant.space.pieces(box, self.reads)
@@ -113,7 +114,7 @@ class Field:
 
 
 def _rounded(slope: arb) -> float:
-    """A number near the ball's middle, with few digits, so that neighbours share their matrix exponentials."""
+    """A guess: a number near the ball's middle, with few digits, so that neighbours share their matrix exponentials."""
     middle, radius = float(slope), float(slope.rad())
     if not abs(middle) + radius < 1e300:
         raise UnboundedError
@@ -299,7 +300,7 @@ def _top(leg: Leg, axis: int, sign: int, start: float, end: float, time: arb) ->
 
 
 def _roomy(span: Span, start: Span, *, tight: bool) -> Span:
-    """Room costs nothing along an axis in which f is affine."""
+    """A guess. Room costs nothing along an axis in which f is affine."""
     room = (span[1] - span[0] - 0.8 * (start[1] - start[0])) / 10 + (abs(span[0]) + 1e-9) / 2**40
     return (span[0] - room, span[1] + room) if tight else (span[0] - 256 * room, span[1] + 256 * room)
 

@@ -36,6 +36,11 @@ def hull(balls: Iterable[arb]) -> Span | None:
     return (low, high) if -math.inf < low <= high < math.inf else None
 
 
+def joined(spans: Iterable[Span]) -> Span:
+    lows, highs = zip(*spans, strict=True)
+    return min(lows), max(highs)
+
+
 def as_span(x: Any) -> Span | None:
     return hull([x]) if isinstance(x, arb) else x
 

@@ -5,10 +5,7 @@ import functools
 import json
 import math
 import pickle
-import queue
-import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any, BinaryIO
@@ -16,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from flint import ctx
 
-from jaxsl.checker import games, search, tables, text
+from jaxsl.checker import games, pool, search, tables, text
 from jaxsl.checker.claim import ARRAYS, Claim, Finding
 from jaxsl.checker.numbers import PRECISION
 
@@ -24,7 +21,7 @@ _ALONE_SECONDS = 1.0
 """A check that ends sooner is not worth starting more processes."""
 _MOST_DOUBTS = 4
 """After an entry in doubt it goes on a little, since another may be plainly false."""
-_WORKER = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); from jaxsl.checker.run import work; work()"
+_WORKER = "from jaxsl.checker.run import work; work()"
 Task = Callable[[], None]
 Result = tuple[int, dict[str, Any] | None]
 
@@ -46,8 +43,7 @@ def check(
     deadline, report = time.monotonic() + seconds, {"checked": [], "unchecked": [], "entries": 0}
     with _precise():
         try:
-            claim = Claim(header, arrays)
-            claim.deadline = deadline
+            claim = Claim(header, arrays, deadline)
             report = {
                 "checked": text.described(claim),
                 "unchecked": text.unchecked(claim),
@@ -117,34 +113,9 @@ def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Generator[Res
         while first < len(tasks):
             yield _done(tasks, first)
             first += 1
-    claim.deadline, lines, processes = deadline, queue.Queue[bytes](), []
-
-    def serve(process: Any, share: range) -> None:
-        with contextlib.suppress(OSError, ValueError), process.stdin, process.stdout:
-            pickle.dump(sys.path, process.stdin)
-            pickle.dump((claim.header, claim.arrays, share), process.stdin)
-            process.stdin.flush()
-            for line in (line for line in process.stdout if line.endswith(b"\n")):
-                lines.put(line)
-        lines.put(b"")
-
-    try:
-        for start in range(first, min(first + workers, len(tasks))):
-            claim.tick()
-            command, pipe = [sys.executable, "-P", "-c", _WORKER], subprocess.PIPE
-            processes.append(subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL))
-            threading.Thread(target=serve, args=(processes[-1], range(start, len(tasks), workers)), daemon=True).start()
-        running = len(processes)
-        while running:
-            claim.tick()
-            with contextlib.suppress(queue.Empty):
-                if line := lines.get(timeout=0.1):
-                    yield json.loads(line)
-                running -= not line
-    finally:
-        for process in processes:
-            process.kill()
-            process.wait()
+    claim.deadline = deadline
+    shares = [range(start, len(tasks), workers) for start in range(first, min(first + workers, len(tasks)))]
+    yield from pool.results(_WORKER, [(claim.header, claim.arrays, share) for share in shares], claim.tick)
 
 
 def work() -> None:

@@ -3,18 +3,16 @@
 All choices here are guesses. An entry passes only when its facts have held on boxes that cover it.
 """
 
-import random
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection
 
 import numpy as np
-from flint import arb
 
+from jaxsl.checker import witnesses
 from jaxsl.checker.claim import Claim, Entry, Finding
 from jaxsl.checker.entries import Fact, Trial, facts
-from jaxsl.checker.flow import Leg, Plant, UnboundedError
-from jaxsl.checker.numbers import Span, down, up
+from jaxsl.checker.flow import Leg, UnboundedError
 from jaxsl.checker.parts import Block
-from jaxsl.checker.sets import Box, bisected, clipped, widened
+from jaxsl.checker.sets import bisected, widened
 
 _MOST_WORK = 400_000
 """The legs spent on one entry before giving up."""
@@ -42,6 +40,9 @@ def _prove(claim: Claim, entry: Entry) -> bool:
     plant, merged, work = claim.plants[0], entry.block.parts.size > 1, 0
     whole, curved = widened(entry.block.box, plant.sensor), {i for a in entry.pattern for i in plant.field(a).curved}
     disturbed, size = bool(plant.uncertain) or any(map(any, plant.disturbance)), len(whole)
+    most_legs = min(_MERGED_LEGS if merged else _MOST_LEGS, _MOST_WORK // (entry.hold * len(entry.pattern)))
+    if not most_legs:
+        raise Finding("inconclusive", "The entry's move is too long to follow.", entry.block)
     trials = [(Trial(whole, 1, False, []), 0)]
     while trials:
         claim.tick()
@@ -55,26 +56,20 @@ def _prove(claim: Claim, entry: Entry) -> bool:
             continue
         coarse = any(_is_long(leg, curved) for leg in trial.seen) or _is_long(doubt.leg, range(size))
         coarse = trial.legs < 64 << depth if doubt is _UNBOUNDED else coarse and doubt.answer is None
-        if (
-            coarse
-            and not plant.discrete
-            and trial.legs < (_MERGED_LEGS if merged else _MOST_LEGS)
-            and work < _MOST_WORK
-        ):
+        if coarse and not plant.discrete and 2 * trial.legs <= most_legs and work < _MOST_WORK:
             trials.append((Trial(trial.box, 2 * trial.legs, trial.careful, []), depth))
             continue
         if merged:
             return False
         last = work > _MOST_WORK or depth >= 24 * size
         if last or doubt.answer is False or (depth + 1) % (2 * size) == 0:
-            _refute(claim, entry, [whole, trial.box], min(4 * trial.legs, _MOST_LEGS))
+            witnesses.against_entry(claim, entry, [whole, trial.box], min(4 * trial.legs, most_legs))
         if last:
-            raise Finding(
-                "inconclusive", f"Precision ran out: a state of the entry possibly {doubt.failure}.", entry.block
-            )
+            reason = f"Precision ran out: a state of the entry possibly {doubt.failure}."
+            raise Finding("inconclusive", reason, entry.block)
         widths = [(b - a) / (d - c) if d > c else 0 for (a, b), (c, d) in zip(trial.box, whole, strict=True)]
         axis = max(range(size), key=lambda i: widths[i] * (1 + (i in curved)))  # noqa: B023
-        legs = trial.legs << (disturbed and depth % 2 == 0 and trial.legs < 256)
+        legs = trial.legs * (2 if disturbed and depth % 2 == 0 and 2 * trial.legs <= min(most_legs, 256) else 1)
         trials += [(Trial(half, legs, True, []), depth + 1) for half in bisected(trial.box, axis)]
     return True
 
@@ -82,37 +77,3 @@ def _prove(claim: Claim, entry: Entry) -> bool:
 def _is_long(leg: Leg | None, axes: Collection[int]) -> bool:
     """Whether along one of the axes the leg moves further than its box is wide."""
     return any(leg and leg.sweep[i][1] - leg.sweep[i][0] > 2 * (leg.end[i][1] - leg.end[i][0]) for i in axes)
-
-
-def _refute(claim: Claim, entry: Entry, boxes: Sequence[Box], legs: int) -> None:
-    """Raise a rejection if the promise is provably broken from one of some states of the boxes."""
-    for plant, state in samples(claim.plants[0], entry.block, boxes, 24):
-        try:
-            for fact in (
-                own for own in facts(claim, plant, entry, Trial(state, legs, False, [])) if own.answer is False
-            ):
-                raise Finding("rejected", f"A state of the entry {fact.failure}.", entry.block, state)
-        except UnboundedError:
-            continue
-
-
-def served_by(block: Block, sensor: Box) -> Box:
-    """A box of true states, each of which can be measured in the block."""
-    return [(up(arb(a) + e), down(arb(b) + f)) for (a, b), (e, f) in zip(block.located, sensor, strict=True)]
-
-
-def samples(plant: Plant, block: Block, boxes: Sequence[Box], count: int) -> Iterator[tuple[Plant, Box]]:
-    """States that the block serves, at corners and middles of the boxes. With each comes a plant whose disturbance,
-    parameters and sensor error are held at an extreme.
-    """
-    generator, served = random.Random(0), served_by(block, plant.sensor)
-
-    def pick(box: Box, shares: Sequence[float] = (0, 1)) -> tuple[Span, ...]:
-        return tuple(clipped([(a * (1 - (s := generator.choice(shares))) + b * s,) * 2 for a, b in box], box))
-
-    drawn = [
-        (pick(clipped(box, served), (0, 0, 1, 1, 0.5)), *map(pick, (plant.disturbance, plant.uncertain, plant.sensor)))
-        for box in list(boxes) * count * all(a <= b for a, b in served)
-    ]
-    for state, disturbance, uncertain, sensor in dict.fromkeys(drawn):
-        yield plant._replace(disturbance=disturbance, uncertain=uncertain, sensor=sensor, fields={}), state

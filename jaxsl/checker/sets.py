@@ -108,7 +108,9 @@ class Region:
 
     def __init__(self, data: dict[str, Any], space: Space) -> None:
         self.space, self.radius, size = space, data.get("radius"), len(space.box)
-        if self.radius is None:
+        if set(data) not in ({"box", "where"}, {"center", "radius", "where"}):
+            raise ValueError("a set is neither a box nor a ball")
+        if "box" in data:
             self.bounds = [(float(low), float(high)) for low, high in data["box"]]
         else:
             self.center = list(map(float, data["center"]))

@@ -4,10 +4,10 @@ import base64
 
 import numpy as np
 
+from jaxsl.checker import witnesses
 from jaxsl.checker.claim import Claim, Finding, require
 from jaxsl.checker.parts import Block
-from jaxsl.checker.search import served_by
-from jaxsl.checker.sets import Region, bisected, clipped, middle, widened
+from jaxsl.checker.sets import Region, bisected, widened
 
 
 def check(claim: Claim) -> None:
@@ -16,9 +16,8 @@ def check(claim: Claim) -> None:
     _check_values(claim)
     if claim.statement["switching"]:
         _check_switching(claim, **claim.statement["switching"])
-    for name, region in (("start set", claim.start), ("target", claim.kind == "recur" and claim.target)):
-        if region and claim.proved:
-            _check_cover(claim, region, name)
+    for name, region in claim.covered:
+        _check_cover(claim, region, name)
 
 
 def block_of(claim: Claim, part: int) -> Block:
@@ -47,11 +46,9 @@ def _check_values(claim: Claim) -> None:
     if claim.valued:
         _reject(claim, ~((values >= 0) & (values < np.inf)), "The entry is served, but its value promises nothing.")
     if claim.kind == "formula":
-        require(claim.arrays["automaton"].shape[1:] == (5,), "its automaton has the wrong shape")
-        require(
-            claim.arrays["automaton_states"].shape == (claim.memories,), "its automaton does not match its memories"
-        )
-        require(claim.arrays["automaton_states"][0] == 0 <= claim.arrays["automaton_states"].min(), "a state is wrong")
+        edges, states = claim.arrays["automaton"], claim.arrays["automaton_states"]
+        require(edges.shape[1:] == (5,) and states.shape == (claim.memories,), "its automaton has the wrong shape")
+        require(states[0] == states.min() == 0, "its automaton does not begin in its first state")
     if steps is None or not claim.ends:
         return
     if claim.kind == "stay":
@@ -84,8 +81,7 @@ def _check_cover(claim: Claim, region: Region, name: str) -> None:
         for depth in range(24 * len(sensor)):
             boxes = [box for box in boxes if region.holds(box) is not False]
             for box in boxes:
-                if region.holds(state := clipped(clipped(middle(box), region.bounds), served_by(block, sensor))):
-                    raise Finding("rejected", f"A state of the {name} is not served.", block, state)
+                witnesses.against_cover(claim, region, name, block, box)
             if not boxes or len(boxes) > 4096:
                 break
             boxes = [half for box in boxes for half in bisected(box, depth % len(sensor))]
@@ -101,7 +97,11 @@ def _check_switching(claim: Claim, dwell: int, tables: list[str], table_of_step:
     modes, memories = len(claim.plants[0].modes), _memories(claim)
     bits = [np.unpackbits(np.frombuffer(base64.b64decode(table), np.uint8)) for table in tables]
     allowed = [bits[table][: (modes + 1) * modes].reshape(modes + 1, modes) for table in table_of_step]
-    require(claim.allowed is None and len(allowed) == len(claim.patterns), "its switching rules do not fit its tables")
+    if claim.allowed is not None:
+        raise Finding("inconclusive", "The controller lists safe modes, which are not checked against switching rules.")
+    require(
+        dwell in range(1, 2**20) and len(allowed) == len(claim.patterns), "its switching rules do not fit its tables"
+    )
     moving = np.flatnonzero(claim.served & ~(claim.ends & (claim.values == 0)))
     columns = np.vstack([memories, claim.next_memory, claim.holds, claim.patterns])[:, moving]
     distinct, firsts = np.unique(columns, axis=1, return_index=True)

@@ -6,24 +6,18 @@ from typing import Any
 
 from jaxsl.checker.claim import Claim
 
-_INFIX = {
-    "gt": (">", 0),
-    "eq": ("==", 0),
-    "add": ("+", 1),
-    "sub": ("-", 1),
-    "mul": ("*", 2),
-    "div": ("/", 2),
-    "pow": ("^", 4),
-}
+_LEVELS = {"gt": 0, "eq": 0, "add": 1, "sub": 1, "mul": 2, "div": 2, "pow": 4}
+_SIGNS = {"gt": " > ", "eq": " == ", "add": " + ", "sub": " - ", "mul": "*", "div": "/", "pow": "^"}
 _ATOM = 9
 _GOALS = {
-    "reach": "is in the target after exactly {steps} periods",
-    "recur": "is in the target after exactly {steps} periods{again}",
-    "stay": "goes on {within}",
-    "eventually": "is in the target at a sampling instant, {within}",
-    "settle": "is in the target for ever, from some time on",
-    "formula": "is accepted by the stored automaton of: {formula}",
-    "capture": "brings the players within {radius} of each other in ({pairs}), {within}, whatever the evader does",
+    "reach": "is in the target after exactly {periods}, and safe {when} until then",
+    "recur": "is in the target after exactly {periods}{again}, and safe {when} meanwhile",
+    "stay": "is safe {when}, {within}",
+    "eventually": "is in the target at a sampling instant {within}, and safe {when} until then",
+    "settle": "is safe {when}, and from some time on in the target {when}",
+    "formula": "is accepted by the stored automaton of {formula}, and safe {when} until nothing more is owed",
+    "capture": "brings ({pairs}) within {radius} of zero at a sampling instant {within}, and keeps the pursuer safe "
+    "{when} until then. The pursuer {sight} the evader's mode. The evader may make any move that is safe. {stuck}",
 }
 
 
@@ -49,10 +43,9 @@ def equations(graph: dict[str, Any], plant: dict[str, Any], left: Sequence[str])
         if op == "number" or op in names:
             text = _number(args[0]) if op == "number" else names[op][args[0]]
             level = 1 if text.startswith("-") else _ATOM
-        elif op in _INFIX:
-            sign, level = _INFIX[op]
-            first, second = within(args[0], level + (level in (0, 4))), within(args[1], level + 1)
-            text = f"{first} {sign} {second}" if level < 2 else first + sign + second
+        elif op in _LEVELS:
+            level = _LEVELS[op]
+            text = within(args[0], level + (level in (0, 4))) + _SIGNS[op] + within(args[1], level + 1)
         else:
             level = 1 if op == "neg" else _ATOM
             text = f"-{within(args[0], 2)}" if op == "neg" else f"{op}({', '.join(within(arg, 0) for arg in args)})"
@@ -76,19 +69,23 @@ def _set(data: dict[str, Any], states: Sequence[str]) -> str:
     return ", ".join(parts + ["; ".join(equations(graph, names, ["0 <="])) for graph in data["where"]]) or "all states"
 
 
+def _values(values: Sequence[float], in_order: bool) -> str:
+    """An input's values. Where some inputs were worked out of others, the order shows which go together."""
+    listed = ", ".join(map(_number, values if in_order else sorted(set(values))))
+    return f"= [{listed}]" if in_order else f"in {{{listed}}}"
+
+
 def _plant(plant: dict[str, Any], discrete: bool) -> Iterator[tuple[str, str]]:
-    states = plant["states"]
+    states, paired = plant["states"], any(name.startswith("#") for name in plant["inputs"])
     for index, graph in enumerate(plant["graphs"]):
-        own = [
-            (name, inputs)
-            for name, (number, inputs) in zip(plant["names"], plant["modes"], strict=True)
-            if number == index
-        ]
-        values = [sorted(set(column)) for column in zip(*(inputs for _, inputs in own), strict=True)]
-        listed = (
-            f"{name} in {{{', '.join(map(_number, row))}}}" for name, row in zip(plant["inputs"], values, strict=True)
+        own = [mode for mode, (number, _) in enumerate(plant["modes"]) if number == index]
+        columns = zip(plant["inputs"], zip(*(plant["modes"][mode][1] for mode in own), strict=True), strict=bool(own))
+        listed = [f"{name} {_values(values, paired)}" for name, values in columns]
+        yield (
+            ("mode", ", ".join([plant["names"][own[0]], *listed]))
+            if len(own) == 1
+            else (f"{len(own)} modes", ", ".join(listed))
         )
-        yield ("mode", own[0][0]) if len(own) == 1 else (f"{len(own)} modes", ", ".join(listed))
         yield from (
             ("", line) for line in equations(graph, plant, [f"next {x} =" if discrete else f"{x}' =" for x in states])
         )
@@ -114,24 +111,27 @@ def described(claim: Claim) -> list[tuple[str, str]]:
     if switching := said["switching"]:
         rows += [("switching", text) for text in (f"a dwell of {switching['dwell']}", *switching["rules"])]
     game = said["game"] or {"radius": 0, "positions": []}
-    bounded = "for {} periods" if claim.kind == "stay" else "within {} periods"
+    periods = "1 period" if steps == 1 else f"{steps} periods"
+    bounded = f"for {periods}" if claim.kind == "stay" else f"within {periods}"
     goal = _GOALS[claim.kind].format(
-        steps=steps,
-        again=", and again every so many, for ever" * claim.proved,
-        within=bounded.format(steps) if steps else "for ever" if claim.kind == "stay" else "in finite time",
+        periods=periods,
+        when="at all times" if claim.continuous else "at the sampling instants",
+        again=", again and again for ever" * claim.proved,
+        within=bounded if steps else "for ever" if claim.kind == "stay" else "in finite time",
         formula=said["formula"],
         radius=_number(game["radius"]),
         pairs=", ".join(f"{said['states'][a]} - {said['states'][b]}" for a, b in game["positions"]),
+        sight="does not see" if claim.replies is None else "must see",
+        stuck="Any other ends the run as a win" if game.get("stuck_evader") == "loses" else "It always has one",
     )
-    goal += ", unless it leaves its safe states first" * (game.get("stuck_evader") == "loses")
-    whole = claim.proved and (claim.start or claim.kind == "recur")
-    when = "at all times" if claim.continuous else "at the sampling instants"
-    where = f"of the {'start set' if claim.start else 'target'}, and every other " * bool(whole)
-    paid = ", at no more cost than its `value`" * bool(claim.costs)
-    return [*rows, ("claim", f"From every state {where}that is served, a run is safe {when}, and {goal}{paid}.")]
+    rows.append(("claim", f"A run from a served state {goal}{', at no more cost than its value' * bool(claim.costs)}."))
+    for name, _ in claim.covered:
+        rows.append(("claim", f"Every state of the {name} is served, as far as the safe set's bounds go."))
+    return [(label.encode().decode(), text.encode().decode()) for label, text in rows]  # All must be text.
 
 
 def unchecked(claim: Claim) -> list[str]:
+    blind = "blind_values" in claim.arrays
     limits = {
         "that these equations are your plant, and the code that looks the table up": True,
         "that any state is impossible, or a witness": True,
@@ -139,7 +139,6 @@ def unchecked(claim: Claim) -> list[str]:
         "the translation of the formula into its automaton": claim.kind == "formula",
         "the translation of the switching rules into tables": (claim.statement["switching"] or {}).get("rules"),
         "the tubes, and values that are no cost": claim.kind in ("reach", "recur"),
-        "the strategy for a pursuer that does not see": claim.replies is not None
-        and "blind_values" not in claim.arrays,
+        "the strategy for a pursuer that does not see": claim.replies is not None and not blind,
     }
     return [text for text, applies in limits.items() if applies]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 from jaxsl.checker.flow import Leg
-from jaxsl.checker.numbers import Span
+from jaxsl.checker.numbers import Span, joined
 from jaxsl.checker.sets import Box, clipped, widened, within
 
 
@@ -19,18 +19,32 @@ def walled(legs: Sequence[Leg], walls: Box) -> Iterator[Leg]:
 
 
 def _standing(leg: Leg, walls: Box) -> Box:
-    """To get past a wall, a path needs an outward rate beyond it. A smooth path needs one on the walls (Nagumo)."""
-    discrete, smooth = leg.field.plant.discrete, leg.linear.smooth
-    around, result = clipped(leg.sweep, walls) if smooth else leg.surroundings(), []
-
-    def rate(axis: int, wall: float, end: int) -> Span:
-        side = (wall, wall) if smooth else (wall, around[axis][1]) if end else (around[axis][0], wall)
-        return (leg.trend() if discrete else leg.field.values([*around[:axis], side, *around[axis + 1 :]]))[axis]
-
-    for axis, ((low, high), (a, b)) in enumerate(zip(walls, leg.end if discrete else leg.sweep, strict=True)):
-        falls, rises = a < low and rate(axis, low, 0)[0] < 0, b > high and rate(axis, high, 1)[1] > 0
+    """Those walls that no path passes, provided that all of them stand. So ask again whenever one falls."""
+    result = []
+    reached = leg.end if leg.field.plant.discrete else leg.sweep
+    for axis, ((low, high), (a, b)) in enumerate(zip(walls, reached, strict=True)):
+        falls = a < low and _at_wall(leg, walls, axis, 0)[0] < 0
+        rises = b > high and _at_wall(leg, walls, axis, 1)[1] > 0
         result.append((-math.inf if falls else low, math.inf if rises else high))
     return result
+
+
+def _at_wall(leg: Leg, walls: Box, axis: int, side: int) -> Span:
+    """Rates of which one must point outwards, if a path is to get past the lower wall (side 0) or the upper one.
+
+    A map must move outwards. Any flow must do so somewhere beyond the wall. A flow with a Lipschitz constant must do so
+    on the walls themselves: otherwise its distance from their box grows at most in proportion to itself (Nagumo).
+    """
+    if leg.field.plant.discrete:
+        return leg.trend()[axis]
+    wall = walls[axis][side]
+    if leg.linear.smooth:
+        box = list(clipped(leg.sweep, walls))
+        box[axis] = wall, wall
+    else:
+        box = list(leg.surroundings())
+        box[axis] = (wall, box[axis][1]) if side else (box[axis][0], wall)
+    return leg.field.values(box)[axis]
 
 
 def faces_around(box: Box, bounds: Box) -> Box:
@@ -46,13 +60,9 @@ def landing(legs: Sequence[Leg], end: Box, located: Box | None) -> Box:
     """
     sensor = legs[0].field.plant.sensor
     if located is not None:
-        trends = zip(located, sensor, zip(*(leg.trend() for leg in legs), strict=True), strict=True)
-        walls = [
-            (
-                a if min(own)[0] >= 0 == error[0] else -math.inf,
-                b if max(x for _, x in own) <= 0 == error[1] else math.inf,
-            )
-            for (a, b), error, own in trends
-        ]
+        walls, trends = [], map(joined, zip(*(leg.trend() for leg in legs), strict=True))
+        for (low, high), (least, most), error in zip(located, trends, sensor, strict=True):
+            exact = not any(error)
+            walls.append((low if exact and least >= 0 else -math.inf, high if exact and most <= 0 else math.inf))
         end = clipped(end, walls)
     return widened(end, sensor)

@@ -18,11 +18,11 @@ from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball, Region
 from jaxsl.model.source import Source
 from jaxsl.tracing.comparison import Comparison
-from jaxsl.tracing.graph import Graph
+from jaxsl.tracing.graph import Graph, Node
 from jaxsl.tracing.interpreter import trace
 from jaxsl.tracing.program import extract
 
-_RENAMED = {"select": "if", "kink": "if", "and": "min", "or": "max", "round_even": "round", "round_away": "round"}
+_RENAMED = {"select": "if", "and": "min", "or": "max", "round_even": "round", "round_away": "round"}
 _MOST_RULE_BITS = 1 << 30
 _OF_FILES: dict[tuple[Source, str], np.ndarray | None] = {}
 """The last one. A file's text fixes its problem, while a Python function may change."""
@@ -54,7 +54,7 @@ def _stated(claim: Problem | Game) -> np.ndarray | None:
 
 def _of_claim(claim: Problem | Game) -> dict[str, Any]:
     goal, problem = claim.goal, claim if isinstance(claim, Problem) else None
-    game = isinstance(claim, Game) and {"radius": goal.radius, "positions": claim.positions}
+    rules = {"radius": goal.radius, "stuck_evader": goal.stuck_evader, "sees": goal.pursuer_sees_move}
     return {
         "source": claim.source and claim.source.digest,
         "states": list(claim.domain.states),
@@ -68,7 +68,7 @@ def _of_claim(claim: Problem | Game) -> dict[str, Any]:
         "regions": [[name, _of_set(problem.regions[name])] for name in problem.formula.regions] if problem else [],
         "costs": _of_costs(problem) if problem and goal.cost is not None else [],
         "switching": _of_switching(problem) if problem and problem.switching else None,
-        "game": game | {"stuck_evader": goal.stuck_evader} if isinstance(game, dict) else None,
+        "game": rules | {"positions": claim.positions} if isinstance(claim, Game) else None,
     }
 
 
@@ -158,6 +158,16 @@ def _number(value: Any) -> float | str:
     return float(value) if math.isfinite(value) else str(float(value))
 
 
+def _written(graph: Graph, index: int) -> Node:
+    """A kink is written as its `if`, unless that guards a branch: if(x > 0, sqrt(x), 0) becomes sqrt(max(x, 0))."""
+    node = graph.nodes[index]
+    if node.op != "kink":
+        return node
+    return (
+        Node("select", node.args[:3]) if all(graph.total[arg] for arg in node.args) else Node("finite", node.args[3:])
+    )
+
+
 def _of_graph(graph: Graph, results: np.ndarray, states: int, inputs: int = 0) -> tuple[dict[str, Any], list[Any]]:
     """The graph, and the values in each mode of its inputs: the user's, then any that tracing derived from them."""
     nodes: list[list[Any]] = []
@@ -172,10 +182,10 @@ def _of_graph(graph: Graph, results: np.ndarray, states: int, inputs: int = 0) -
     while stack:
         if (index := stack.pop()) not in needed:
             needed.add(index)
-            stack += graph.nodes[index].args[:3]  # A kink's fourth is the same function in another form.
+            stack += _written(graph, index).args
     for index in sorted(needed):
-        op, args, detail = graph.nodes[index]
-        own, number = [place[arg] for arg in args[:3]], int(detail or 0) if op != "constant" else 0
+        op, args, detail = _written(graph, index)
+        own, number = [place[arg] for arg in args], int(detail or 0) if op != "constant" else 0
         if op == "constant":
             place[index] = added("number", _number(detail))
         elif op == "state":

@@ -32,7 +32,7 @@ avoid = [{ x = [0.7, 0.9], y = [0.6, 0.7] }]
 start = { x = [-0.6, 0.5], y = [-0.4, 0.4] }
 """
 TARGET = "target = { x = [-0.5, 0.5], y = [-0.5, 0.5] }\n"
-GOALS = {"stay": "", "eventually": "", "settle": "", "reach": "goal.steps = 3", "recur": "goal.steps = 2"}
+GOALS = {"stay": "", "eventually": "", "settle": "", "reach": "goal.steps = 3", "recur": "goal.steps = 4"}
 
 
 def problem_for(kind, growth=0.5):
@@ -50,7 +50,7 @@ def solved(kind, tiled):
     options = (
         {"method": "tiles", "time_limit": 1000}
         if tiled
-        else {"cells": [64, 32] if kind in ("reach", "recur") else [36, 12]}
+        else {"cells": [64, 24] if kind in ("reach", "recur") else [36, 12]}
     )
     return jaxsl.synthesize(problem_for(kind), **options).controller
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import handmade
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -49,6 +50,7 @@ TEXTS = {
     "seam": LINE.replace("u - 0.1*x", "u + 0.1*x") + 'periodic = ["x"]\ntarget.x = [3, 5]\ngoal.kind = "eventually"',
     "uncertain": LINE.replace("0.1*x", "p*x") + 'uncertain.p = [-0.2, 0.3]\ngoal.kind = "stay"',
     "friction": LINE.replace("0.1*x", "0.5*sign(x)") + 'target.x = [-1, 1]\ngoal.kind = "settle"',
+    "guarded root": LINE.replace("0.1*x", "if(x > 0, x^1.5, 0)/9") + 'goal.kind = "stay"',
     "game": GAME + 'goal = { kind = "capture", radius = 0.6, pursuer_sees_move = true }',
     "stuck": GAME
     + 'evader.avoid = [{ x = [2, 2.01] }]\ngoal = { kind = "capture", radius = 0.6, stuck_evader = "loses" }',
@@ -85,10 +87,11 @@ def test_every_kind_of_claim_is_verified(name):
         ("pattern rules", "u != last(u)", "abs(u - last(u)) == 2"),
         ("saturated map", "-4, 4)", "-4, 4.000001)"),
         ("map with a jump", "x + 1)", "x - 1)"),
-        ("seam", "0.1*x", "0.4*x"),
+        ("seam", "0.1*x", "-0.4*x"),
         ("uncertain", "-0.2", "-0.3"),
         ("friction", "0.5*sign", "-1.5*sign"),
         ("game", "0.3", "0.8"),
+        ("game", "= true", "= false"),
         ("game", "0.6", "0.4"),
         ("stuck", "loses", "escapes"),
         ("seam", "period = 0.5", "period = 0.6"),
@@ -199,11 +202,39 @@ def test_a_damaged_statement_is_refused(tmp_path):
     solved("cost").save(path := tmp_path / "controller.npz")
     header, arrays = archive.read(path)
     text = arrays["statement"].tobytes()
-    for old, new in [(b'"mul"', b'"eval"'), (b'"state",0', b'"state",7'), (b'"plants"', b'"plant"'), (b"{", b"[")]:
+    for old, new in [
+        (b'"mul"', b'"eval"'),
+        (b'"state",0', b'"state",7'),
+        (b'"plants"', b'"plant"'),
+        (b"{", b"["),
+        (b'"where"', b'"radius":1,"where"'),
+        (b'{"states":["x"]', b'{"states":["y"]'),
+    ]:
         with path.open("wb") as file:
             archive.write(file, header, arrays | {"statement": np.frombuffer(text.replace(old, new), np.uint8)})
         with pytest.raises(jaxsl.InputError, match="damaged"):
             jaxsl.verify(path)
+
+
+def test_tables_that_step_would_read_otherwise_are_refused():
+    pattern, tiled = solved("cost of a pattern"), solved("rules")
+    counted = Source(LINE + 'goal = { kind = "stay", steps = 3 }')
+    one_tile = handmade.tiling_of(Box([-4], [4]), lambda *_: None)
+    tables = {"patterns": np.array([[1]]), "values": np.array([3.0]), "holds": None, "next_memory": None}
+    for controller in (
+        dataclasses.replace(pattern, holds=np.ones(64, int)),
+        dataclasses.replace(tiled, kind="stay", steps=3, source=counted, partition=one_tile, **tables),
+    ):
+        with pytest.raises(jaxsl.InputError, match="damaged"):
+            jaxsl.verify(controller)
+    assert "too long" in jaxsl.verify(dataclasses.replace(tiled, holds=tiled.holds * 0 + 10**8), workers=1).reason
+
+
+def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection():
+    seam = solved("seam")
+    served = np.arange(64) >= 57
+    start = Source(TEXTS["seam"] + "\nstart.x = [3.125, 3.5]")
+    assert verdict(seam, source=start, patterns=np.where(served, seam.patterns, -1)) == "inconclusive"
 
 
 def test_the_checker_imports_nothing_else_of_jaxsl():
