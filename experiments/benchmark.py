@@ -7,7 +7,6 @@ import argparse
 import json
 import resource
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -38,17 +37,6 @@ def measure_stage(name: str, *arguments: int) -> dict[str, Any]:
         np.testing.assert_allclose(contestants[baseline](), contestants["jaxsl"](), rtol=1e-5, atol=tolerance)
     times = timing.best_of(contestants, 5)
     return {"work": work, "unit": unit, "compile": max(first - times["jaxsl"], 0), "peak": peak, "times": times}
-
-
-def measure_synthesis(side: int, rounds: int) -> dict[str, Any]:
-    """two-tank from constants to verdict. With `rounds` 0 it runs once, compilation included."""
-    import jaxsl
-
-    problem, verdicts = jaxsl.load_problem("two-tank"), []
-    times = [timing.seconds(lambda: verdicts.append(jaxsl.synthesize(problem, cells=side).verdict))]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    times += [timing.seconds(lambda: jaxsl.synthesize(problem, cells=side)) for _ in range(rounds)]
-    return {"seconds": min(times), "peak": peak, "verdict": verdicts[0]}
 
 
 def measure_growth(side: int) -> dict[str, float]:
@@ -89,12 +77,11 @@ def report_scaling(quick: bool, largest: bool, plot: Path | None) -> None:
     print("\n| two-tank cells | warm (s) | peak (MiB) | verdict |\n|---|---|---|---|")
     points = []
     for side, rounds in sizes + [(10_000, 0)] * largest:
-        found = in_child("synthesis", side, rounds)
-        print(
-            f"| {side * side:,} | {found['seconds']:.2f} | {found['peak']:,.0f} | {found['verdict']} |",
-            flush=True,
-        )
-        points += [(side * side, found["seconds"], found["peak"])]
+        with timing.synthesizer("two-tank", side) as synthesize:
+            (runs,) = timing.in_turns([synthesize], rounds + 1)
+        warm, peak, verdict = timing.best(runs).seconds, runs[0].mebibytes, json.loads(runs[0].output)["verdict"]
+        print(f"| {side * side:,} | {warm:.2f} | {peak:,.0f} | {verdict} |", flush=True)
+        points += [(side * side, warm, peak)]
     side = 100 if quick else 1000
     growth = in_child("growth", side)
     print(
@@ -113,21 +100,6 @@ def report_scaling(quick: bool, largest: bool, plot: Path | None) -> None:
         figure.savefig(plot)
 
 
-def report_start_up(rounds: int) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        commands = {
-            "bare": [sys.executable, "-c", "import jax; jax.numpy.ones(2).sum().block_until_ready()"],
-            "synth": [sys.executable, "-m", "jaxsl", "synth", "two-tank", "--out", folder],
-        }
-        times = timing.best_of(
-            {name: lambda c=command: timing.process(c) for name, command in commands.items()}, rounds
-        )
-    print(
-        f"\nA repeated `jaxsl synth two-tank` takes {times['synth']:.2f} s, {times['synth'] / times['bare']:.1f} times "
-        f"a bare `import jax` with one operation ({times['bare']:.2f} s)."
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--plot", type=Path, help="draw cost against cells into this file")
@@ -139,16 +111,9 @@ def main() -> None:
         from jaxsl.precision import float64
 
         kind, *arguments = json.loads(options.child)
-        print(
-            json.dumps(
-                float64({"stage": measure_stage, "synthesis": measure_synthesis, "growth": measure_growth}[kind])(
-                    *arguments
-                )
-            )
-        )
+        print(json.dumps(float64({"stage": measure_stage, "growth": measure_growth}[kind])(*arguments)))
         return
     report_stages(options.quick)
-    report_start_up(1 if options.quick else 6)
     report_scaling(options.quick, options.largest, options.plot)
 
 

@@ -27,8 +27,8 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.monitor import Monitor
 from jaxsl.paper import games as paper_games
 from jaxsl.paper.values import values
+from jaxsl.proofs.sweeping import Sweeper
 from jaxsl.proofs.tables import Job, of_boxes
-from jaxsl.recursions import feedback
 from jaxsl.recursions.budgets import budgets
 from jaxsl.recursions.patterns import patterns
 from jaxsl.tracing import dynamics
@@ -130,9 +130,9 @@ def feedback_sweeps(side: int) -> Stage:
     problem: Any = jaxsl.load_problem("dcdc")
     surveyed, grid, placement = survey(problem, dynamics.of_plant(problem)), problem.grid(side), placement_on(None)
     plan = plans.for_boxes(surveyed, grid, None, continuous=False)
-    built = of_boxes(Job(problem, surveyed.dynamics, grid, plan, placement, Monitor()), continuous=False)
-    ours = _waited(feedback.stay, built.layout, built.windows, built.safe)
-    return 2 * grid.size, "moves, to the fixed point", {"jaxsl": ours}
+    job = Job(problem, surveyed.dynamics, grid, plan, placement, Monitor())
+    built = of_boxes(job, continuous=False)
+    return 2 * grid.size, "moves, to the fixed point", {"jaxsl": lambda: Sweeper(job, built).stay(built.safe)}
 
 
 def game_backups(side: int, steps: int = 10) -> Stage:

@@ -8,15 +8,12 @@ seconds. The last table is for rings of 4 to 11 rooms like those of `house`.
 
 import argparse
 import json
-import os
-import sys
 import tempfile
 from pathlib import Path
 
 import timing
 
 WITH_PEERS = ("engine", "pole", "van-der-pol", "dcdc-settle")
-ROUNDS = 5
 
 
 def ring(rooms: int) -> str:
@@ -37,9 +34,7 @@ def ring(rooms: int) -> str:
 
 
 def ours(problem: str, folder: str, *options: str) -> tuple[timing.Finished, dict]:
-    with tempfile.TemporaryDirectory() as cache:
-        os.environ["XDG_CACHE_HOME"] = cache
-        run = timing.process([sys.executable, "-m", "jaxsl", "synth", problem, "--json", "--out", folder, *options])
+    run = timing.synth(problem, folder, *options, cold=True)
     return run, json.loads(run.output)
 
 
@@ -70,18 +65,6 @@ def main() -> None:
             run, summary = ours(str(path), folder, "--method", "tiles", "--no-plot")
             figures = f"{summary['details']['tiles']:,} | {sum(summary['seconds'].values()):.2f} | {run.mebibytes:,.0f}"
             print(f"| {rooms} | {summary['modes']:,} | {summary['verdict']} | {figures} |", flush=True)
-        if "dcdc-settle" in peers:
-            import jaxsl
-
-            problem = jaxsl.load_problem("dcdc-settle")
-            contestants = {
-                "ROCS": lambda: timing.process([peers["dcdc-settle"]], folder),
-                "jaxsl": lambda: jaxsl.synthesize(problem),
-            }
-            peer_seconds, warm = timing.best_of(contestants, ROUNDS).values()
-            print(
-                f"\ndcdc-settle, warm: {warm:.2f} s, which is {warm / peer_seconds:.2f} of ROCS's {peer_seconds:.2f} s."
-            )
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The exact flow of affine modes, x' = J·x + b + w, as interval matrices. Stiffness and rotation cost no accuracy."""
 
 import math
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _SMALL = 1 / 16
 _TERMS = 10
 _PIECES = 32
 """The effect of a disturbance is summed over this many pieces of the time, so that a rotation does not inflate it."""
+_COEFFICIENTS: weakref.WeakKeyDictionary[Dynamics, tuple[Interval, Interval]] = weakref.WeakKeyDictionary()
 
 
 class Propagator(NamedTuple):
@@ -50,9 +52,11 @@ class _Span(NamedTuple):
 
 def coefficients(dynamics: Dynamics) -> tuple[Interval, Interval]:
     """J and b of each mode of affine dynamics."""
-    origin = [point(np.zeros(1))] * dynamics.value.shape[0]
-    matrix, vector = (quantity.enclose(origin) for quantity in (dynamics.jacobian, dynamics.value))
-    return Interval(matrix.lo[:, 0], matrix.hi[:, 0]), Interval(vector.lo[:, 0], vector.hi[:, 0])
+    if dynamics not in _COEFFICIENTS:
+        origin = [point(np.zeros(1))] * dynamics.value.shape[0]
+        matrix, vector = (quantity.enclose(origin) for quantity in (dynamics.jacobian, dynamics.value))
+        _COEFFICIENTS[dynamics] = Interval(matrix.lo[:, 0], matrix.hi[:, 0]), Interval(vector.lo[:, 0], vector.hi[:, 0])
+    return _COEFFICIENTS[dynamics]
 
 
 def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths: np.ndarray) -> Propagator:

@@ -17,7 +17,7 @@ from jaxsl.arrays import Array, gather
 from jaxsl.grid.windows import INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows
 from jaxsl.intervals import pads
 from jaxsl.recursions.pooling import laid_out
-from jaxsl.recursions.sweeps import cheapest, larger, stored
+from jaxsl.recursions.sweeps import cheapest, larger, stored, swept
 
 
 class Prices(NamedTuple):
@@ -51,8 +51,7 @@ def prices(layout: Layout, windows: Windows, entries: np.ndarray, running: np.nd
 def spend(layout: Layout, prices: Prices, spent: Spent, limit: Array) -> Spent:
     """Takes `spent` on to its fixed point, or to sweep `limit`. After j sweeps, V is for runs of at most j periods."""
 
-    def sweep(carry: tuple[Spent, Array]) -> tuple[Spent, Array]:
-        old = carry[0]
+    def sweep(old: Spent) -> tuple[Spent, Array]:
         worst = stored(lambda: _largest(layout, prices.takes, old.values), old.values[0] >= 0)
         least, modes = cheapest(
             lambda mode: prices.running[mode] + gather(worst, prices.places[mode]), len(prices.running), old.modes.dtype
@@ -62,7 +61,7 @@ def spend(layout: Layout, prices: Prices, spent: Spent, limit: Array) -> Spent:
         new = Spent(jnp.where(better, values, old.values), jnp.where(better, modes, old.modes), old.sweeps + 1)
         return new, better.any()
 
-    return jax.lax.while_loop(lambda carry: carry[1] & (carry[0].sweeps < limit), sweep, (spent, True))[0]
+    return swept(sweep, spent, lambda so_far: so_far.sweeps < limit)
 
 
 def _largest(layout: Layout, takes: Array, values: Array) -> jax.Array:

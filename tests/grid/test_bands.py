@@ -31,10 +31,13 @@ def test_a_band_gives_the_plain_radii_up_to_enough(cells, chunk, monkeypatch):
     )
     grid, norm = problem.grid(cells), Norm(np.triu(np.full((size, size), 0.3)) + np.eye(size))
     flow = affine.of_balls(Motion(problem, dynamics.of_plant(problem), True, grid.rounding), affine.ExactPlan(8), norm)
+    kernel, calls = balls.kernel, []
+    monkeypatch.setattr(balls, "kernel", lambda *arguments: calls.append(arguments) or kernel(*arguments))
     plain, banded = (
         jax.device_get(balls.build(flow, problem, grid, norm, placement_on(None), lambda _: None, radius))
         for radius in (None, enough)
     )
+    assert "callback" not in kernel.trace(*calls[-1]).lower(lowering_platforms=("cuda",)).as_text()
     ceiling = balls.narrow_down(np.float64(enough))
     for table in (plain.cap, plain.escape):
         assert np.mean(table > 0.2) > 0.02 and np.any((table > 0) & (table < ceiling))

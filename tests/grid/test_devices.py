@@ -12,14 +12,15 @@ import pytest
 
 import jaxsl
 from jaxsl.flow import linearised
-from jaxsl.grid import balls, boxes, windows
+from jaxsl.grid import balls, blocks, boxes, windows
 from jaxsl.paper import pursuit, tamed, theorem, values
-from jaxsl.proofs import game, horizon
-from jaxsl.recursions import feedback
+from jaxsl.proofs import game, horizon, sweeping
+from jaxsl.recursions import feedback, fronts
 from jaxsl.search import probe
 from jaxsl.tuning import learning
 
-CASES = [("two-tank", "61,47"), ("dcdc", "101,99"), ("swing-up", "127,125")]
+CASES = [("two-tank", "61,47"), ("dcdc", "131,677"), ("swing-up", "127,125")]
+"""One device sweeps that grid of dcdc by blocks, and several sweep all of it."""
 LOOPBACK_UP = """
 import fcntl, os, socket, struct, sys
 socket.sethostname("localhost")
@@ -110,6 +111,8 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         boxes: ["kernel"],
         windows: ["_occurring", "_entries"],
         feedback: ["stay", "eventually"],
+        blocks: ["_of_words"],
+        fronts: ["stay", "eventually"],
         horizon: ["budgets", "patterns"],
         values: ["values"],
         theorem: ["theorem_holds"],
@@ -140,6 +143,9 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
     ]:
         jaxsl.synthesize(jaxsl.load_problem(name), method=method, cells=6, substeps=8)
     jaxsl.synthesize(jaxsl.load_problem("pendulum"), method="tiles")
+    monkeypatch.setattr(sweeping, "_LEAST_CELLS", 0)
+    monkeypatch.setattr(sweeping, "_LEAST_BLOCKS", 0)
+    jaxsl.synthesize(jaxsl.load_problem("dcdc-settle"), cells=6)
     noisy = jaxsl.load_problem("noisy-oscillator").system
     jaxsl.sample_paths(noisy, [1, 1], 1.0, steps=2, samples=2, key=jax.random.key(0))
     assert len(lowered) == sum(map(len, kernels.values()))
