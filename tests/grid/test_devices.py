@@ -14,7 +14,7 @@ import jaxsl
 from jaxsl.flow import linearised
 from jaxsl.grid import balls, blocks, boxes, windows
 from jaxsl.paper import pursuit, tamed, theorem, values
-from jaxsl.proofs import game, horizon, sweeping
+from jaxsl.proofs import board, horizon, sweeping
 from jaxsl.recursions import feedback, fronts
 from jaxsl.search import probe
 from jaxsl.tuning import learning
@@ -116,7 +116,7 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         horizon: ["budgets", "patterns"],
         values: ["values"],
         theorem: ["theorem_holds"],
-        game: ["capture"],
+        board: ["capture"],
         pursuit: ["policies", "play"],
         tamed: ["sums", "paths"],
         learning: ["_descend"],

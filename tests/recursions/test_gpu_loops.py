@@ -28,6 +28,7 @@ def test_several_sweeps_per_test_give_the_same_bits_and_branch_nowhere(monkeypat
 
         return jax.jit(solve)
 
+    monkeypatch.setattr(feedback, "best_moves", feedback.best_moves.__wrapped__)  # Or JAX would keep its first trace.
     limits, on_cpu = np.int32([1, 3, 4, 99]), solver()
     expected = jax.device_get([on_cpu(limit) for limit in limits])
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda cpu, default: default())
