@@ -179,7 +179,7 @@ def _entries(panel: Panel) -> list[tuple[str, bool, dict[str, Any]]]:
     ]
     roles = dict.fromkeys(shape.role for shape in panel.shapes if shape.role != "tiles")
     entries += [(role, False, _SHAPES[role]) for role in roles if panel.keyed or role == "edge of the proved"]
+    entries += [(_SEAM_NAME, True, SEAM)] * any(panel.seams)
     if panel.keyed:
-        entries += [(_SEAM_NAME, True, SEAM)] * any(panel.seams)
         entries += [(role, True, style) for role, style in _TRACKS.items() if any(role == t.role for t in panel.tracks)]
     return entries
