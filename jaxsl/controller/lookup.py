@@ -14,7 +14,7 @@ from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.memory import explained
-from jaxsl.model import chances, checks
+from jaxsl.model import chances, checks, words
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import rounded_up
 from jaxsl.model.source import Source
@@ -118,7 +118,8 @@ class Controller:
         return self.partition.roots if isinstance(self.partition, Tiling) else len(self.values) // self.partition.size
 
     def __repr__(self) -> str:
-        parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else f"{self.partition.size} tiles"
+        tiles = words.counted(self.partition.size, "tile")
+        parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else tiles
         return f"<Controller for {self.name!r}: {self.kind}, {self.verdict}, {parts}>"
 
     @property
