@@ -16,6 +16,10 @@ from jaxsl.model.partition import WRAP_REACH
 from jaxsl.model.tiling import LEAF, Tiling
 
 Tables = dict[str, np.ndarray]
+_BEYOND = """
+ * Noise can carry a run to any state, so there are modes at states that are not proved too, with a higher risk.
+ * Below, "nothing is guaranteed" and "unproved" mean only the states from which no chance of success is proved.
+ * Check a start against the probabilities in the CSV export."""
 
 
 def source(controller: Controller, prefix: str) -> str:
@@ -81,7 +85,7 @@ def _caveat(controller: Controller) -> str:
         return " It rests on estimates, so NOTHING IS GUARANTEED."
     if controller.risk is None:
         return ""
-    beyond = "" if controller.risks is None else "\n * It gives modes at other states too, with a higher risk."
+    beyond = "" if controller.risks is None else _BEYOND
     return f" From a proved state, noise makes it fail with probability at most {controller.risk:g}.{beyond}"
 
 

@@ -34,7 +34,9 @@ def write(file: BinaryIO, controller: Controller) -> None:
         parts = served[first : first + rows]
         ends = np.stack(partition.corners(parts % partition.size), axis=-1).reshape(len(parts), -1)
         columns: list[Any] = list(map(_exact, ends.T))
-        columns.append([f"{value:.8g}".replace("inf", "Inf") for value in controller.values[parts].tolist()])
+        first_values = controller._first_values[parts % partition.size]
+        values = np.where(parts < partition.size, first_values, controller.values[parts])
+        columns.append([f"{value:.8g}".replace("inf", "Inf") for value in values.tolist()])
         columns += [list(map(str, row[parts].astype(int).tolist())) for row in tables.values()]
         columns.append(names[controller.patterns[0, parts]])
         if noisy:  # It is about a whole run, which begins with the first memory.

@@ -131,7 +131,8 @@ class Controller:
         """Call once per period. Gives the mode to apply, the memory for the next call, and whether the goal is met.
 
         The mode is −1 wherever nothing is guaranteed, and once the goal is met. `memory` is None at first.
-        For `stay` it is the mode of the last call, for as long as that is safe.
+        For `stay` it is the mode of the last call, for as long as that is safe. For a map with noise there is a mode
+        wherever the run may still succeed, whatever the risk: `probability` says what is guaranteed at the start.
         """
         states = arguments.states(state, len(self.states))
         memory = memories.checked(memory, states.shape[:-1])
@@ -165,6 +166,7 @@ class Controller:
         """The modes to apply in turn, of shape (..., k). They are −1 wherever nothing is guaranteed.
 
         A pursuer that sees the evader's move passes it. Without it, it gets the strategy that does not need to see.
+        For a map with noise there are modes at states that are not proved too, as for `step`.
         """
         self._require_no_memory("plan")
         part = self._parts(states)
@@ -189,7 +191,7 @@ class Controller:
         For `settle` that is until the state is in the target for ever, and for `formula` until it is done or has gone
         round once. It is infinite where there is none. It is for the beginning of a run, with the initial memory.
         """
-        return _columns(self.values[None], self._parts(states), np.inf)[..., 0]
+        return _columns(self._first_values[None], self._parts(states), np.inf)[..., 0]
 
     def probability(self, states: Any, *, upper: bool = False) -> Array:
         """Under noise: a proved lower bound on the probability that a run from these states meets the goal.
@@ -262,6 +264,11 @@ class Controller:
         from jaxsl.controller import controller_file
 
         controller_file.write(file, self)
+
+    @functools.cached_property
+    def _first_values(self) -> np.ndarray:
+        """A move whose risk is above the goal's promises no value."""
+        return self.values if self.risks is None else np.where(self.served, self.values[: self.partition.size], np.inf)
 
     @functools.cached_property
     def _probabilities(self) -> np.ndarray:

@@ -19,6 +19,7 @@ from jaxsl.tuning import chances as guesses
 
 _CLOSE = 0.02
 """Bounds at the start that are this close are not worth a finer grid, once the claim is proved."""
+_TRIES = 8
 _BOUNDED = (
     "Noise that depends on the state, or differs between very many modes, is only bounded, so the probabilities stay "
     "far apart on any grid. Allow more risk, or state the noise as a constant."
@@ -59,13 +60,16 @@ def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
 
 def _at_worst_start(problem: Problem, controller: Controller) -> list[float]:
     """Bounds on the least, over the start set, of the best probability of success."""
-    assert problem.start is not None
-    grid, start = controller.grid, problem.within_safe(problem.start)
-    centers = grid.centers(np.flatnonzero(verdict.needed(problem, verdict.parts_of(grid))))
-    states = start.nearest(problem.near(centers, start))
-    states = states[problem.margin(problem.start)(states) >= 0] if start.where else states
-    lower, upper = controller.probability(centers), controller.probability(states, upper=True)
-    return [float(lower.min()) if lower.size else 0.0, float(upper.min(initial=1.0))]
+    assert controller.risks is not None
+    parts = verdict.parts_of(controller.grid)
+    needed = np.flatnonzero(verdict.needed(problem, parts))
+    lower = float(controller.probability(parts.centers(needed)).min()) if needed.size else 0.0
+    # A cell that is needed may hold no start. The upper bound is that of a state which certainly is one.
+    risks = np.sort(controller.risks[1, needed])[::-1]
+    for rank in np.unique(np.geomspace(1, max(len(risks), 1), _TRIES).round().astype(int))[: len(risks)]:
+        if (state := verdict.witness(problem, parts, controller.risks[1] >= risks[rank - 1])) is not None:
+            return [lower, float(controller.probability(state, upper=True))]
+    return [lower, 1.0]
 
 
 def _advice(problem: Problem, finding: Finding, enclosure: Interval, plan: chances.Plan) -> list[str]:

@@ -29,6 +29,9 @@ _NO_BOUND = (
 _COUNTED_ENTRIES = 1 << 25
 """The most entries that tables for each period may have together."""
 _MUCH_COUPLING = 1.25
+"""Where boxes grow by this much more per period than paths part, a learned norm is tried too."""
+_FINE = 0.01
+"""Cells that are narrower than this share of the margin lose next to nothing beside it."""
 
 
 def route(problem: Problem, settings: Settings) -> Route:
@@ -98,15 +101,16 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
         finding.details.update(risk=problem.goal.risk, noise_margin=bounded.max(0).tolist() if len(bounded) else None)
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [_margin_advice(problem, bounded, share)]
-        if share < 1:
-            hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0))
+        final = share >= 1 or bool(np.all(grid.spacing < _FINE * bounded.min(0)))
+        hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0)) if share < 1 else []
+        if not final:
             hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         return Outcome(
             finding,
             plans.substeps_of(job.plan, settings.substeps),
             hints,
             advice.missing_constants(attempt),
-            final=share >= 1,
+            final=final,
             work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
             stalled=advice.short_steps(attempt, needed).size > 0,
         )

@@ -34,6 +34,8 @@ def run(
     generator: np.random.Generator,
 ) -> Simulation:
     promised = controller.value(starts + first_error)
+    if controller.risks is not None:  # It steers from states that are not proved too, for as long as from the others.
+        promised = np.minimum(promised, np.max(controller.values, where=np.isfinite(controller.values), initial=0))
     periods = periods or _usual_periods(problem, promised)
     require_room(starts, periods, SAMPLES * (1 if problem.system.noise is None or problem.discrete else 32))
     loop = _Loop(controller, problem, starts, promised, generator)

@@ -17,6 +17,8 @@ from jaxsl.tuning.survey import Survey
 
 _STEADY = 1e-9
 """A column whose enclosure is narrower than this, relatively, does not depend on the state."""
+_LARGEST = 1e100
+"""Past this, an enclosure has overflowed, or its square would."""
 _MOST_NOISES = 256
 """Each different noise is filtered in each sweep. Where the modes have more, it is bounded instead."""
 _SMALL = 1.5
@@ -31,14 +33,16 @@ _TABLE_ENTRIES, _STAY_TABLES = 1 << 25, 64
 
 def steady_columns(diffusion: Interval) -> np.ndarray:
     """Per mode and column of g, whether it can be filtered."""
-    steady = (diffusion.hi - diffusion.lo <= _STEADY * ia.magnitude(diffusion) + 1e-200).all(1)
+    sizes = ia.magnitude(diffusion)
+    steady = ((diffusion.hi - diffusion.lo <= _STEADY * sizes + 1e-200) & (sizes < _LARGEST)).all(1)
     kinds = np.unique(np.where(steady[:, None], diffusion.hi, 0.0).reshape(len(steady), -1), axis=0)
     return steady & (len(kinds) <= _MOST_NOISES)
 
 
 def proportions(survey: Survey, diffusion: Interval, shares: np.ndarray) -> np.ndarray:
     """The bounds part by what a cell is next to the noise, or next to the target, which spans `shares` of the axes."""
-    own = np.nan_to_num(np.linalg.norm(ia.magnitude(diffusion), axis=-1), posinf=0.0).max(0)
+    sizes = ia.magnitude(diffusion)
+    own = np.linalg.norm(np.where(sizes < _LARGEST, sizes, 0.0), axis=-1).max(0)
     deviation = np.maximum(own, survey.plant.period * (survey.slopes - np.diag(np.diag(survey.slopes))) @ own)
     return np.clip(np.maximum(survey.plant.safe.bounds.widths / deviation, 2 / shares), 4, 128)
 

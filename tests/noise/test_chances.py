@@ -15,8 +15,10 @@ from scipy.stats import multivariate_normal
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
+from jaxsl.intervals.arithmetic import Interval
 from jaxsl.model import chances
 from jaxsl.noise import convolution, means, normal
+from jaxsl.tuning.chances import steady_columns
 
 PUSHES = [-0.3, 0.0, 0.3]
 
@@ -54,6 +56,7 @@ def test_in_one_dimension_the_bounds_enclose_mpmath_and_decide_the_verdict():
     results = [jaxsl.synthesize(line(Goal("stay", 2, risk=0.1), Box([x], [x])), cells=1024) for x in (0.5, 0.9)]
     assert [result.verdict for result in results] == ["proved", "refuted"] and exact(0.9) < 0.9 < exact(0.5)
     controller = results[0].controller
+    assert controller.value([[0.5], [0.9]]).tolist() == [2, np.inf] and controller.step([0.9])[0] == 0
     for x in (-1.0, -0.4, 0.0, 0.9):
         lower, upper = controller.probability([x]), controller.probability([x], upper=True)
         assert lower <= exact(x) <= upper < lower + 0.01
@@ -89,6 +92,20 @@ def test_noise_that_depends_on_the_state_is_bounded():
 
     won = successes(controller, starts, 2000, move, lambda x: np.abs(x[:, 0]) <= 1)
     assert within_bounds(controller, starts, 2000, won).all() and won.min() < 1600
+
+
+def test_noise_whose_enclosure_overflows_is_not_filtered():
+    enclosure = Interval(np.array([[[0.0, np.nan, 1e200, 0.1]]]), np.array([[[np.inf, np.nan, 1e200, 0.1]]]))
+    with np.errstate(all="ignore"):
+        assert steady_columns(enclosure).tolist() == [[False, False, False, True]]
+
+
+def test_the_bounds_at_the_start_are_about_states_in_play():
+    problem = dataclasses.replace(
+        line(Goal("stay", 2, risk=0.1), Box([-np.inf], [0])), safe=Box([-1], [1], where=[lambda x: x[0] + 0.6])
+    )
+    result = jaxsl.synthesize(problem, cells=1024)
+    assert result.details["start_probability"][1] >= result.controller.probability([-0.59]) > 0.1
 
 
 def test_correlated_noise_encloses_scipy():

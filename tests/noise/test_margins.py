@@ -14,6 +14,7 @@ from scipy.linalg import expm
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.intervals.norm import Norm
+from jaxsl.language.examples import examples
 from jaxsl.noise import deviation, margin
 from jaxsl.precision import float64
 from jaxsl.tracing import dynamics
@@ -96,7 +97,7 @@ def test_a_weak_heater_lasts_for_a_while_and_is_refuted_for_longer():
     result = thermostat(*weak, "goal.steps=5")
     assert result.verdict == "proved" and result.controller.needs_step
     # Without noise, 19.5 falls to 18 in 18.3 periods.
-    assert thermostat(*weak, "goal.steps=18").verdict == "unknown"
+    assert thermostat(*weak, "goal.steps=18", "noise.T=[0.04]").verdict == "unknown"
     assert thermostat(*weak, "goal.steps=60").verdict == "refuted"
 
 
@@ -161,7 +162,6 @@ def test_patterns_on_a_noisy_map_keep_their_margin():
         (['goal={kind="stay", risk=0.1}'], {}, "without steps"),
         (['goal={kind="stay", steps=5}'], {}, "goal.risk"),
         (['goal={kind="settle", risk=0.1}', "target.T=[20, 22]"], {}, "fixed number"),
-        (["uncertain={p=[0, 1]}", 'dynamics.T="p - heat"'], {}, "Uncertain"),
         (["switching.dwell=3"], {}, "under noise"),
         ([], {"method": "paper"}, "no method"),
     ],
@@ -169,3 +169,10 @@ def test_patterns_on_a_noisy_map_keep_their_margin():
 def test_what_noise_does_not_go_with_is_refused(overrides, options, message):
     with pytest.raises(jaxsl.InputError, match=message):
         jaxsl.synthesize(jaxsl.load_problem("thermostat", overrides), **options)
+
+
+def test_uncertain_parameters_are_refused_under_noise(tmp_path):
+    text = examples()["thermostat"].replace("0.6*heat", "p*heat") + "\n[uncertain]\np = [0.5, 0.6]\n"
+    (tmp_path / "both.toml").write_text(text, "utf-8")
+    with pytest.raises(jaxsl.InputError, match="Uncertain parameters are not supported under noise"):
+        jaxsl.synthesize(jaxsl.load_problem(tmp_path / "both.toml"))
