@@ -28,7 +28,7 @@ class Goal:
     `capture`: the players of a game come within `radius`, within `steps` periods if given.
 
     `reference` is the paper's z_ref, which patterns end as near as they can. `safety` is "continuous" or "sampled".
-    `risk` is the probability of failure allowed per pattern, for a system with noise.
+    `risk` is the probability of failure allowed under noise: per pattern, or for a whole run of `stay` or `eventually`.
     `stuck_evader` is "escapes" or "loses": what becomes of an evader that leaves its set, or has no way to stay in it.
     `cost` is what a period costs: a function with the arguments of the dynamics, or a list with one per mode.
     """
@@ -56,8 +56,10 @@ class Goal:
             vars(self)["steps"] = checks.count(self.steps, "goal.steps", limits.STEPS)
         elif self.has_horizon:
             raise InputError(f"The goal {self.kind!r} needs goal.steps, the number of periods in a pattern.")
-        if self.risk is not None and not checks.positive(self.risk, "goal.risk") < 1:
-            raise InputError(f"goal.risk is a probability below 1, not {self.risk!r}.")
+        if self.risk is not None:
+            vars(self)["risk"] = checks.positive(self.risk, "goal.risk")
+            if not self.risk < 1:
+                raise InputError(f"goal.risk is a probability below 1, not {self.risk!r}.")
         if self.kind == "capture":
             vars(self)["radius"] = checks.positive(self.radius, "goal.radius")
         if self.kind == "formula" and not isinstance(self.formula, str):

@@ -65,7 +65,7 @@ def test_a_long_recursion_is_stopped_and_slices_change_nothing(changes, monkeypa
 
 
 def test_a_later_round_that_runs_out_leaves_the_last_finished_grid(monkeypatch):
-    late = property(lambda self: 1e9 * self.label.startswith("4096"))
+    late = property(lambda self: 1e9 * self.label.startswith("grid 4096"))
     monkeypatch.setattr(monitor.Monitor, "elapsed", late)
     result = jaxsl.synthesize(line(period=0.004, start=Box([7], [8])))
     assert result.cells == (1024,) and result.proved.any() and "[4096] was stopped by the time" in result.advice[-1]
