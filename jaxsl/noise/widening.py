@@ -26,7 +26,7 @@ class _Altered(Flow[Image]):
 
     def __init__(self, flow: Flow[Image], alter: Callable[[int, Move[Image]], Move[Image]]) -> None:
         vars(self).update(vars(flow))
-        self.alter: Callable[[int, Move[Image]], Move[Image]] = alter
+        self.alter: Callable[[int, Any], Any] = alter
 
     def batches(self) -> Iterator[list[Move[Image]]]:
         first = 0

@@ -15,6 +15,7 @@ import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.intervals.norm import Norm
 from jaxsl.language.examples import examples
+from jaxsl.model import chances
 from jaxsl.noise import deviation, margin
 from jaxsl.precision import float64
 from jaxsl.tracing import dynamics
@@ -176,3 +177,8 @@ def test_uncertain_parameters_are_refused_under_noise(tmp_path):
     (tmp_path / "both.toml").write_text(text, "utf-8")
     with pytest.raises(jaxsl.InputError, match="Uncertain parameters are not supported under noise"):
         jaxsl.synthesize(jaxsl.load_problem(tmp_path / "both.toml"))
+
+
+def test_a_risk_in_float32_is_widened_before_any_formula_reads_it():
+    risk = Goal("stay", 2, risk=np.float32(2e-8)).risk
+    assert type(risk) is float and 0 < chances.spendable(risk) <= risk
