@@ -39,10 +39,7 @@ def peer(*command: Path) -> Callable[[], timing.Finished]:
         with tempfile.TemporaryDirectory() as folder:
             for file in command[1:]:
                 Path(folder, file.name).write_bytes(file.read_bytes())
-            finished = timing.process([str(command[0].resolve()), *(file.name for file in command[1:])], folder)
-        if finished.status:
-            sys.exit(f"{command[0]} failed.")
-        return finished
+            return timing.process([str(command[0].resolve()), *(file.name for file in command[1:])], folder)
 
     return run
 
@@ -81,6 +78,8 @@ def beside_rocs(name: str, command: list[Path], folder: str) -> None:
     with timing.synthesizer(name) as warm:
         contestants = [peer(*command), warm, lambda: timing.synth(name, folder, cold=True)]
         theirs, own, cold = map(timing.best, timing.in_turns(contestants, 2))
+    if theirs.status:  # SCOTS's examples end with status 1 when all is well, and ROCS's with 0.
+        sys.exit(f"{command[0]} failed.")
     row(f"{name}, warm", "ROCS's process", own.seconds, theirs.seconds, f"{summary(own)['proved_share']:.2%} proved")
     row(f"{name}, cold process", "ROCS's process", cold.seconds, theirs.seconds, peaks(cold, theirs))
 

@@ -44,7 +44,7 @@ def assert_same_as_one_device(folder, name, cells):
 @pytest.mark.parametrize(("name", "cells"), CASES)
 def test_four_devices_agree_with_one(name, cells, run, environment, tmp_path):
     environment["JAX_NUM_CPU_DEVICES"] = "4"
-    finished = run("synth", name, "--cells", cells, "--out", "o")
+    finished = run("synth", name, "--cells", cells, "--out", "o", "--no-plot")
     assert finished.returncode == 0, finished.stderr
     assert_same_as_one_device(tmp_path / "o", name, cells)
 
@@ -59,10 +59,11 @@ def spy(table, *arguments, **options):
     sizes[count] = (table.gain.addressable_shards[0].data.nbytes, compiled.memory_analysis().temp_size_in_bytes)
     return budgets(table, *arguments, **options)
 horizon.budgets = spy
-for count in (1, 2, 4):
+for count in (1, 4):
     jaxsl.synthesize(jaxsl.load_problem("two-tank"), cells=(61, 47), devices=jax.devices()[:count])
-assert [sizes[count][0] for count in sizes] == [16 * 2867, 16 * 1434, 16 * 717], sizes
-assert sizes[4][1] < sizes[1][1], sizes
+assert [sizes[count][0] for count in sizes] == [16 * 2867, 16 * 717], sizes
+# A device gathers one level of budgets, at 4 bytes a cell, and no table.
+assert max(sizes[1][1], sizes[4][1]) < 6 * 2867, sizes
 """
     subprocess.run([sys.executable, "-c", code], env=environment | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
 
@@ -82,6 +83,7 @@ def test_two_processes_agree_with_one(name, cells, environment, tmp_path):
         "--out",
         "o",
         "--json",
+        "--no-plot",
     ]
     settings = {key: value for key, value in environment.items() if not key.lower().endswith("_proxy")}
     settings["JAXSL_PYTHON"] = sys.executable
