@@ -10,12 +10,21 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
+from jaxsl.routes.rival import Rival
 
 
 def advised(problem, **options):
     result = jaxsl.synthesize(problem, **options)
     assert result.verdict == "unknown"
     return " ".join(result.advice)
+
+
+def advised_without_the_adversary(problem, **options):
+    """The advice for when the adversary has had no time to refute the claim."""
+    assert jaxsl.synthesize(problem, time_limit=600, **options).summary()["refutation"] == "hostile"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Rival, "play", lambda *_: False)
+        return advised(problem, **options)
 
 
 def number(pattern, text):
@@ -78,7 +87,7 @@ def test_a_disturbance_that_outweighs_the_input_of_one_state_gets_no_more_cells(
         **sets,
         target=Box([-1, 0.3], [1, 0.9]),
     )
-    text = advised(problem, cells=64)
+    text = advised_without_the_adversary(problem, cells=64)
     assert "disturbance on 'x2'" in text and "Try cells" not in text
     assert jaxsl.synthesize(dataclasses.replace(problem, disturbance=[0, 0.2]), cells=64).verdict == "proved"
 
@@ -86,7 +95,7 @@ def test_a_disturbance_that_outweighs_the_input_of_one_state_gets_no_more_cells(
 def test_refinement_stops_where_the_disturbance_wins_everywhere():
     system = System(lambda x, u: u * jnp.ones(1), inputs=[-1.0, 1.0])
     problem = Problem(system=system, period=0.1, safe=Box([-1], [1]), disturbance=1.2, goal=Goal("stay"))
-    assert "More cells do not change that" in (text := advised(problem)) and "limit" not in text
+    assert "More cells do not change that" in (text := advised_without_the_adversary(problem)) and "limit" not in text
 
 
 def test_a_nonlinear_rotation_is_named_and_the_period_advised_proves_cells():
