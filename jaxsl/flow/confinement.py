@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from jaxsl.arrays import Array
 from jaxsl.flow import trend
 from jaxsl.flow.images import BoxImage
-from jaxsl.intervals import geometry
+from jaxsl.intervals import geometry, obstacles
 from jaxsl.intervals.geometry import Arena, Axes, Shape
 
 
 def all_clear(arena: Arena, confinement: Shape | None, lo: Axes, hi: Axes) -> Array:
     """Whether all of the box is clear of the obstacles, and in the confinement if there is one."""
-    clear = geometry.obstacle_gap(arena, lo, hi) > 0
+    clear = obstacles.is_clear(arena, lo, hi)
     return clear if confinement is None else clear & (geometry.depth(confinement, arena.space, lo, hi) >= 0)
 
 
 def all_lost(arena: Arena, confinement: Shape | None, lo: Axes, hi: Axes) -> Array:
     """Whether all of the box is unsafe, or all of it is outside the confinement."""
-    lost = geometry.danger(arena, lo, hi) > 0
+    lost = obstacles.is_lost(arena, lo, hi)
     return lost if confinement is None else lost | (geometry.gap(confinement, arena.space, lo, hi) > 0)
 
 

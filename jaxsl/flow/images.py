@@ -34,6 +34,8 @@ class Motion(NamedTuple):
 
     def part(self, modes: range) -> "Motion":
         """The same for some of the modes."""
+        if modes.start == 0 and modes.stop >= self.dynamics.modes:
+            return self
 
         def cut(quantity: Quantity) -> Quantity:
             pieces: list[Piece] = []
