@@ -67,6 +67,7 @@ class _Shared(NamedTuple):
 def of_boxes(motion: Motion, plan: PatchPlan, radii: np.ndarray, devices: tuple[jax.Device, ...]) -> Flow[BoxImage]:
     """For boxes that begin with the half-widths `radii`."""
     plant, count = motion.plant, int(plan.lattice.counts.prod())
+    assert [len(span.lo) for span in plan.spans] == plan.lattice.counts.tolist()
     middles, halves = zip(*map(center_and_radii, plan.spans), strict=True)
     rooms = [half + 4 * rounding for half, rounding in zip(halves, motion.rounding, strict=True)]
     # The test that a centre is within its room rounds, on the device.

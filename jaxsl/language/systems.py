@@ -10,6 +10,7 @@ from jaxsl.language.sections import Section, shown
 from jaxsl.language.terms import Function, Term
 from jaxsl.model import checks
 from jaxsl.model.system import System
+from jaxsl.model.words import counted
 
 KEYS = ("inputs", "uncertain", "definitions", "dynamics", "linear", "modes", "noise")
 _READS = ("state", "input", terms.UNCERTAIN)
@@ -108,8 +109,8 @@ def _matrix(section: Section, key: str, columns: int, meaning: str) -> list[list
         rows = [rows] if height == 1 else [[entry] for entry in rows]
     if len(rows) != height or not all(isinstance(row, list) and len(row) == columns for row in rows):
         raise InputError(
-            f"{section.place(key)} must have {height} rows (one per state) and {columns} columns ({meaning}), "
-            f"not {shown(value)}. Write a list of rows, as [[0, 1], [-1, 0]], with a point in decimals."
+            f"{section.place(key)} must have {counted(height, 'row')} (one per state) and {counted(columns, 'column')} "
+            f"({meaning}), not {shown(value)}. Write a list of rows, as [[0, 1], [-1, 0]], with a point in decimals."
         )
     return [[section.term(entry, section.place(key), _READS) for entry in row] for row in rows]
 

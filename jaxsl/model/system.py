@@ -15,6 +15,7 @@ from jaxsl.errors import InputError, warn_of_narrow_constants
 from jaxsl.model import checks
 from jaxsl.model.functions import Field, UserFunction, check_indices, fresh, result_shape
 from jaxsl.model.linear import linear_field, require_order
+from jaxsl.model.words import counted
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
@@ -182,7 +183,8 @@ def _per_mode(value: Any, what: str, modes: int) -> Field | tuple[Field, ...]:
         return fresh(value)
     functions = _functions(value, what)
     if len(functions) != modes:
-        raise InputError(f"{what} has {len(functions)} functions for {modes} modes. Give one, or one per mode.")
+        given = counted(len(functions), "function")
+        raise InputError(f"{what} has {given} for {counted(modes, 'mode')}. Give one, or one per mode.")
     return functions
 
 

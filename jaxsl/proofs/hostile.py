@@ -20,13 +20,17 @@ from jaxsl.intervals.geometry import Axes
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import formula, tables
+from jaxsl.proofs.findings import Finding, assumptions, nothing
 from jaxsl.proofs.tables import Job
-from jaxsl.proofs.verdict import Parts
+from jaxsl.proofs.verdict import Parts, parts_of, witness
 from jaxsl.recursions import hostile
 from jaxsl.recursions.feedback import Reached
 from jaxsl.recursions.missions import Edge, Mission
 from jaxsl.tracing.dynamics import Dynamics
 from jaxsl.tracing.unknowns import Unknowns
+
+HOSTILE = {"refutation": "hostile"}
+"""Among the details of a finding whose impossible parts need an adversary."""
 
 
 class Plays(NamedTuple):
@@ -43,6 +47,30 @@ class Plays(NamedTuple):
         assert problem.system.noise is None
         calm = dataclasses.replace(problem, disturbance=0.0, measurement=0.0)
         return Plays(calm, dynamics_of(problem, unknowns=Unknowns.hostile(problem, shares)), len(shares))
+
+
+class Defeat(NamedTuple):
+    """What an adversary has shown, on a grid of its own."""
+
+    problem: Problem
+    grid: Grid
+    lost: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, plays: Plays, job: Job) -> "Defeat | None":
+        """None if it holds no witness."""
+        lost = impossible(plays, job)
+        return None if witness(problem, parts_of(job.grid), lost) is None else Defeat(problem, job.grid, lost)
+
+    def added_to(self, own: Finding) -> Finding:
+        """The finding keeps its controller if its own parts are fine enough to hold a witness."""
+        problem, parts = self.problem, parts_of(own.controller.partition)
+        found = own._replace(impossible=own.impossible | covered(parts, self.grid, self.lost))
+        if witness(problem, parts, found.impossible) is None:
+            found = Finding(nothing(problem, self.grid).controller, self.lost, {})
+        sentences = tuple(assumptions(problem, rigorous=True, continuous=problem.goal.continuous))
+        controller = dataclasses.replace(found.controller, assumptions=sentences)
+        return found._replace(controller=controller, details=found.details | HOSTILE)
 
 
 def impossible(plays: Plays, job: Job) -> np.ndarray:

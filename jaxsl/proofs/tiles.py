@@ -9,6 +9,7 @@ from jaxsl.model.problem import Problem
 from jaxsl.model.tiling import Tiling
 from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.hostile import HOSTILE
 from jaxsl.tiles.feedback import FeedbackProof
 from jaxsl.tiles.patterns import PatternProof, Won
 from jaxsl.tiles.refutation import Refutation
@@ -35,7 +36,7 @@ def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool, shi
             if part.size:
                 allowed[:, part] |= proof.safe_modes(nodes[part])
     most = {} if problem.goal.kind == "stay" else {"most_steps": int(np.max(tables["values"], where=won, initial=0))}
-    return _finding(problem, tiling, refutation.impossible[nodes], memory, tables, most)
+    return _finding(problem, tiling, refutation.impossible[nodes], memory, tables, most | _kind(refutation))
 
 
 def of_patterns(proof: PatternProof, refutation: Refutation) -> Finding:
@@ -59,9 +60,13 @@ def of_patterns(proof: PatternProof, refutation: Refutation) -> Finding:
         "tube_radii": whole.radii,
         "weights": proof.norm.weights,
     }
-    return _finding(problem, tiling, refutation.impossible[nodes], whole.memory, tables, {})._replace(
+    return _finding(problem, tiling, refutation.impossible[nodes], whole.memory, tables, _kind(refutation))._replace(
         later=proof.later[nodes]
     )
+
+
+def _kind(refutation: Refutation) -> dict[str, Any]:
+    return HOSTILE if refutation.hostile else {}
 
 
 def _finding(

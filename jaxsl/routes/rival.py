@@ -1,6 +1,5 @@
 """Lets a hostile disturbance or parameter try to refute a claim that a solver has left open."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -14,14 +13,13 @@ from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import Monitor, OutOfTime
 from jaxsl.proofs import hostile, verdict
-from jaxsl.proofs.findings import Finding, assumptions, nothing
+from jaxsl.proofs.findings import Finding
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings, Solver
 from jaxsl.tracing.unknowns import ranges_of
 from jaxsl.tuning import adversary, cells, costs, pace, plans
 from jaxsl.tuning.survey import Survey, sampled
 
-HOSTILE = {"refutation": "hostile"}
 _SHARE_OF_TIME = 0.25
 _FIRST_ROWS = 1 << 19
 """Cells times modes times plays, on the first grid."""
@@ -39,8 +37,7 @@ class Rival:
         plain = isinstance(claim, Problem) and claim.system.noise is None and settings.method != "paper"
         self.has_plays = plain and isinstance(claim, Problem) and len(ranges_of(claim)) > 0
         self.memory_limit = -settings.placement.largest(-settings.memory_limit.size) if self.has_plays else 0.0
-        self.found: tuple[Grid, np.ndarray] | None = None
-        """A grid, and its impossible cells, among which is a witness."""
+        self.found: hostile.Defeat | None = None
         self.seconds_left, self.rounds, self.exhausted = _SHARE_OF_TIME * settings.time_limit, 0, False
 
     @property
@@ -67,17 +64,8 @@ class Rival:
         return self.found is not None
 
     def judged(self, outcome: Outcome) -> Outcome:
-        """The outcome with what has been found. It keeps its controller if its own parts can hold a witness."""
-        if self.found is None:
-            return outcome
-        problem, (grid, lost), own = self.problem, self.found, outcome.finding
-        parts = verdict.parts_of(own.controller.partition)
-        finding = own._replace(impossible=own.impossible | hostile.covered(parts, grid, lost))
-        if verdict.witness(problem, parts, finding.impossible) is None:
-            finding = Finding(nothing(problem, grid).controller, lost, {})
-        sentences = assumptions(problem, rigorous=True, continuous=problem.goal.continuous)
-        controller = dataclasses.replace(finding.controller, assumptions=own.controller.assumptions or tuple(sentences))
-        return outcome._replace(finding=finding._replace(controller=controller, details=finding.details | HOSTILE))
+        """The outcome with what has been found."""
+        return outcome if self.found is None else outcome._replace(finding=self.found.added_to(outcome.finding))
 
     @functools.cached_property
     def _plays(self) -> tuple[hostile.Plays, Survey]:
@@ -96,14 +84,11 @@ class Rival:
                 return
             plays, survey = self._plays
             plan = plans.for_boxes(survey, grid, settings.substeps, continuous=self.problem.goal.continuous)
-            lost = hostile.impossible(
-                plays, Job(plays.problem, plays.dynamics, grid, plan, settings.placement, monitor)
-            )
+            job = Job(plays.problem, plays.dynamics, grid, plan, settings.placement, monitor)
+            self.found = hostile.Defeat.of(self.problem, plays, job)
         except (OutOfTime, InputError):  # The second: a grid too fine for float64, or for an index.
             self.exhausted = True
             return
-        if verdict.witness(self.problem, verdict.parts_of(grid), lost) is not None:
-            self.found = grid, lost
         seconds = main.elapsed - started
         self.seconds_left, self.rounds = self.seconds_left - seconds, self.rounds + 1
         # Most of the first round is compiling.

@@ -6,17 +6,15 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxsl.flow.box_flows import box_flow
-from jaxsl.flow.families import Families
 from jaxsl.logic.schedule import Schedule
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import OutOfTime
-from jaxsl.proofs import hostile
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
+from jaxsl.proofs.steady import against_one_play
 from jaxsl.proofs.tiled_formula import FormulaProof
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings
-from jaxsl.routes.rival import HOSTILE, Rival
+from jaxsl.routes.rival import Rival
 from jaxsl.routes.succession import rank
 from jaxsl.search import advice, cuts, pacing, progress, steady
 from jaxsl.search.beam import BeamSearch
@@ -25,14 +23,11 @@ from jaxsl.search.missions import MissionSearch
 from jaxsl.search.options import Scout
 from jaxsl.search.patterns import PatternSearch
 from jaxsl.search.probe import Probe
-from jaxsl.tiles.faces import Faces
 from jaxsl.tiles.feedback import FeedbackProof
 from jaxsl.tiles.journeys import Follower
 from jaxsl.tiles.patterns import PatternProof
 from jaxsl.tiles.refutation import Refutation
-from jaxsl.tiles.setting import Setting
 from jaxsl.tiles.tree import Tree
-from jaxsl.tracing.dynamics import Dynamics
 
 _BEFORE_THE_RIVAL = 1 / 8
 """The share of the time limit for which tiles are left alone."""
@@ -52,7 +47,9 @@ class Tiles:
     ) -> None:
         self.problem, self.settings, self.held, self.yielding = problem, settings, held, yielding
         self.stopped_by: list[str] = []
-        self.deadline, self.beaten = np.inf, False
+        self.deadline = np.inf
+        self.beaten: Refutation | None = None
+        """The adversary's, if it holds a witness."""
         if rival is None or settings.monitor.agree is not None:  # Processes part ways here, so they share no rival.
             own_clock = dataclasses.replace(settings.monitor, agree=None)
             rival = Rival(problem, dataclasses.replace(settings.on_one_device(), monitor=own_clock))
@@ -61,13 +58,8 @@ class Tiles:
             self.survey, devices = settings.survey(problem), tuple(settings.placement.local)
             require_sound_device(self.survey.dynamics, settings.placement)
             self.pace = pacing.pace_for(self.survey, settings.substeps)
-            self.follower = self._follower(problem, self.survey.dynamics)
+            self.follower = Follower.of(problem, self.survey.dynamics, self.pace, devices, self._check)
             self.probe = Probe(self.survey, self.follower.faces.families, self.follower.flow, devices)
-
-    def _follower(self, problem: Problem, dynamics: Dynamics) -> Follower:
-        families = Families.of(dynamics)
-        flow = box_flow(problem, dynamics, families, self.pace, tuple(self.settings.placement.local))
-        return Follower(Setting(problem), flow, Faces(problem, families), self._check)
 
     def __iter__(self) -> Iterator[Outcome]:
         if self.problem.goal.has_horizon:
@@ -92,7 +84,7 @@ class Tiles:
         tree, schedule = Tree(self.problem), Schedule(self.problem)
         proof, refutation = PatternProof(self.follower, schedule, tree), Refutation(self.follower, tree)
         self._run(PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation), np.inf, refutation)
-        return self._outcome(lambda: findings.of_patterns(proof, refutation))
+        return self._outcome(lambda: findings.of_patterns(proof, self.beaten or refutation))
 
     def _feedback(self, least: int) -> Outcome:
         tree, schedule, goal = Tree(self.problem), Schedule(self.problem), self.problem.goal
@@ -103,7 +95,9 @@ class Tiles:
         self._run(search, 8 * len(tiles) if goal.steps else np.inf, refutation)
         largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
         shielded = np.isin(np.arange(len(tree)), largest[: _SHIELDED_PAIRS // self.problem.system.modes])
-        return self._outcome(lambda: findings.of_feedback(proof, refutation, held=self.held, shielded=shielded))
+        return self._outcome(
+            lambda: findings.of_feedback(proof, self.beaten or refutation, held=self.held, shielded=shielded)
+        )
 
     def _run(self, search: progress.Search, most_tiles: float, refutation: Refutation | None = None) -> None:
         monitor, limit, seconds = self.settings.monitor, self.settings.memory_limit, self.settings.time_limit
@@ -134,14 +128,13 @@ class Tiles:
         """Lets an adversary try, if the claim is open: first with each play held for ever, and then on its grids."""
         if not self.rival.can_play or progress.is_decided(search, self.problem):
             return False
-        for shares in self.rival.shares if refutation is not None else ():
-            assert refutation is not None
-            play = hostile.Plays.of(self.problem, shares[None])
-            lost = steady.impossible(self._follower(play.problem, play.dynamics), search, Schedule(self.problem))
-            if progress.is_decided(search, self.problem, lost):
-                refutation.rule_out(np.flatnonzero(lost))
-                self.beaten = True
-                return True
+        if refutation is not None:
+            trial, devices = steady.trial_for(search, self.problem), tuple(self.settings.placement.local)
+            for shares in self.rival.shares:
+                found = against_one_play(refutation, search.won, shares, trial, self.pace, devices)
+                if progress.is_decided(search, self.problem, found.impossible):
+                    self.beaten = found
+                    return True
         return self.rival.play()
 
     def _stop(self, limit: str) -> None:
@@ -159,8 +152,6 @@ class Tiles:
     def _outcome(self, finding: Callable[[], Finding]) -> Outcome:
         with self.settings.monitor.stage("controller"):
             found = finding()
-        if self.beaten:
-            found = found._replace(details=found.details | HOSTILE)
         steps, hints = 1 << sum(self.pace[:2]), advice.for_tiles(self.survey, self.follower, found)
         notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(self.settings.cells)
         if self.problem.served_sets:

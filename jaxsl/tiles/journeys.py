@@ -8,10 +8,14 @@ import jax
 import numpy as np
 
 from jaxsl.flow import enclosure
+from jaxsl.flow.box_flows import Pace, box_flow
 from jaxsl.flow.enclosure import BoxFlow, Enclosure, Frames
+from jaxsl.flow.families import Families
 from jaxsl.intervals.arithmetic import Interval
+from jaxsl.model.problem import Problem
 from jaxsl.tiles.faces import Faces
 from jaxsl.tiles.setting import Setting
+from jaxsl.tracing.dynamics import Dynamics
 
 _NUMBERS = 1 << 21  # The most that the frames of one call may hold.
 
@@ -43,6 +47,14 @@ class Follower:
     faces: Faces
     check: Callable[[], None] = lambda: None
     """Called every so often. It may raise, and nothing half done is then left behind."""
+
+    @staticmethod
+    def of(
+        problem: Problem, dynamics: Dynamics, pace: Pace, devices: tuple[jax.Device, ...], check: Callable[[], None]
+    ) -> "Follower":
+        families = Families.of(dynamics)
+        flow = box_flow(problem, dynamics, families, pace, devices)
+        return Follower(Setting(problem), flow, Faces(problem, families), check)
 
     def start(self, boxes: Interval) -> Journeys:
         setting = self.setting

@@ -33,10 +33,12 @@ class _Outlooks(NamedTuple):
 
 
 class Refutation:
-    def __init__(self, follower: Follower, tree: Tree) -> None:
+    def __init__(self, follower: Follower, tree: Tree, outright: "Refutation | None" = None) -> None:
+        """With `outright`, it goes on from there, and the follower is that of an adversary's play."""
         self.follower, self.tree, self.setting = follower, tree, follower.setting
         self.goal = self.setting.problem.goal
-        self._impossible = np.zeros(0, bool)
+        self.hostile = outright is not None
+        self._impossible = np.zeros(0, bool) if outright is None else outright.impossible
         nothing = np.zeros(0, np.int32)
         self._outlooks = _Outlooks(nothing, nothing, tree.boxes(nothing), *np.zeros((2, 0), bool))
 
@@ -46,18 +48,18 @@ class Refutation:
         self._impossible = extended(self._impossible, len(self.tree), False)
         return self._impossible & self.tree.leaves
 
-    def rule_out(self, tiles: np.ndarray) -> None:
+    def _rule_out(self, tiles: np.ndarray) -> None:
         self._impossible = extended(self._impossible, len(self.tree), False)
         self._impossible[tiles] = True
 
     def of_unsafe(self, tiles: np.ndarray) -> None:
-        self.rule_out(tiles[self.setting.unsafe(self.tree.boxes(tiles))])
+        self._rule_out(tiles[self.setting.unsafe(self.tree.boxes(tiles))])
 
     def of_patterns(self, tiles: np.ndarray) -> None:
         """For `reach` and `recur`: at the last step, the box of all paths is doomed or off the target."""
         journeys = self.follower.start(self.tree.boxes(tiles))
         journeys = self.follower.advance(journeys, np.full(len(tiles), ANY_MODE), self.goal.steps or 0)
-        self.rule_out(tiles[self._hopeless(journeys)])
+        self._rule_out(tiles[self._hopeless(journeys)])
 
     def of_each_pattern(self, tiles: np.ndarray, schedule: Schedule) -> None:
         """The same for each pattern that the rules allow, one by one. The dwell time binds within the pattern."""
@@ -68,7 +70,7 @@ class Refutation:
             owners, journeys = owners[parents], self.follower.advance(journeys.take(parents), modes, 1)
             # The first mode is no switch, so it may be left at once.
             turn = schedule.after(turn.take(parents), modes, step) if step else Turn(modes, np.zeros_like(modes))
-        self.rule_out(np.delete(tiles, owners[~self._hopeless(journeys)]))
+        self._rule_out(np.delete(tiles, owners[~self._hopeless(journeys)]))
 
     def _hopeless(self, journeys: Journeys) -> np.ndarray:
         return journeys.doomed | self.setting.off_target(journeys.box)
@@ -86,7 +88,7 @@ class Refutation:
             if kind == "settle":  # In the target for ever.
                 home &= ~overlaps.sunk(~home, ahead.doomed)
             lost = lost | ~self._may_reach(overlaps, home, won, lost) if home.any() else tree.leaves
-        self.rule_out(np.flatnonzero(lost & ~won))
+        self._rule_out(np.flatnonzero(lost & ~won))
         return overlaps
 
     def _may_reach(self, overlaps: Overlaps, home: np.ndarray, won: np.ndarray, lost: np.ndarray) -> np.ndarray:

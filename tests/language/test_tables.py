@@ -129,7 +129,7 @@ def test_rules_name_the_modes_of_a_system_without_inputs():
         (("[goal]", "[linear]\nA = 1\n[goal]"), "not both"),
         ((DYNAMICS, "[linear]\nA = [[0, 1], [-1, 0]]"), r"linear\.B' is missing"),
         ((DYNAMICS, "[linear]\nA = [[0, 1], [-1, 0,5]]\nB = [0, 1]"), "2 rows.*2 columns.*point"),
-        ((DYNAMICS, "[linear]\nA = [[0, 1], [-1, 0]]\nB = [[0, 1]]"), "2 rows.*1 columns"),
+        ((DYNAMICS, "[linear]\nA = [[0, 1], [-1, 0]]\nB = [[0, 1]]"), "2 rows.*1 column"),
         ((DYNAMICS, "[linear]\nC = [1, 0]"), "outputs"),
         (("[goal]", '[switching]\nrules = ["x1 <= u"]\n[goal]'), "depends on the states"),
         (("[goal]", '[switching]\nrules = ["u - last(u)"]\n[goal]'), "no comparison"),

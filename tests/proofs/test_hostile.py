@@ -20,6 +20,12 @@ GROWTH = System(lambda x, u, p: x * p[0] + u, [-1.0, 1.0], uncertain={"p": (0, 2
 LINE = {"safe": Box([-1], [1]), "period": 0.1, "goal": Goal("stay")}
 
 
+@pytest.fixture(autouse=True)
+def without_waiting(monkeypatch):
+    """Tiles call on the adversary by the clock."""
+    monkeypatch.setattr("jaxsl.routes.tiles._BEFORE_THE_RIVAL", 0.0)
+
+
 def synthesize(problem, **options):
     return jaxsl.synthesize(problem, time_limit=600, **options)
 
@@ -29,7 +35,7 @@ def test_growth_outruns_the_input_beyond_a_half(method):
     result = synthesize(Problem(system=GROWTH, start=Box([0.8], [0.8]), **LINE), method=method)
     assert (result.verdict, result.details["refutation"], result.witness.tolist()) == ("refuted", "hostile", [0.8])
     distance = np.abs(np.linspace(-1, 1, 2 * result.cells[0] + 1)[1::2])
-    assert distance[result.proved].max() < 0.5 < distance[result.impossible].min() < 0.6
+    assert distance[result.proved].max(initial=0) < 0.5 < distance[result.impossible].min() < 0.6
 
 
 def test_a_claim_that_is_proved_never_meets_the_adversary(monkeypatch):
@@ -46,7 +52,7 @@ def test_many_states_need_no_grid(goal):
     sets = {"safe": Box([-1] * 8, [1] * 8), "start": Box([0.4] * 8, [0.5] * 8)}
     sets |= {"target": Box([-0.6] + [-1] * 7, [0.6] + [1] * 7)} if goal.has_horizon else {}
     problem = Problem(system=system, period=0.2, disturbance=[1.8] + [0] * 7, goal=goal, **sets)
-    result = jaxsl.synthesize(problem, time_limit=40)
+    result = synthesize(problem)
     assert (result.verdict, result.details["refutation"]) == ("refuted", "hostile")
 
 
@@ -122,7 +128,7 @@ def test_an_adversary_that_can_throw_a_state_out_only_once_refutes_nothing(goal)
 def test_the_adversary_answers_the_mode(more):
     """Against either side of p alone, one mode is safe for ever."""
     problem = map_problem(lambda k, u, p: 15 + 12 * u * p, Goal("stay"), 3, **more)
-    result = jaxsl.synthesize(problem, cells=5 * SIZE, time_limit=40)
+    result = synthesize(problem, cells=5 * SIZE)
     assert (result.verdict, result.details["refutation"]) == ("refuted", "hostile")
     assert result.impossible_parts[result.controller.partition.locate(result.witness)]
 

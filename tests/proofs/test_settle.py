@@ -73,9 +73,9 @@ def test_a_target_may_share_a_face_with_the_safe_set():
     assert jaxsl.synthesize(line(lambda x: -x, target=Box([0], [0.5])), cells=400).proved.all()
 
 
-def test_what_only_a_hostile_disturbance_prevents_is_not_impossible():
+def test_what_only_a_hostile_disturbance_prevents_is_refuted_as_that():
     result = jaxsl.synthesize(line(lambda x: 1.5 - x, disturbance=0.6), cells=400)
-    assert not result.proved.any() and not result.impossible.any()
+    assert (result.verdict, result.details["refutation"]) == ("refuted", "hostile") and result.impossible.all()
 
 
 def test_the_converter_settles_from_96_percent_by_default():
