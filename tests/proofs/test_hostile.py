@@ -35,7 +35,8 @@ def test_growth_outruns_the_input_beyond_a_half(method):
     result = synthesize(Problem(system=GROWTH, start=Box([0.8], [0.8]), **LINE), method=method)
     assert (result.verdict, result.details["refutation"], result.witness.tolist()) == ("refuted", "hostile", [0.8])
     distance = np.abs(np.linspace(-1, 1, 2 * result.cells[0] + 1)[1::2])
-    assert distance[result.proved].max(initial=0) < 0.5 < distance[result.impossible].min() < 0.6
+    assert distance[result.proved].max(initial=0) < 0.5 < distance[result.impossible].min()
+    assert method == "tiles" or result.undecided_share < 0.05  # Tiles stop as soon as they hold a witness.
 
 
 def test_a_claim_that_is_proved_never_meets_the_adversary(monkeypatch):
