@@ -37,13 +37,17 @@ def in_parallel(
         with jax.default_device(device):
             return work(piece)
 
+    def oldest() -> Result:
+        pending[0].exception()  # It stays pending while it runs, in case this wait is interrupted.
+        return pending.popleft().result()
+
     try:
         for piece in pieces:
             pending.append(pool.submit(contextvars.copy_context().run, scoped, piece))
             if len(pending) > 2 * threads:
-                yield pending.popleft().result()
+                yield oldest()
         while pending:
-            yield pending.popleft().result()
+            yield oldest()
     finally:
         wait([future for future in pending if not future.cancel()])
 

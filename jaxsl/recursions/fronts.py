@@ -6,6 +6,8 @@ each sweep the codes are those of the plain one, and so are the steps and the ra
 
 What has changed is kept per block as a code: its CERTAINLY and POSSIBLY bits. Blocks go in rising order, so where two
 overlap, the owner makes each change and tells its readers, and the other writes the same values again.
+
+The two bits are tracked apart. That needs codes in which CERTAINLY implies POSSIBLY, or codes with one bit alone.
 """
 
 import functools
