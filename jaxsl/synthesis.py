@@ -105,7 +105,8 @@ def _judged(problem: Claim, outcome: Outcome, settings: Settings, statement: np.
         controller = dataclasses.replace(controller, assumptions=(*controller.assumptions, _FILIPPOV))
     advice, parts = list(outcome.notes), "tiles" if "tiles" in outcome.finding.details else "cells"
     if witness is not None:
-        advice = ["No grid can help. Change the problem: the period, the steps, the sets or the modes."]
+        risk = "" if problem.goal.risk is None else "the risk, "
+        advice = [f"No grid can help. Change the problem: the period, the steps, {risk}the sets or the modes."]
     elif missing:
         advice += [f"The claim needs {missing:,} more of the {parts} to be proved."] if problem.start_set else []
         advice += outcome.advice

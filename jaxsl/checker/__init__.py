@@ -7,6 +7,7 @@ compared, or serve as guesses. Read it in this order:
     graphs     a function as a list of operations, and its derivatives
     sets       boxes of states, periodic axes, and whether a box lies in a set
     flow       where a box of states can be while a mode is applied
+    slabs      lets many boxes share one flow
     walls      faces that no path can cross
     parts      the cells or tiles, and which of them a box meets
     claim      the file, as checked records

@@ -72,8 +72,6 @@ def plant_of(statement: dict[str, Any], said: dict[str, Any], box: Box) -> Plant
     require(all(-math.inf < a <= b < math.inf for a, b in disturbance + sensor + uncertain), "a bound is wrong")
     require(len(disturbance) == len(box) and len(said["modes"]) == len(said["names"]), "a list is too short")
     require(all(len(inputs) == sizes["input"] for _, inputs in said["modes"]), "a mode lacks inputs")
-    names = [*said["states"], *said["inputs"], *(own[0] for own in said["uncertain"])]
-    require(len(set(names)) == len(names), "two quantities have one name")
     return Plant(
         space,
         [(graphs[graph], inputs) for graph, inputs in said["modes"]],

@@ -18,7 +18,8 @@ from jaxsl.checker.flow import Leg, Plant, follow
 from jaxsl.checker.graphs import Program
 from jaxsl.checker.numbers import Span, down, joined, up
 from jaxsl.checker.parts import met
-from jaxsl.checker.sets import Answer, Box, decided
+from jaxsl.checker.sets import Answer, Box, decided, within
+from jaxsl.checker.slabs import follow_slab
 from jaxsl.checker.walls import faces_around, landing, walled
 
 DONE = -1
@@ -42,6 +43,8 @@ class Trial(NamedTuple):
     """Whether to use the walls that are seldom needed."""
     seen: list[Leg]
     """It collects the legs."""
+    shared: bool = False
+    """Whether to read the flow off a slab's."""
 
 
 def throughout(claim: Claim, test: Callable[[Box], Answer], legs: Sequence[Leg], failure: str) -> Iterator[Fact]:
@@ -70,12 +73,16 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
         return
 
     spent, modes = (0.0, 0.0), [mode for mode in entry.pattern for _ in range(entry.hold)]
-    for mode, period in zip(modes, follow(plant, box, modes, trial.legs), strict=True):
+    periods = follow(plant, box, modes, trial.legs)
+    if trial.shared and len(entry.pattern) == 1 and not plant.discrete:
+        periods = follow_slab(plant.field(modes[0]), modes[0], box, entry.hold, trial.legs)
+    for mode, period in zip(modes, periods, strict=True):
         claim.tick()
         if claim.costs:
             least, most = _cost(claim, mode, box)
             spent = down(arb(spent[0]) + least), up(arb(spent[1]) + most)
-        period = list(walled(period, plant.safe.bounds))
+        if claim.continuous or trial.careful and not trial.shared or not within(period[-1].end, plant.safe.bounds):
+            period = list(walled(period, plant.safe.bounds))
         if target and (keeps or trial.careful):
             period = list(walled(period, plant.space.narrowed(plant.safe.bounds, faces_around(box, target.bounds))))
         trial.seen.extend(period)

@@ -15,7 +15,7 @@ from flint import arb, arb_mat
 
 from jaxsl.checker.graphs import Graph, Program
 from jaxsl.checker.numbers import Span, as_ball, down, joined, on_spans, up
-from jaxsl.checker.sets import Answer, Box, Region, Space, every, negated, widened, within
+from jaxsl.checker.sets import Answer, Box, Region, Space, clipped, every, negated, widened, within
 
 UNIT = arb(0, 1)
 """The ball from −1 to 1."""
@@ -61,10 +61,15 @@ class Field:
     """One mode's f. A periodic state is read in its range."""
 
     def __init__(self, plant: Plant, graph: Graph, inputs: Sequence[float]) -> None:
-        self.plant, self.size, self.reads = plant, len(graph.outputs), graph.reads
+        self.plant, self.size, self.reads, self.jumps = plant, len(graph.outputs), graph.reads, bool(graph.jumps)
         self.on_balls, self.on_spans = (Program(graph, inputs, plant.uncertain, on_balls=on) for on in (True, False))
         self.disturbance = _column(map(as_ball, plant.disturbance))
         self.curved = graph.curved | graph.reads & plant.space.turns.keys()
+        self.shares = 0 < len(self.curved) < self.size and all(
+            graph.outputs[i].reads <= self.curved for i in self.curved
+        )
+        """A guess: whether slabs lose nothing."""
+        self.slabs: dict[Any, list[Leg]] = {}
         self.affine, self.solvers = None, dict[int, Solver]()
         if not self.curved:
             _, jacobian, value, _ = self.on_balls.expand([arb(0)] * self.size, [arb(0)] * self.size)
@@ -78,9 +83,13 @@ class Field:
     def _pieces(self, box: Box) -> list[tuple[Box, dict[int, arb]]]:
         return self.plant.space.pieces(box, self.reads)
 
-    def linearised(self, box: Box) -> Linear:
-        """With c in the box, and any matrix M: f(x) ∈ M·x + F(c) − M·c + (J − M)·(x − c). See `Program.expand`."""
+    def linearised(self, box: Box, *, sharp: bool) -> Linear:
+        """With c in the box, and any matrix M: f(x) ∈ M·x + F(c) − M·c + (J − M)·(x − c). See `Program.expand`.
+
+        There J may be the mean slope on the way from c to x, and the first half of that way lies in a box half as wide.
+        """
         size, pieces, rests = self.size, self._pieces(box), list[list[arb]]()
+        pieces.sort(key=lambda own: sum(low - high for low, high in own[0]))  # The widest gives M.
         for piece, shifts in pieces:
             balls = list(map(as_ball, piece))
             point = [x.mid() for x in balls]
@@ -88,6 +97,9 @@ class Field:
             wide, slopes, value = ([as_ball(x) for x in own] for own in found)
             if not all(x.is_finite() for x in wide):
                 raise UnboundedError
+            if sharp and smooth:
+                inner = self.on_balls.expand([(x + c) / 2 for x, c in zip(balls, point, strict=True)], point)[1]
+                slopes = [(slope + as_ball(own)) / 2 for slope, own in zip(slopes, inner, strict=True)]
             for row in {place // size for place, slope in enumerate(slopes) if not slope.is_finite()}:
                 slopes[row * size : (row + 1) * size], value[row], smooth = [arb(0)] * size, wide[row], False
             if not rests:
@@ -131,6 +143,7 @@ class Solver(NamedTuple):
     diagonal. Then |exp(tJ)| ≤ exp(tM), and |exp(tJ) − exp(tD)| ≤ exp(tM) − exp(tD), term by term of their series.
     """
 
+    length: arb
     matrix: arb_mat
     carry: arb_mat
     """exp(hJ)"""
@@ -159,7 +172,7 @@ def _solver(entries: tuple[Any, ...], period: float, legs: int) -> Solver:
     cross = arb_mat(spread)
     for i, z in enumerate(length * x for x in entries[:: size + 1]):
         cross[i, i] -= length * (z.expm1() / z if z != 0 else (z * UNIT).exp())
-    return Solver(arb_mat(size, size, entries), carry, push, spread, cross * UNIT)
+    return Solver(length, arb_mat(size, size, entries), carry, push, spread, cross * UNIT)
 
 
 _shared_solver = functools.lru_cache(1 << 15)(_solver)
@@ -210,6 +223,8 @@ class Leg(NamedTuple):
     sweep: Box
     """Holds the paths during the leg. For a map, it holds the states before it."""
     end: Box
+    cloud: Cloud
+    """Holds the end of each path, with the ξ of its start in the first generators."""
 
     def surroundings(self) -> Box:
         """At a jump, the rates just outside the sweep count too."""
@@ -245,10 +260,10 @@ def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int) -> Iterator[
 
 def _map(field: Field, cloud: Cloud) -> tuple[Cloud, Leg]:
     """The next state is in matrix·x + rest, and also in the span of f + w."""
-    linear, size = field.affine or field.linearised(cloud.box), field.size
+    linear, size = field.affine or field.linearised(cloud.box, sharp=True), field.size
     after = cloud.mapped(arb_mat(size, size, linear.matrix), linear.rest)
     box = field.plant.space.narrowed(after.box, field.values(cloud.box))
-    return after._replace(box=box), Leg(field, linear, cloud.box, box)
+    return after._replace(box=box), Leg(field, linear, cloud.box, box, after)
 
 
 def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
@@ -261,9 +276,10 @@ def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
     guess = guess if within(guess, [(-1e300, 1e300)] * field.size) else cloud.box
     for _ in range(4):
         around = [_roomy(guess[i], cloud.box[i], tight=i in field.curved) for i in range(field.size)]
-        after, leg = _linear_leg(field, field.linearised(around), cloud, legs)
+        after, leg = _linear_leg(field, field.linearised(around, sharp=legs >= 16), cloud, legs)
         if all(low < a and b < high for (low, high), (a, b) in zip(around, leg.sweep, strict=True)):
-            return (after, leg) if leg.linear.smooth else _cut_back(cloud, after, leg, arb(field.plant.period) / legs)
+            at_jump = field.jumps and not leg.linear.smooth
+            return _cut_back(cloud, after, leg, arb(field.plant.period) / legs) if at_jump else (after, leg)
         guess = leg.sweep
     raise UnboundedError
 
@@ -310,6 +326,7 @@ def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[
 
     With v = J·x(0) + b, each x_i(t) is x_i(0) + v_i·∫exp(tD_ii)dt, which is monotone, give or take the sag
     cross·|v| + spread·w. So it is within two sags of the span of x_i(0) and x_i(h), and in it if its rate keeps a sign.
+    Nor does it get further than its rates take it.
     """
     solver, middle = field.solver(linear, legs), linear.rest.mid()
     error = solver.spread * (linear.rest - middle)
@@ -317,5 +334,6 @@ def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[
     chord = list(map(arb.union, cloud.balls.entries(), after.balls.entries()))
     sweep = _column(chord) + (solver.cross * (solver.matrix * cloud.balls + middle) + error) * 2
     rates = (solver.matrix * sweep + linear.rest).entries()
-    sides = (own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True))
-    return after, Leg(field, linear, _box(sides), after.box)
+    sides = [own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True)]
+    reach = _box(x + (rate * solver.length).union(arb(0)) for x, rate in zip(cloud.balls.entries(), rates, strict=True))
+    return after, Leg(field, linear, clipped(_box(sides), reach), after.box, after)

@@ -153,4 +153,4 @@ class Chase:
                 moves, others = np.nonzero(open_moves & (replies == mode) & can_move)
                 worst = np.append(strategy.ranks[cells].max(0), -np.inf)[self.ends[moves, others]].max(1)
                 # Whole numbers below 2⁵² add up exactly.
-                open_moves[moves, others] = np.ceil(worst) + 1 > np.minimum(strategy.ranks[cell, others], 2**52)
+                open_moves[moves, others] = ~(np.ceil(worst) + 1 <= np.minimum(strategy.ranks[cell, others], 2**52))

@@ -3,6 +3,7 @@
 All choices here are guesses. An entry passes only when its facts have held on boxes that cover it.
 """
 
+import contextlib
 from collections.abc import Collection
 
 import numpy as np
@@ -11,8 +12,8 @@ from jaxsl.checker import witnesses
 from jaxsl.checker.claim import Claim, Entry, Finding
 from jaxsl.checker.entries import Fact, Trial, facts
 from jaxsl.checker.flow import Leg, UnboundedError
-from jaxsl.checker.parts import Block
-from jaxsl.checker.sets import bisected, widened
+from jaxsl.checker.parts import Block, Grid
+from jaxsl.checker.sets import Box, bisected, widened
 
 _MOST_WORK = 400_000
 """The legs spent on one entry before giving up."""
@@ -43,6 +44,11 @@ def _prove(claim: Claim, entry: Entry) -> bool:
     most_legs = min(_MERGED_LEGS if merged else _MOST_LEGS, _MOST_WORK // (entry.hold * len(entry.pattern)))
     if not most_legs:
         raise Finding("inconclusive", "The entry's move is too long to follow.", entry.block)
+    shares = isinstance(claim.parts, Grid) and not (claim.continuous or plant.discrete) and len(entry.pattern) == 1
+    if shares and plant.field(entry.pattern[0]).shares and _holds_on_slabs(claim, entry, whole, merged):
+        return True
+    if shares and merged and plant.field(entry.pattern[0]).shares:
+        return False
     trials = [(Trial(whole, 1, False, []), 0)]
     while trials:
         claim.tick()
@@ -72,6 +78,15 @@ def _prove(claim: Claim, entry: Entry) -> bool:
         legs = trial.legs * (2 if disturbed and depth % 2 == 0 and 2 * trial.legs <= min(most_legs, 256) else 1)
         trials += [(Trial(half, legs, True, []), depth + 1) for half in bisected(trial.box, axis)]
     return True
+
+
+def _holds_on_slabs(claim: Claim, entry: Entry, box: Box, merged: bool) -> bool:
+    """Many legs cost little here, since neighbours share them."""
+    for legs in (4,) if merged else (4, 16, 64):
+        with contextlib.suppress(UnboundedError):
+            if all(fact.answer for fact in facts(claim, claim.plants[0], entry, Trial(box, legs, legs > 4, [], True))):
+                return True
+    return False
 
 
 def _is_long(leg: Leg | None, axes: Collection[int]) -> bool:

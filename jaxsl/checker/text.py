@@ -32,6 +32,9 @@ def _span(ends: Sequence[float]) -> str:
 def equations(graph: dict[str, Any], plant: dict[str, Any], left: Sequence[str]) -> list[str]:
     """A line for each result, after one for each part that is long or used twice. Those are named #1, #2, ..."""
     names = {"state": plant["states"], "input": plant["inputs"], "uncertain": [own[0] for own in plant["uncertain"]]}
+    given = collections.Counter(name for own in names.values() for name in own)
+    for kind, own in names.items():  # A name that two quantities share would make the equations ambiguous.
+        names[kind] = [f"{name}#{kind}{i}" if given[name] > 1 else name for i, name in enumerate(own)]
     uses = collections.Counter(arg for op, *args in graph["nodes"] if op not in (*names, "number") for arg in args)
     lines: list[str] = []
     texts: list[tuple[str, int]] = []

@@ -16,7 +16,6 @@ from jaxsl.model.game import Game
 from jaxsl.model.plant import Plant
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball, Region
-from jaxsl.model.source import Source
 from jaxsl.tracing.comparison import Comparison
 from jaxsl.tracing.graph import Graph, Node
 from jaxsl.tracing.interpreter import trace
@@ -24,23 +23,11 @@ from jaxsl.tracing.program import extract
 
 _RENAMED = {"select": "if", "and": "min", "or": "max", "round_even": "round", "round_away": "round"}
 _MOST_RULE_BITS = 1 << 30
-_OF_FILES: dict[tuple[Source, str], np.ndarray | None] = {}
-"""The last one. A file's text fixes its problem, while a Python function may change."""
 
 
 def stated(claim: Claim) -> np.ndarray | None:
     """The bytes of its JSON, or None for what the checker cannot read: noise, and functions that are sampled."""
     assert isinstance(claim, (Problem, Game))
-    if claim.source is None:
-        return _stated(claim)
-    if (key := (claim.source, claim.name)) not in _OF_FILES:
-        found = _stated(claim)
-        _OF_FILES.clear()
-        _OF_FILES[key] = found
-    return _OF_FILES.get(key)
-
-
-def _stated(claim: Problem | Game) -> np.ndarray | None:
     plants = claim.plants if isinstance(claim, Game) else (claim,)
     if plants[0].system.noise is not None:
         return None

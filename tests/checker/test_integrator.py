@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from jaxsl.checker import run
 from jaxsl.checker.claim import plant_of
 from jaxsl.checker.flow import UnboundedError, follow
+from jaxsl.checker.slabs import follow_slab
 from jaxsl.checker.walls import walled
 from jaxsl.controller.statement import stated
 from jaxsl.language.problem_file import parse_problem
@@ -69,6 +70,20 @@ def test_paths_stay_in_their_enclosures(name):
                     assert np.all((sweep[:, :1] - 1e-9 <= path) & (path <= sweep[:, 1:] + 1e-9))
                     assert np.all((end[:, 0] - 1e-9 <= state) & (state <= end[:, 1] + 1e-9))
         assert np.ptp(end, axis=1).max() < 1.5
+
+
+def test_a_box_is_read_off_its_slab_as_tightly_as_it_is_followed():
+    box, generator = [(0.5, 0.6), (1.0, 1.05)], np.random.default_rng(0)
+    with run._precise():
+        plant = plant_for("-0.3*x + sin(2*y)", "u - y^2", top=PUSHED)
+        *_, (shared,) = follow_slab(plant.field(1), 1, box, 3, 16)
+        *_, own = follow(plant, box, [1] * 3, 16)
+    assert plant.field(1).shares and np.array(shared.end) == pytest.approx(np.array(own[-1].end), abs=1e-6)
+    for _ in range(8):
+        push, start = generator.choice([-1, 1], 2) * [0.05, 0.1], [generator.choice(span) for span in box]
+        rate = lambda _, z, push=push: [-0.3 * z[0] + np.sin(2 * z[1]), 1 - z[1] ** 2] + push  # noqa: E731
+        end = solve_ivp(rate, (0, 0.9), start, "DOP853", rtol=1e-10).y[:, -1]
+        assert all(low <= x <= high for x, (low, high) in zip(end, shared.end, strict=True))
 
 
 def test_an_affine_flow_is_exact_however_stiff_or_long():

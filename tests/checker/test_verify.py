@@ -121,6 +121,7 @@ def test_a_problem_from_python_is_stored_as_it_was(tmp_path):
     problem = Problem(
         system=System(lambda x, u: jnp.array([-x[0] + x[1], -x[1] + gain[u] - 0.75]), inputs=[0, 1]),
         period=0.5,
+        states=["x1", "u"],
         safe=Ball([0, 0], 1),
         target=Box(where=[lambda x: x[0] ** 2 + x[1] ** 2 <= 0.3]),
         start=Ball([0.3, 0], 0.2),
@@ -129,7 +130,7 @@ def test_a_problem_from_python_is_stored_as_it_was(tmp_path):
     jaxsl.synthesize(problem, cells=20).controller.save(tmp_path / "controller.npz")
     gain[:] = 3
     found = jaxsl.verify(tmp_path, workers=1)
-    assert found and "x1' = -x1 + x2" in str(found) and "within 0.2 of (0.3, 0)" in str(found)
+    assert found and "x1' = -x1 + u#state1" in str(found) and "within 0.2 of (0.3, 0)" in str(found)
     assert jaxsl.verify(tmp_path, problem, workers=1).verdict == "rejected"
 
 
@@ -235,6 +236,13 @@ def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection():
     served = np.arange(64) >= 57
     start = Source(TEXTS["seam"] + "\nstart.x = [3.125, 3.5]")
     assert verdict(seam, source=start, patterns=np.where(served, seam.patterns, -1)) == "inconclusive"
+
+
+def test_a_region_that_is_changed_in_place_is_read_anew():
+    problem = parse_problem(Source(TEXTS["patrol"]), "patrol")
+    assert jaxsl.verify(solved("patrol"), problem, workers=1)
+    problem.regions["b"] = Box([3.5], [4])
+    assert jaxsl.verify(solved("patrol"), problem, workers=1).verdict == "rejected"
 
 
 def test_the_checker_imports_nothing_else_of_jaxsl():
