@@ -57,10 +57,12 @@ class Defeat(NamedTuple):
     lost: np.ndarray
 
     @staticmethod
-    def of(problem: Problem, plays: Plays, job: Job) -> "Defeat | None":
-        """None if it holds no witness."""
-        lost = impossible(plays, job)
-        return None if witness(problem, parts_of(job.grid), lost) is None else Defeat(problem, job.grid, lost)
+    def of(problem: Problem, plays: Plays, job: Job) -> "Defeat":
+        return Defeat(problem, job.grid, impossible(plays, job))
+
+    @property
+    def has_witness(self) -> bool:
+        return witness(self.problem, parts_of(self.grid), self.lost) is not None
 
     def added_to(self, own: Finding) -> Finding:
         """The finding keeps its controller if its own parts are fine enough to hold a witness."""

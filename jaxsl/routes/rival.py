@@ -23,6 +23,8 @@ from jaxsl.tuning.survey import Survey, sampled
 _SHARE_OF_TIME = 0.25
 _FIRST_ROWS = 1 << 19
 """Cells times modes times plays, on the first grid."""
+_LEAST_GAIN, _LONG_STRIDE = 0.002, 8
+"""Larger grids end once one adds less than this share, and a period can cross so many of its cells."""
 _GRID_STATES = 6
 _PROGRESS = 0.75
 """A grid that leaves no more than this of what the last one left is on its way to a proof."""
@@ -38,6 +40,8 @@ class Rival:
         self.has_plays = plain and isinstance(claim, Problem) and len(ranges_of(claim)) > 0
         self.memory_limit = -settings.placement.largest(-settings.memory_limit.size) if self.has_plays else 0.0
         self.found: hostile.Defeat | None = None
+        self.lost = -1.0
+        """The impossible share of the last grid."""
         self.seconds_left, self.rounds, self.exhausted = _SHARE_OF_TIME * settings.time_limit, 0, False
 
     @property
@@ -85,17 +89,23 @@ class Rival:
             plays, survey = self._plays
             plan = plans.for_boxes(survey, grid, settings.substeps, continuous=self.problem.goal.continuous)
             job = Job(plays.problem, plays.dynamics, grid, plan, settings.placement, monitor)
-            self.found = hostile.Defeat.of(self.problem, plays, job)
+            defeat = hostile.Defeat.of(self.problem, plays, job)
         except (OutOfTime, InputError):  # The second: a grid too fine for float64, or for an index.
             self.exhausted = True
             return
+        self.found, before, self.lost = defeat if defeat.has_witness else None, self.lost, grid.share(defeat.lost)
+        strides = self.problem.period * survey.speeds / grid.spacing
+        settled = self.lost - before < _LEAST_GAIN and not np.any((strides > 1e-9) & (strides < _LONG_STRIDE))
         seconds = main.elapsed - started
         self.seconds_left, self.rounds = self.seconds_left - seconds, self.rounds + 1
         # Most of the first round is compiling.
         expected = seconds * (pace.cost_factor(pace.GROWTH) / 2 if self.rounds > 1 else 1)
         self.exhausted = settings.cells is not None or expected > self.seconds_left
+        self.exhausted |= bool(settled) and grid.size * survey.dynamics.modes > _FIRST_ROWS
 
     def _grid(self) -> Grid | None:
+        if self.settings.cells is None and self.problem.dimension > _GRID_STATES:
+            return None
         problem, survey = self.problem, self._plays[1]
         first = np.clip(_FIRST_ROWS / survey.dynamics.modes, 1024, max(min(128.0**problem.dimension, 65536), 1024))
         aims = [problem.target] if problem.target else list(problem.regions.values())
@@ -105,7 +115,7 @@ class Rival:
         size = math.prod(counts)
         need = costs.of_feedback(survey, self.settings.placement, size) + size * _FORMULA_BYTES * bool(problem.regions)
         fits = need + OVERHEAD <= self.memory_limit and size <= windows.MOST_POOLED >> len(problem.periodic)
-        return problem.grid(counts) if fits and (self.settings.cells or problem.dimension <= _GRID_STATES) else None
+        return problem.grid(counts) if fits else None
 
 
 class _Contested:

@@ -39,6 +39,22 @@ def test_growth_outruns_the_input_beyond_a_half(method):
     assert method == "tiles" or result.undecided_share < 0.05  # Tiles stop as soon as they hold a witness.
 
 
+def test_the_adversary_gives_up_once_finer_grids_gain_nothing(monkeypatch):
+    """The claim is true, and only the sensor's large error keeps it from being proved."""
+    sizes, of = [], hostile.Defeat.of
+    monkeypatch.setattr(hostile.Defeat, "of", lambda *given: sizes.append(given[2].grid.size) or of(*given))
+    monkeypatch.setattr("jaxsl.routes.rival._FIRST_ROWS", 4096)
+    problem = Problem(
+        system=System.linear([[0]], [[1]], inputs=[-1, 1]),
+        disturbance=1.2,
+        start=Box([0], [0]),
+        measurement=0.95,
+        **LINE | {"goal": Goal("stay", 2)},
+    )
+    monkeypatch.setattr("jaxsl.routes.refinement.Refinement._finer", lambda *_: None)
+    assert synthesize(problem).verdict == "unknown" and 2 <= len(sizes) <= 3
+
+
 def test_a_claim_that_is_proved_never_meets_the_adversary(monkeypatch):
     monkeypatch.setattr(Rival, "play", lambda *_: pytest.fail("The adversary was called on."))
     result = synthesize(Problem(system=GROWTH, start=Box([-0.45], [0.45]), **LINE))
