@@ -3,21 +3,26 @@
 The tests of rounding, and all child processes, run on XLA as users get it. `--stock-xla` does that for every test.
 """
 
+import re
+
 import jax
 import pytest
 from jax._src import compiler  # No public setting changes the options of all compilations for a while.
 
-STOCK = (
+STOCK_FILES = (
     "controller/test_lookup.py",
-    "flow/",
-    "grid/",
+    "flow/test_enclosures.py",
+    "flow/test_exponential.py",
+    "flow/test_tightness.py",
+    "grid/test_devices.py",
     "intervals/",
     "language/test_tables.py",
     "lipschitz/",
-    "noise/",
-    "tracing/",
+    "tracing/test_interpreter.py",
 )
-"""The files under tests/ that hold compiled arithmetic to its pads, or compare its bits with a child process's."""
+"""Those under tests/ that hold compiled arithmetic to its pads, or compare its bits with a child process's."""
+STOCK_NAMES = re.compile("rounding|rounded|mpmath|_bits|_devices|_hold_every_path")
+"""The same, for single tests of other files."""
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
 _QUICK_CODE_IS_LOADED = pytest.StashKey[bool]()
 
@@ -28,7 +33,7 @@ def pytest_addoption(parser):
 
 def is_stock(item):
     name = item.path.relative_to(item.config.rootpath / "tests").as_posix()
-    return item.config.getoption("stock_xla") or name.startswith(STOCK)
+    return bool(item.config.getoption("stock_xla") or name.startswith(STOCK_FILES) or STOCK_NAMES.search(item.name))
 
 
 def pytest_collection_modifyitems(items):
