@@ -78,6 +78,14 @@ class Result:
     def assumptions(self) -> tuple[str, ...]:
         return self.controller.assumptions
 
+    @property
+    def _refutation(self) -> str | None:
+        if self.verdict != "refuted":
+            return None
+        if self.problem.goal.kind == "capture":
+            return "hostile"
+        return "risk" if self.problem.goal.risk is not None else self.details.get("refutation", "outright")
+
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""
         proved, impossible = int(np.count_nonzero(self.proved)), int(np.count_nonzero(self.impossible))
@@ -93,7 +101,7 @@ class Result:
             "undecided_cells": self.impossible.size - proved - impossible,
             **{f"{kind}_share": getattr(self, f"{kind}_share") for kind in _KINDS},
             "witness": None if self.witness is None else self.witness.tolist(),
-            "refutation": self.details.get("refutation", "outright") if self.verdict == "refuted" else None,
+            "refutation": self._refutation,
             "cells": list(self.cells),
             "substeps": self.substeps,
             "seconds": {stage: round(seconds, 4) for stage, seconds in self.seconds.items()},

@@ -99,7 +99,7 @@ def test_a_weak_heater_lasts_for_a_while_and_is_refuted_for_longer():
     assert result.verdict == "proved" and result.controller.needs_step
     # Without noise, 19.5 falls to 18 in 18.3 periods.
     assert thermostat(*weak, "goal.steps=18", "noise.T=[0.04]").verdict == "unknown"
-    assert thermostat(*weak, "goal.steps=60").verdict == "refuted"
+    assert thermostat(*weak, "goal.steps=60").summary()["refutation"] == "risk"
 
 
 def test_too_much_noise_or_a_jump_is_unknown_at_once():

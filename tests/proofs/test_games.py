@@ -98,6 +98,7 @@ def test_a_step_limit_refutes_a_distant_start():
     game = line_game([-1.0, 1.0], [-0.3, 0.3], steps=3, radius=0.4)
     far = jaxsl.synthesize(dataclasses.replace(game, start=Box([0.5, 3], [0.6, 3.1])), cells=80)
     assert far.verdict == "refuted" and game.distance(far.witness) > 0.4 + 3 * 0.25 * 1.3
+    assert far.summary()["refutation"] == "hostile"
 
 
 def test_the_nonlinear_game_is_won():
