@@ -104,7 +104,7 @@ class Tiles:
         # With no start set there is no answer to wait for, so time is left for the files and the plot.
         latest = seconds if self.problem.served_sets else 0.8 * seconds
         self.deadline = seconds / 2 if self.yielding else latest
-        due = self._elapsed + seconds * _BEFORE_THE_RIVAL
+        due, self.beaten = self._elapsed + seconds * _BEFORE_THE_RIVAL, None  # It is of one tree only.
         try:
             with monitor.stage("tiles") as advance:
                 for tiles, decided in progress.rounds(search, self.problem):
