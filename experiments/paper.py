@@ -34,8 +34,8 @@ def two_tanks(out: Path) -> None:
 def noisy_oscillator(out: Path, quick: bool) -> None:
     """Example 2 and Figure 2. 18 cells per axis are the fewest with ε ≤ 0.57."""
     sizes = {"substeps": 100, "samples": 16} if quick else {"substeps": 5000, "samples": 10_000}
-    generator = np.random.default_rng(0)
-    angles, radii = generator.uniform(0, 2 * np.pi, 200), 7 * np.sqrt(generator.uniform(size=200))
+    generator, count = np.random.default_rng(0), 30 if quick else 200
+    angles, radii = generator.uniform(0, 2 * np.pi, count), 7 * np.sqrt(generator.uniform(size=count))
     starts = np.column_stack([radii * np.cos(angles), radii * np.sin(angles)])
     figure = Figure((10, 5.2), dpi=110, layout="constrained")
     print("Example 2. Paper: 11.8 s for k = 1 and 47.4 s for k = 3.")
@@ -46,11 +46,12 @@ def noisy_oscillator(out: Path, quick: bool) -> None:
         # The paper applies PROC_k whether or not its check passes, and lets paths leave the ball between samples.
         unchecked = dataclasses.replace(controller, patterns=controller.paper_patterns, verdict="unknown")
         free = dataclasses.replace(problem, safe=jaxsl.Ball([0, 0], 1e3), target=jaxsl.Ball([0, 0], 1e3))
-        batches = [jaxsl.simulate(unchecked, free, starts=batch, periods=6) for batch in np.array_split(starts, 7)]
+        parts = np.array_split(starts, -(-count // 30))  # A simulation keeps the paths of its first few runs only.
+        batches = [jaxsl.simulate(unchecked, free, starts=part, periods=6) for part in parts]
         ends = np.concatenate([runs.states[~runs.unserved] for runs in batches])
         after_one, after_all = (np.linalg.norm(ends[:, period], axis=1).mean() for period in (steps, 6))
         print(
-            f"  k = {steps}: {seconds:.0f} s; {len(ends)} of 200 starts have patterns throughout; mean distance "
+            f"  k = {steps}: {seconds:.0f} s; {len(ends)} of {count} starts have patterns throughout; mean distance "
             f"{after_one:.2f} after one pattern and {after_all:.2f} after 6 periods."
         )
         for path in (path for runs in batches for path in runs.paths[~runs.unserved]):
@@ -118,7 +119,7 @@ def describe(name: str, game: Any, states: np.ndarray) -> None:
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--out", type=Path, default=Path("out/paper"), help="where the figures go")
-    parser.add_argument("--quick", action="store_true", help="few samples and substeps in Example 2")
+    parser.add_argument("--quick", action="store_true", help="few samples, substeps and runs in Example 2")
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
     two_tanks(options.out)
