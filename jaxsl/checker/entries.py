@@ -74,8 +74,8 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
 
     spent, modes = (0.0, 0.0), [mode for mode in entry.pattern for _ in range(entry.hold)]
     periods = follow(plant, box, modes, trial.legs)
-    if trial.shared and len(entry.pattern) == 1 and not plant.discrete:
-        periods = follow_slab(plant.field(modes[0]), modes[0], box, entry.hold, trial.legs)
+    if trial.shared and len(modes) == 1 and not plant.discrete:
+        periods = iter([[follow_slab(plant.field(modes[0]), modes[0], box, trial.legs)]])
     for mode, period in zip(modes, periods, strict=True):
         claim.tick()
         if claim.costs:

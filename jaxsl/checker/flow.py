@@ -69,7 +69,7 @@ class Field:
             graph.outputs[i].reads <= self.curved for i in self.curved
         )
         """A guess: whether slabs lose nothing."""
-        self.slabs: dict[Any, list[Leg]] = {}
+        self.slabs: dict[Any, Leg] = {}
         self.affine, self.solvers = None, dict[int, Solver]()
         if not self.curved:
             _, jacobian, value, _ = self.on_balls.expand([arb(0)] * self.size, [arb(0)] * self.size)

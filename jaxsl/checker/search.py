@@ -44,11 +44,10 @@ def _prove(claim: Claim, entry: Entry) -> bool:
     most_legs = min(_MERGED_LEGS if merged else _MOST_LEGS, _MOST_WORK // (entry.hold * len(entry.pattern)))
     if not most_legs:
         raise Finding("inconclusive", "The entry's move is too long to follow.", entry.block)
-    shares = isinstance(claim.parts, Grid) and not (claim.continuous or plant.discrete) and len(entry.pattern) == 1
-    if shares and plant.field(entry.pattern[0]).shares and _holds_on_slabs(claim, entry, whole, merged):
-        return True
-    if shares and merged and plant.field(entry.pattern[0]).shares:
-        return False
+    single = entry.hold == len(entry.pattern) == 1 and isinstance(claim.parts, Grid)
+    shares = single and not (claim.continuous or plant.discrete) and plant.field(entry.pattern[0]).shares
+    if shares and ((holds := _holds_on_slabs(claim, entry, whole, merged)) or merged):
+        return holds
     trials = [(Trial(whole, 1, False, []), 0)]
     while trials:
         claim.tick()

@@ -5,32 +5,30 @@ the box stretched over the whole range of those states, can be followed as tight
 in center + generators·ξ, where the first entries of ξ say where it began. So those are set to the box's place.
 """
 
-from collections.abc import Iterator
-
 from flint import arb, arb_mat
 
 from jaxsl.checker.flow import Field, Leg, follow
 from jaxsl.checker.numbers import as_ball, down, joined, up
 from jaxsl.checker.sets import Box, widened
 
-_MOST_KEPT = 1 << 16
+_MOST_KEPT = 1 << 14
 
 
-def follow_slab(field: Field, mode: int, box: Box, hold: int, legs: int) -> Iterator[list[Leg]]:
-    """As `follow`, but each period is one leg, whose sweep is the slab's."""
+def follow_slab(field: Field, mode: int, box: Box, legs: int) -> Leg:
+    """One period as one leg, whose sweep is the slab's."""
     whole = widened(field.plant.space.box, field.plant.sensor)
     slab = tuple(own if axis in field.curved else joined([own, whole[axis]]) for axis, own in enumerate(box))
-    if (key := (slab, hold, legs)) not in field.slabs:
+    if (slab, legs) not in field.slabs:
         if len(field.slabs) * len(field.plant.fields) > _MOST_KEPT:
             field.slabs.clear()
-        field.slabs[key] = list(map(_as_one, follow(field.plant, slab, [mode] * hold, legs)))
-    for leg in field.slabs[key]:
-        place = arb_mat(leg.cloud.unit)
-        for axis, (low, high) in enumerate(slab):
-            if axis not in field.curved:
-                place[axis, 0] = (2 * as_ball(box[axis]) - low - high) / (arb(high) - low)
-        ends = (leg.cloud.center + leg.cloud.generators * place).entries()
-        yield [leg._replace(end=[(max(down(x), a), min(up(x), b)) for x, (a, b) in zip(ends, leg.end, strict=True)])]
+        field.slabs[slab, legs] = _as_one(next(follow(field.plant, slab, [mode], legs)))
+    leg = field.slabs[slab, legs]
+    place = arb_mat(leg.cloud.unit)
+    for axis, (low, high) in enumerate(slab):
+        if axis not in field.curved:
+            place[axis, 0] = (2 * as_ball(box[axis]) - low - high) / (arb(high) - low)
+    ends = (leg.cloud.center + leg.cloud.generators * place).entries()
+    return leg._replace(end=[(max(down(x), a), min(up(x), b)) for x, (a, b) in zip(ends, leg.end, strict=True)])
 
 
 def _as_one(legs: list[Leg]) -> Leg:

@@ -75,9 +75,8 @@ def test_paths_stay_in_their_enclosures(name):
 def test_a_box_is_read_off_its_slab_as_tightly_as_it_is_followed():
     box, generator = [(0.5, 0.6), (1.0, 1.05)], np.random.default_rng(0)
     with run._precise():
-        plant = plant_for("-0.3*x + sin(2*y)", "u - y^2", top=PUSHED)
-        *_, (shared,) = follow_slab(plant.field(1), 1, box, 3, 16)
-        *_, own = follow(plant, box, [1] * 3, 16)
+        plant = plant_for("-0.3*x + sin(2*y)", "u - y^2", period=0.9, top=PUSHED)
+        shared, (own,) = follow_slab(plant.field(1), 1, box, 32), follow(plant, box, [1], 32)
     assert plant.field(1).shares and np.array(shared.end) == pytest.approx(np.array(own[-1].end), abs=1e-6)
     for _ in range(8):
         push, start = generator.choice([-1, 1], 2) * [0.05, 0.1], [generator.choice(span) for span in box]
