@@ -21,9 +21,11 @@ def rows(folder):
         return list(csv.DictReader(file))
 
 
-def test_each_kernel_compiles_once(call, tmp_path, caplog):
+def test_each_kernel_compiles_once(call, tmp_path, caplog, request):
     (tmp_path / "s.toml").write_text(SWEEP.replace("40", "41"))
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    jax.config.update("jax_log_compiles", True)  # For all threads, which `jax.log_compiles()` is not.
+    request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
+    with caplog.at_level(logging.WARNING):
         assert call("sweep", "s.toml", "--out", "o")[0] == 0
     compiled = collections.Counter(re.findall(r"Finished XLA compilation of (\S+)", caplog.text))
     # The recursion on budgets is compiled once as itself and once as its dual.
