@@ -16,7 +16,7 @@ from jaxsl.arrays import Array, gather
 from jaxsl.flow.cores import ON_ONE_CORE
 from jaxsl.grid.windows import DOOMED_LANE, INDEX_SHIFT, LANE_BITS, Layout, Windows
 
-_LEAST_MOVES, _LEAST_CELLS = 3000, 64
+_LEAST_MOVES, _LEAST_CELLS = 2000, 64
 """Per block, so that the work on it outweighs the cost of starting that work."""
 _MOST_BLOCKS = 10_000
 """`Readers` grow with their square."""
