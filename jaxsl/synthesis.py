@@ -19,7 +19,7 @@ from jaxsl.model.claim import Claim
 from jaxsl.model.grid import cell_counts
 from jaxsl.monitor import Monitor, Progress
 from jaxsl.precision import float64
-from jaxsl.proofs.verdict import judge
+from jaxsl.proofs.verdict import judge, needed, parts_of
 from jaxsl.result import Result
 from jaxsl.routes.base import CHOICES, Outcome, Settings
 from jaxsl.routes.choice import solver_for
@@ -108,7 +108,10 @@ def _judged(problem: Claim, outcome: Outcome, settings: Settings, statement: np.
         risk = "" if problem.goal.risk is None else "the risk, "
         advice = [f"No grid can help. Change the problem: the period, the steps, {risk}the sets or the modes."]
     elif missing:
-        advice += [f"The claim needs {missing:,} more of the {parts} to be proved."] if problem.start_set else []
+        lack = f"The claim needs {missing:,} more of the {parts} to be proved."
+        if problem.start_set and not np.any(controller.served & needed(problem, parts_of(controller.partition))):
+            lack = "No state of the start set is proved."
+        advice += [lack] if problem.start_set else []
         advice += outcome.advice
     elif outcome.trivial and problem.start_set is None and not np.all(controller.served | outcome.finding.impossible):
         advice += [f"Only the {parts} that need no move are won.", *outcome.advice]

@@ -61,7 +61,7 @@ class Verification:
             rows.append(("entry", f"number {self.entry['number']}, memory {self.entry['memory']}: {box}"))
         rows += [("state", ", ".join(map(repr, self.state)))] if self.state else []
         rows += [*self.checked, *(("not checked", text) for text in self.unchecked)]
-        rows += [("entries", f"{self.entries:,}, in {self.seconds:.1f} s")] if self.entries else []
+        rows += [("entries", f"{self.entries:,}"), ("time", f"{self.seconds:.1f} s")] if self.entries else []
         return "\n".join([words.wrapped(f"{self.name}: {self.verdict}. {self.reason}"), *words.table(rows)])
 
 

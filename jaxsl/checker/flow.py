@@ -286,32 +286,33 @@ def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
 
 def _cut_back(before: Cloud, after: Cloud, leg: Leg, time: arb) -> tuple[Cloud, Leg]:
     """At a jump the cloud only grows, while the paths may close in on it. Its faces then say more."""
-    box, size = list(after.box), len(after.box)
+    box, size, rates = list(after.box), len(after.box), leg.trend()
     kept, offset = arb_mat(size, size), arb_mat(size, 1)
     for axis, ((low, high), (a, b)) in enumerate(zip(after.box, before.box, strict=True)):
         if axis in leg.field.curved:
-            box[axis] = -_top(leg, axis, -1, -a, -low, time), _top(leg, axis, 1, b, high, time)
-        if box[axis][1] - box[axis][0] < min(high - low, (high - low + b - a) / 2):
+            box[axis] = (
+                -_top(leg, axis, -1, -a, -low, rates[axis], time),
+                _top(leg, axis, 1, b, high, rates[axis], time),
+            )
+        if box[axis][1] - box[axis][0] < high - low - max(high - low - (b - a), 0) / 8:
             offset[axis, 0] = as_ball(box[axis])
         else:
             kept[axis, axis] = 1
     return after.mapped(kept, offset), leg._replace(end=box)
 
 
-def _top(leg: Leg, axis: int, sign: int, start: float, end: float, time: arb) -> float:
+def _top(leg: Leg, axis: int, sign: int, start: float, end: float, rates: Span, time: arb) -> float:
     """If s = sign·x_i begins below `start`, and s′ ≤ m wherever s > θ, then s(h) ≤ max(start + m·h, θ + max(m, 0)·h).
 
-    That holds for any θ. Bisection looks for the lowest one with m < 0.
+    That holds for any θ. Two are tried: as far down as the face could get, and as far as the first shows that it does.
     """
     box = list(leg.surroundings())
-    low, high = sorted(sign * x for x in box[axis])
-    roof = high
-    for _ in range(6):
-        level = low / 2 + high / 2
+    roof, rate = max(sign * x for x in box[axis]), min(sign * x for x in rates)
+    for _ in range(2):
+        level = min(max(start + min(rate, 0) * float(time), min(sign * x for x in leg.sweep[axis])), roof)
         box[axis] = (level, roof) if sign > 0 else (-roof, -level)
-        most = max(sign * rate for rate in leg.field.values(box)[axis])
-        end = min(end, max(up(start + most * time), up(level + max(most, 0) * time)))
-        low, high = (low, level) if most < 0 else (level, high)
+        rate = max(sign * x for x in leg.field.values(box)[axis])
+        end = min(end, max(up(start + rate * time), up(level + max(rate, 0) * time)))
     return end
 
 

@@ -5,6 +5,7 @@ if it holds for all their members. A span is two floats between which a number l
 What may be undefined is a ball that is not finite, or the span None.
 """
 
+import functools
 import itertools
 import math
 import operator
@@ -29,11 +30,15 @@ def up(x: arb) -> float:
     return -down(-x)
 
 
-def hull(balls: Iterable[arb]) -> Span | None:
-    low, high = math.inf, -math.inf
-    for x in balls:
-        low, high = min(low, down(x)), max(high, up(x))
+def _between(least: arb, most: arb) -> Span | None:
+    low, high = down(least), up(most)
     return (low, high) if -math.inf < low <= high < math.inf else None
+
+
+def hull(balls: Iterable[arb]) -> Span | None:
+    """Arb's `min` and `max` are undefined if a ball is."""
+    balls = list(balls)
+    return _between(functools.reduce(arb.min, balls), functools.reduce(arb.max, balls))
 
 
 def joined(spans: Iterable[Span]) -> Span:
@@ -42,7 +47,7 @@ def joined(spans: Iterable[Span]) -> Span:
 
 
 def as_span(x: Any) -> Span | None:
-    return hull([x]) if isinstance(x, arb) else x
+    return _between(x, x) if isinstance(x, arb) else x
 
 
 def as_ball(x: Any) -> arb:
@@ -105,6 +110,8 @@ JUMPS: dict[str, Callable[..., Span | None]] = {
 _ON_SPANS: dict[str, Callable[..., Span | None]] = {
     **{name: _monotone(function) for name, function in ON_BALLS.items()},
     **JUMPS,
+    "add": lambda a, b: _between(arb(a[0]) + b[0], arb(a[1]) + b[1]),
+    "sub": lambda a, b: _between(arb(a[0]) - b[1], arb(a[1]) - b[0]),
     "div": lambda a, b: None if b[0] <= 0 <= b[1] else _monotone(operator.truediv)(a, b),
     "pow": _power,
     "cosh": _turning(arb.cosh),

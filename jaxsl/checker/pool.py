@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import pickle
 import queue
 import subprocess
@@ -44,3 +45,13 @@ def results(code: str, jobs: Sequence[Any], tick: Callable[[], None]) -> Iterato
         for process in processes:
             process.kill()
             process.wait()
+
+
+def end_with_parent() -> None:
+    """For a worker that has read its job. Its input closes when the parent ends, however that happens."""
+
+    def watch() -> None:
+        os.read(0, 1)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -41,6 +41,12 @@ def check(
 ) -> dict[str, Any]:
     """The verdict, with its reason, the entry and a state if there are any, and what was and was not checked."""
     deadline, report = time.monotonic() + seconds, {"checked": [], "unchecked": [], "entries": 0}
+    shares = [0.0]
+
+    def advance(share: float) -> None:
+        shares.append(share)
+        progress(share)
+
     with _precise():
         try:
             claim = Claim(header, arrays, deadline)
@@ -50,11 +56,11 @@ def check(
                 "entries": int(claim.served.sum()),
             }
             tables.check(claim)
-            return report | _check_entries(claim, workers, progress)
+            return report | _check_entries(claim, workers, advance)
         except Finding as finding:
             return report | finding.data
         except TimeoutError:
-            return report | Finding("inconclusive", "Time ran out. Allow more.").data
+            return report | Finding("inconclusive", f"Time ran out with {shares[-1]:.0%} of the work done.").data
 
 
 @contextlib.contextmanager
@@ -93,7 +99,8 @@ def _check_entries(claim: Claim, workers: int, progress: Callable[[float], None]
                 break
     if doubts or waiting:
         return doubts[0] if doubts else Finding("inconclusive", "A process of the checker died. Is memory short?").data
-    return Finding("verified", "Every entry keeps its promise.").data
+    caveat = "" if claim.proved else " But the claim was not proved: some start states may have no entry."
+    return Finding("verified", f"Every entry keeps its promise.{caveat}").data
 
 
 def _done(tasks: Sequence[Task], index: int) -> Result:
@@ -121,6 +128,7 @@ def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Generator[Res
 def work() -> None:
     """A worker: it reads the tables and its share of the tasks, and prints a line for each."""
     header, arrays, share = pickle.load(sys.stdin.buffer)
+    pool.end_with_parent()
     with _precise():
         tasks = _tasks(Claim(header, arrays))
         for index in share:

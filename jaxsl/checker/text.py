@@ -106,8 +106,9 @@ def described(claim: Claim) -> list[tuple[str, str]]:
     rows = [("period", _number(said["period"]) + ", in discrete time" * said["discrete"])]
     for role, plant in zip(("pursuer", "evader"), said["plants"], strict=False):
         rows += [(role, ", ".join(plant["states"]))] * (claim.kind == "capture") + list(_plant(plant, said["discrete"]))
-    sets = [("start", said["start"]), ("target", said["target"]), *((f"region {n}", own) for n, own in said["regions"])]
+    sets = [("start", said["start"]), ("target", said["target"])]
     rows += [(label, _set(own, said["states"])) for label, own in sets if own]
+    rows += [("region", f"{name}: {_set(own, said['states'])}") for name, own in said["regions"]]
     for mode, graph in enumerate(said["costs"]):
         label = "cost" if len(said["costs"]) == 1 else f"cost of {said['plants'][0]['names'][mode]}"
         rows += [("", line) for line in equations(graph, said["plants"][0], [f"{label} ="])]

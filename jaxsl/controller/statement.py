@@ -3,6 +3,7 @@
 import base64
 import json
 import math
+import weakref
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,12 +11,14 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.errors import InputError
+from jaxsl.language.terms import Function
 from jaxsl.model.claim import Claim
 from jaxsl.model.functions import Field
 from jaxsl.model.game import Game
 from jaxsl.model.plant import Plant
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Ball, Region
+from jaxsl.model.system import System
 from jaxsl.tracing.comparison import Comparison
 from jaxsl.tracing.graph import Graph, Node
 from jaxsl.tracing.interpreter import trace
@@ -23,6 +26,7 @@ from jaxsl.tracing.program import extract
 
 _RENAMED = {"select": "if", "and": "min", "or": "max", "round_even": "round", "round_away": "round"}
 _MOST_RULE_BITS = 1 << 30
+_GRAPHS: weakref.WeakKeyDictionary[Function, dict[tuple[int, int], dict[str, Any]]] = weakref.WeakKeyDictionary()
 
 
 def stated(claim: Claim) -> np.ndarray | None:
@@ -65,8 +69,7 @@ def _of_plant(plant: Plant, claim: Claim) -> dict[str, Any]:
     ranges = [] if system.uncertain is None else system.uncertain.tolist()
     shared = _shared(plant, system.dynamics, len(ranges), compare=claim.source is None)
     if shared is None:
-        fields = [lambda z, a=a: system.field(a, z[size:])(z[:size]) for a in range(system.modes)]
-        graphs = [_of_graph(*trace(field, "The dynamics", size + len(ranges)), size)[0] for field in fields]
+        graphs = [_of_mode(system, mode, size, len(ranges)) for mode in range(system.modes)]
     else:
         graphs, inputs = [shared[0]], shared[1]
     return {
@@ -82,6 +85,16 @@ def _of_plant(plant: Plant, claim: Claim) -> dict[str, Any]:
         "safe": _of_set(plant.safe),
         "avoid": list(map(_of_set, plant.avoid)),
     }
+
+
+def _of_mode(system: System, mode: int, size: int, extra: int) -> dict[str, Any]:
+    """A mode with its own equations from a file is traced once. They cannot change, and it reads nothing else."""
+    function = system.dynamics[mode] if isinstance(system.dynamics, tuple) else None
+    known = _GRAPHS.setdefault(function, {}) if type(function) is Function else {}
+    if (size, extra) not in known:
+        traced = trace(lambda z: system.field(mode, z[size:])(z[:size]), "The dynamics", size + extra)
+        known[size, extra] = _of_graph(*traced, size)[0]
+    return known[size, extra]
 
 
 def _shared(plant: Plant, function: Any, extra: int, *, compare: bool) -> tuple[dict[str, Any], np.ndarray] | None:

@@ -52,4 +52,9 @@ def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]
             f"Along {names}, the tiles are already narrower than what the disturbance{parameters} and the "
             "measurement error add in a period, so more of them help little. Lower those bounds, or widen the sets."
         )
+    if problem.goal.kind in ("stay", "settle") and problem.dimension > 4 and not finding.controller.served.any():
+        advice.append(
+            "With this many states, tiles seldom find a set in which to stay. 'recur' is easier: give it a target "
+            "around a steady state, and enough steps to come back. Its runs are safe for ever too."
+        )
     return advice

@@ -14,7 +14,10 @@ _MOST_SEARCHED = 1 << 20
 
 def of_runs(runs: Simulation, errors: np.ndarray) -> dict[int, str]:
     """For the first few that are unserved. `errors` are those with which the starts were measured."""
-    unserved = np.flatnonzero(runs.unserved)[:_MOST_EXPLAINED].tolist()
+    at_start = np.all(runs.modes < 0, axis=1)
+    # Runs that end later all have one reason, so one of them stands for the rest.
+    unserved = [*np.flatnonzero(runs.unserved & at_start)[:_MOST_EXPLAINED], *np.flatnonzero(runs.unserved & ~at_start)[:1]]
+    unserved = sorted(map(int, unserved))
     return {run: _of_run(runs, run, errors[run]) for run in unserved}
 
 
@@ -25,7 +28,7 @@ def _of_run(runs: Simulation, run: int, error: np.ndarray) -> str:
         return f"From {named}, the play ends after {words.counted(periods, 'period')}: a player leaves its set."
     if periods:
         return (
-            f"The run from {named} is at {words.assigned(controller.states, runs.states[run, periods])} after "
+            f"A run is at {words.assigned(controller.states, runs.states[run, periods])} after "
             f"{words.counted(periods, 'period')}, where nothing is proved. Only the verdict proved serves the whole "
             "target, so that patterns can go on for ever."
         )
