@@ -24,6 +24,11 @@ def region(section: Section, states: Sequence[str]) -> Region:
         radius = checks.positive(section.number("radius"), section.place("radius"))
         return Ball(section.numbers("center", len(states)), radius, where=where)
     section.allow((*states, *extra))
+    for name in (name for name in states if type(section.entries.get(name)) in (int, float)):
+        value = section.get(name)
+        raise InputError(
+            f"{section.place(name)} must be a range, [low, high]. For one value, write [{value}, {value}]."
+        )
     ranges = [section.numbers(name, 2, infinite=True) if name in section else (-math.inf, math.inf) for name in states]
     for name, (low, high) in zip(states, ranges, strict=True):
         if low > high:

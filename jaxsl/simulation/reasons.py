@@ -16,7 +16,10 @@ def of_runs(runs: Simulation, errors: np.ndarray) -> dict[int, str]:
     """For the first few that are unserved. `errors` are those with which the starts were measured."""
     at_start = np.all(runs.modes < 0, axis=1)
     # Runs that end later all have one reason, so one of them stands for the rest.
-    unserved = [*np.flatnonzero(runs.unserved & at_start)[:_MOST_EXPLAINED], *np.flatnonzero(runs.unserved & ~at_start)[:1]]
+    unserved = [
+        *np.flatnonzero(runs.unserved & at_start)[:_MOST_EXPLAINED],
+        *np.flatnonzero(runs.unserved & ~at_start)[:1],
+    ]
     unserved = sorted(map(int, unserved))
     return {run: _of_run(runs, run, errors[run]) for run in unserved}
 

@@ -15,7 +15,7 @@ from jaxsl.flow import linearised
 from jaxsl.grid import balls, blocks, boxes, windows
 from jaxsl.paper import pursuit, tamed, theorem, values
 from jaxsl.proofs import board, horizon, sweeping
-from jaxsl.recursions import feedback, fronts
+from jaxsl.recursions import feedback, fronts, hostile
 from jaxsl.search import probe
 from jaxsl.tuning import learning
 
@@ -114,6 +114,7 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
         windows: ["_occurring", "_entries"],
         feedback: ["stay", "eventually"],
         blocks: ["_of_words"],
+        hostile: ["before"],
         fronts: ["stay", "eventually"],
         horizon: ["budgets", "patterns"],
         values: ["values"],
@@ -150,5 +151,10 @@ def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
     jaxsl.synthesize(jaxsl.load_problem("dcdc-settle"), cells=6)
     noisy = jaxsl.load_problem("noisy-oscillator").system
     jaxsl.sample_paths(noisy, [1, 1], 1.0, steps=2, samples=2, key=jax.random.key(0))
+    # Patches, jumps and the adversary. The first two are other traces of kernels that are above.
+    texts = [lowered.pop(key) for key in ((boxes, "kernel"), (linearised, "kernel"))]
+    rough = jaxsl.System(lambda x, u, p: x * p + u - 0.1 * jax.numpy.sign(x), [-1, 1], uncertain={"p": (0, 2)})
+    sets = {"safe": jaxsl.Box([-1], [1]), "start": jaxsl.Box([0.8], [0.8])}
+    jaxsl.synthesize(jaxsl.Problem(system=rough, period=0.1, goal=jaxsl.Goal("stay"), **sets), cells=64)
     assert len(lowered) == sum(map(len, kernels.values()))
-    assert not any("callback" in text for text in lowered.values())
+    assert not any("callback" in text for text in (*texts, *lowered.values()))
