@@ -68,7 +68,7 @@ def _prove(claim: Claim, entry: Entry) -> bool:
             return False
         last = work > _MOST_WORK or depth >= 24 * size
         if last or doubt.answer is False or (depth + 1) % (2 * size) == 0:
-            witnesses.against_entry(claim, entry, [whole, trial.box], min(4 * trial.legs, most_legs))
+            work += witnesses.against_entry(claim, entry, [whole, trial.box], min(4 * trial.legs, most_legs))
         if last:
             reason = f"Precision ran out: a state of the entry possibly {doubt.failure}."
             raise Finding("inconclusive", reason, entry.block)

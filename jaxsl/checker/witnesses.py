@@ -45,12 +45,15 @@ def _samples(plant: Plant, block: Block, boxes: Sequence[Box], count: int) -> It
         yield plant._replace(disturbance=disturbance, uncertain=uncertain, sensor=sensor, fields={}), state
 
 
-def against_entry(claim: Claim, entry: Entry, boxes: Sequence[Box], legs: int) -> None:
-    for plant, state in _samples(claim.plants[0], entry.block, boxes, 24):
+def against_entry(claim: Claim, entry: Entry, boxes: Sequence[Box], legs: int) -> int:
+    """If it finds none, it gives a bound on the legs that it spent."""
+    samples = list(_samples(claim.plants[0], entry.block, boxes, 24))
+    for plant, state in samples:
         with contextlib.suppress(UnboundedError):
             for fact in facts(claim, plant, entry, Trial(state, legs, False, [])):
                 if fact.answer is False:
                     raise Finding("rejected", f"A state of the entry {fact.failure}.", entry.block, state)
+    return len(samples) * legs * entry.hold * len(entry.pattern)
 
 
 def against_cover(claim: Claim, region: Region, name: str, block: Block, box: Box) -> None:

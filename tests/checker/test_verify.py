@@ -153,7 +153,8 @@ def test_files_of_format_1(name, expected):
     assert jaxsl.verify(FIXTURES / f"format-1-{name}.npz", workers=1).verdict == expected
 
 
-def test_what_it_cannot_check_is_inconclusive():
+def test_what_it_cannot_check_is_inconclusive(monkeypatch):
+    monkeypatch.setattr("jaxsl.checker.search._MOST_WORK", 2000)
     controller = solved("seam")
     noisy = TEXTS["cost of a pattern"].replace('cost = "x^2 + u^2"', "risk = 0.1") + "\nnoise.x = [0.01]"
     for found, word in [
@@ -231,7 +232,8 @@ def test_tables_that_step_would_read_otherwise_are_refused():
     assert "too long" in jaxsl.verify(dataclasses.replace(tiled, holds=tiled.holds * 0 + 10**8), workers=1).reason
 
 
-def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection():
+def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection(monkeypatch):
+    monkeypatch.setattr("jaxsl.checker.search._MOST_WORK", 2000)
     seam = solved("seam")
     served = np.arange(64) >= 57
     start = Source(TEXTS["seam"] + "\nstart.x = [3.125, 3.5]")

@@ -49,7 +49,9 @@ def test_formula(draw):
 @float64
 def test_step(draw):
     gain, error, leg_gain, drift = draw(size=(4, COUNT))
-    ball = tubes.grown_ball(BallImage([], gain, error, 1.0, 1.0, 1.0), growth.Leg(leg_gain, drift, 1.0, 0.0, 0))
+    ball = tubes.grown_ball(
+        BallImage([], gain, error, 1.0, 1.0, 1.0), growth.Leg(leg_gain, drift, 1.0, 0.0, 0, np.zeros((0, 1)))
+    )
     assert np.all(exact(np.asarray(ball.gain)) >= exact(gain) * exact(leg_gain))
     assert np.all(exact(np.asarray(ball.error)) >= exact(error) * exact(leg_gain) + exact(drift))
 
@@ -78,7 +80,7 @@ def test_cell_index():
 @float64
 def test_cell_offset(draw):
     grid, x = circle().grid(10), draw(1e5, 1e6, COUNT)
-    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), sets.arena_of(circle()))
+    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), sets.arena_of(circle()), None)
     cell, distance = map(np.asarray, balls.snap(grid.cells, frame, [x]))
     turn = Fraction(2 * np.pi)
     offset = exact(x) - Fraction(-np.pi) - (exact(cell) + Fraction(1, 2)) * turn / 10

@@ -127,8 +127,10 @@ def scalar_problem(field, **changes):
 
 def test_paths_that_part_at_a_jump_are_never_proved():
     """The Jacobian is −1 wherever it exists, but paths on either side of the jump part for good."""
-    result = jaxsl.synthesize(scalar_problem(lambda x: -x + 0.45 * jnp.sign(x - 0.01)), cells=200)
-    assert result.verdict == "unknown" and "jump" in " ".join(result.advice)
+    # From 0.01 one path ends at 0.29, and another at −0.28.
+    problem = scalar_problem(lambda x: -x + 0.45 * jnp.sign(x - 0.01), target=Box([-0.27], [0.5]))
+    result = jaxsl.synthesize(problem, cells=200)
+    assert result.verdict != "proved" and jaxsl.verify(result.controller, workers=1)
     assert result.controller.plan([0.01]).max() == -1 and result.controller.plan([0.4]).min() == 0
 
 

@@ -23,6 +23,7 @@ def rows(folder):
 
 def test_each_kernel_compiles_once(call, tmp_path, caplog, request):
     (tmp_path / "s.toml").write_text(SWEEP.replace("40", "41"))
+    jax.clear_caches()  # An earlier test may have left a kernel of the same shape.
     jax.config.update("jax_log_compiles", True)  # For all threads, which `jax.log_compiles()` is not.
     request.addfinalizer(lambda: jax.config.update("jax_log_compiles", False))
     with caplog.at_level(logging.WARNING):
