@@ -7,7 +7,7 @@ LAG = Path(__file__).parents[1] / "sweep" / "released" / "lag.toml"
 
 
 def test_damaged_entries_are_replaced_and_old_ones_dropped(run, environment, tmp_path):
-    environment["XDG_CACHE_HOME"], folder = str(tmp_path), tmp_path / "jaxsl"
+    environment["XDG_CACHE_HOME"], folder = str(tmp_path / "cache"), tmp_path / "cache" / "jaxsl"
     assert run("synth", LAG).returncode == 0
     sizes = {entry: entry.stat().st_size for entry in folder.iterdir()}
     for number, (entry, size) in enumerate(sizes.items()):
