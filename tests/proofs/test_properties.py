@@ -13,6 +13,12 @@ CELLS = {1: 300, 2: 60, 3: 24, 4: 22}
 MODES = 3
 
 
+@pytest.fixture(autouse=True)
+def no_adversary(monkeypatch):
+    """Here an impossible cell must fail with no disturbance too. Hostile refutations have tests of their own."""
+    monkeypatch.setattr("jaxsl.routes.rival.Rival.against", lambda _, solver: solver)
+
+
 def random_problem(size, nonlinear, seed, kind, samples=24):
     """Odd seeds have an obstacle, and seeds from 2 a disturbance and a sensor error. Units vary by axis."""
     generator = np.random.default_rng([size, nonlinear, seed])
