@@ -136,3 +136,8 @@ def _text(path: Path) -> str:
 def _unescaped(field: str) -> str:
     """The table of mounts writes spaces and backslashes in octal."""
     return re.sub(r"\\([0-7]{3})", lambda match: chr(int(match[1], 8)), field)
+
+
+def usable_cores() -> int:
+    """How many of the machine's cores this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

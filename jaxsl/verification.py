@@ -17,7 +17,7 @@ from jaxsl.controller.controller_file import load_controller, write
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import AmbiguityWarning, InputError
 from jaxsl.files.atomic import PathLike
-from jaxsl.memory import available, explained
+from jaxsl.memory import available, explained, usable_cores
 from jaxsl.model import checks, words
 from jaxsl.monitor import Progress
 
@@ -156,6 +156,5 @@ def _statement(controller: Controller, problem: "Claim | None") -> Any:
 
 def _cores(controller: Controller) -> int:
     """One process for each core that this one may use, as far as the memory goes."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     tables = controller.values.size * _PART_BYTES + controller.patterns.nbytes
-    return int(max(min(cores, available().size // (_WORKER_BYTES + tables)), 1))
+    return int(max(min(usable_cores(), available().size // (_WORKER_BYTES + tables)), 1))

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from typing import TYPE_CHECKING
 
+from jaxsl.memory import usable_cores
+
 if TYPE_CHECKING:
     from jaxsl.plots.scene import Scene
 
@@ -21,8 +23,7 @@ class Painter:
 
     def start(self) -> None:
         """Unless there is no core for it, or nothing to gain."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        if cores > 1 and sys.executable and "matplotlib" not in sys.modules:
+        if usable_cores() > 1 and sys.executable and "matplotlib" not in sys.modules:
             with contextlib.suppress(OSError):
                 self.process = subprocess.Popen(
                     [sys.executable, "-c", _PROGRAM, *sys.path],

@@ -2,7 +2,6 @@
 
 import contextvars
 import functools
-import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -10,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxsl.memory import usable_cores
 from jaxsl.precision import float64
 
 Piece = TypeVar("Piece")
@@ -29,7 +29,7 @@ def in_parallel(
 
     `work` runs under `float64`, with the caller's default device, and must not call this function again.
     """
-    threads, pending = max(_cores(), devices), deque[Future]()
+    threads, pending = max(min(usable_cores(), _MOST_THREADS), devices), deque[Future]()
     pool, device = _pool(threads), jax.config.jax_default_device  # type: ignore[attr-defined]
 
     @float64  # JAX's settings are per thread.
@@ -50,11 +50,6 @@ def in_parallel(
             yield oldest()
     finally:
         wait([future for future in pending if not future.cancel()])
-
-
-def _cores() -> int:
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(usable or 1, _MOST_THREADS)
 
 
 @functools.cache
