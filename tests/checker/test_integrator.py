@@ -72,6 +72,13 @@ def test_paths_stay_in_their_enclosures(name):
         assert np.ptp(end, axis=1).max() < 1.5
 
 
+@pytest.mark.parametrize("sharp", [False, True])
+def test_the_rest_holds_a_curve_that_is_steep_only_at_the_rim(sharp):
+    with run._precise():
+        linear = plant_for("x^8", "0").field(0).linearised([(-1.0, 1.0625), (0.0, 0.0)], sharp=sharp)
+        assert all(linear.rest[0, 0].contains(x**8 - linear.matrix[0] * x) for x in np.linspace(-1, 1, 9).tolist())
+
+
 def test_a_box_is_read_off_its_slab_as_tightly_as_it_is_followed():
     box, generator = [(0.5, 0.6), (1.0, 1.05)], np.random.default_rng(0)
     with run._precise():
