@@ -1,6 +1,6 @@
-"""A plugin that halves the time that XLA takes to compile, for tests that do not turn on how it rounds.
+"""A plugin that has XLA compile about four times as fast, for tests that do not turn on how it rounds.
 
-The tests of rounding, and all child processes, run on XLA as users get it. `--stock-xla` does that for every test.
+The tests of rounding, with their child processes, run on XLA as users get it. `--stock-xla` does that for every test.
 """
 
 import re
@@ -14,21 +14,27 @@ STOCK_FILES = (
     "flow/test_enclosures.py",
     "flow/test_exponential.py",
     "flow/test_tightness.py",
-    "grid/test_devices.py",
     "intervals/",
     "language/test_tables.py",
-    "lipschitz/",
     "tracing/test_interpreter.py",
 )
-"""Those under tests/ that hold compiled arithmetic to its pads, or compare its bits with a child process's."""
-STOCK_NAMES = re.compile("rounding|rounded|mpmath|_bits|_devices|_hold_every_path")
+"""Those under tests/ that hold compiled arithmetic to its pads."""
+STOCK_NAMES = re.compile("rounding|rounded|mpmath|_bits_of|_hold_every_path")
 """The same, for single tests of other files."""
-_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 1}
+_QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _QUICK_CODE_IS_LOADED = pytest.StashKey[bool]()
 
 
 def pytest_addoption(parser):
     parser.addoption("--stock-xla", action="store_true", help="compile with XLA's own options in every test")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "heavy: its kernels run long enough to be worth optimising")
 
 
 def is_stock(item):
@@ -52,16 +58,19 @@ def quick_options():
 
 @pytest.fixture(autouse=True)
 def compile_options(request, quick_options):
+    """Those that are in force, beyond XLA's own."""
     stash, stock = request.config.stash, is_stock(request.node) or not quick_options
     if stock and stash.get(_QUICK_CODE_IS_LOADED, False):
         jax.clear_caches()
     stash[_QUICK_CODE_IS_LOADED] = not stock
-    plain = compiler.get_compile_options
+    plain, options = compiler.get_compile_options, {} if stock else dict(quick_options)
+    if request.node.get_closest_marker("heavy"):
+        options.pop("xla_backend_optimization_level", None)
 
     def quick(*arguments, env_options_overrides=None, **more):
-        return plain(*arguments, env_options_overrides=quick_options | (env_options_overrides or {}), **more)
+        return plain(*arguments, env_options_overrides=options | (env_options_overrides or {}), **more)
 
     with pytest.MonkeyPatch.context() as patch:
         if not stock:
             patch.setattr(compiler, "get_compile_options", quick)
-        yield
+        yield options

@@ -35,10 +35,11 @@ def short_searches_of_the_heap():
 
 
 @pytest.fixture
-def environment(cache_home):
+def environment(cache_home, compile_options):
     """For child processes: they share compiled code, keep their bytecode, and leave the user's cache alone."""
     inherited = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
-    return inherited | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu"}
+    flags = " ".join(f"--{name}={str(value).lower()}" for name, value in compile_options.items())
+    return inherited | {"XDG_CACHE_HOME": str(cache_home), "JAX_PLATFORMS": "cpu", "XLA_FLAGS": flags}
 
 
 @pytest.fixture

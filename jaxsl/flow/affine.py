@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
-from jaxsl.flow import course, euler, sets, trend, walls
+from jaxsl.flow import course, sets, trend, walls
 from jaxsl.flow.confinement import all_clear, all_lost
 from jaxsl.flow.course import Course, Map, Stretch
-from jaxsl.flow.exponential import Propagator, coefficients, propagator
+from jaxsl.flow.exponential import Propagator, centred, coefficients, propagator
 from jaxsl.flow.growth import box_growth
 from jaxsl.flow.images import BallImage, BoxImage, Coverage, Flow, Image, Motion, Move
+from jaxsl.flow.loops import repeated
 from jaxsl.flow.walls import Walls
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals import geometry, matrices, pads
@@ -56,6 +57,8 @@ class _Period(NamedTuple):
     """The flow of some modes over the period, over a leg, and over 0, 1, ... legs."""
 
     jacobian: Interval
+    disturbance: np.ndarray
+    """Per mode, with what the uncertain parameters add."""
     whole: Propagator
     leg: Propagator
     leg_time: float
@@ -87,12 +90,12 @@ def of_balls(motion: Motion, plan: ExactPlan, norm: Norm, margin: float | None =
 
     def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
         period = _period(part, plan, with_walls=margin is None)
-        osl, push = matrices.log_norm(norm.conjugate(period.jacobian)), norm.of_half_widths(plant.disturbance)
+        osl, push = matrices.log_norm(norm.conjugate(period.jacobian)), norm.of_half_widths(period.disturbance)
 
         def pushed(box: np.ndarray, time: Array) -> np.ndarray:
             """‖d(t)‖ ≤ ‖W‖·t·φ₁(λt), and d(t) is in the box."""
-            rate = osl.reshape(-1, *[1] * (box.ndim - 2))
-            return np.fmin(norm.of_half_widths(box), up(push * time * matrices.phi(1, up(rate * time)), pads.FORMULA))
+            rate, size = (own.reshape(-1, *[1] * (box.ndim - 2)) for own in (osl, push))
+            return np.fmin(norm.of_half_widths(box), up(size * time * matrices.phi(1, up(rate * time)), pads.FORMULA))
 
         gain = np.maximum(matrices.spectral_norm(norm.conjugate(period.whole.transition)), 1e-30)
         rounding = norm.of_half_widths(period.numbers.end.error) + gain * first_error
@@ -121,13 +124,14 @@ def leg_swell(leg: Propagator, osl: np.ndarray, time: float, norm: Norm) -> np.n
 def _period(motion: Motion, plan: ExactPlan, *, with_walls: bool) -> _Period:
     plant, box, legs = motion.plant, motion.plant.safe.bounds, plan.legs if motion.continuous else 1
     assert legs.bit_count() == 1 and motion.dynamics.affine
-    (jacobian, constant), scale = coefficients(motion.dynamics), np.maximum(-box.low, box.high) + motion.rounding
+    jacobian, constant, disturbance = centred(motion.dynamics, plant.disturbance)
+    scale = np.maximum(-box.low, box.high) + motion.rounding
 
     def over(time: float) -> Propagator:
         found = propagator(motion.dynamics, time, plant.disturbance, box.widths)
-        if not plant.disturbance.any():
+        if not disturbance.any():
             return found
-        growth = box_growth(matrices.metzler(jacobian), plant.disturbance, time, box.widths)[1]
+        growth = box_growth(matrices.metzler(jacobian), disturbance, time, box.widths)[1]
         return found._replace(pushed=np.fmin(found.pushed, growth))  # The second is sharp where nothing rotates.
 
     whole, time = over(plant.period), plant.period / legs
@@ -139,15 +143,16 @@ def _period(motion: Motion, plan: ExactPlan, *, with_walls: bool) -> _Period:
     pushed = up(np.concatenate([np.zeros_like(pieces[:, :1]), pieces[:, :-1].cumsum(1)], 1), legs * pads.STEP)
     field = course.joined(jacobian, constant)
     steady = ~ia.magnitude(jacobian).any(-1)  # The rate of such a state is its constant.
+    rates = Interval(*(np.where(steady, end, np.nan) for end in coefficients(motion.dynamics)[1]))
     numbers = _Mode(
         end=course.rounded(course.joined(whole.transition, whole.offset), scale),
         at_end=None,
         course=course.of_modes(field, leg, maps, time, scale) if motion.continuous else None,
         on_legs=None,
         walls=walls.of_motion(motion) if with_walls and isinstance(plant.safe, Box) else None,
-        trend=trend.of_rates(Interval(*(np.where(steady, end, np.nan) for end in constant)), plant.disturbance),
+        trend=trend.of_rates(rates, plant.disturbance),
     )
-    return _Period(jacobian, whole, leg, time, transitions, pushed, numbers)
+    return _Period(jacobian, disturbance, whole, leg, time, transitions, pushed, numbers)
 
 
 def _per_leg(matrix: Interval) -> Interval:
@@ -189,7 +194,7 @@ def _box_image(_: None, numbers: tuple[_Mode, tuple[Arena, Shape | None]], start
     if mode.course is None:
         safe = _depth_at_end(mode, arena, *widened(end, radii)) >= 0
     else:
-        safe, doomed = euler.repeated(leg, len(mode.on_legs), (True, doomed))
+        safe, doomed = repeated(leg, len(mode.on_legs), (True, doomed))
     return BoxImage(end, radii, jnp.isfinite(mode.at_end).all(), safe, doomed, mode.trend)
 
 
@@ -211,7 +216,7 @@ def _ball_image(_: None, numbers: tuple[_Mode, tuple[Arena, Array, Array]], star
         return capped(ball, _depth_on_leg(mode, arena, path), path.swept).escaped(geometry.danger(arena, *after))
 
     if mode.course is not None:
-        ball = euler.repeated(leg, len(mode.on_legs.gain), ball)
+        ball = repeated(leg, len(mode.on_legs.gain), ball)
     ball = ball._replace(center=end, gain=mode.at_end.gain, error=mode.at_end.error, valid=endless)
     if mode.course is None:
         ball = capped(ball, _depth_at_end(mode, arena, end, end), (end, end))

@@ -11,6 +11,7 @@ from jaxsl.flow.families import Families
 from jaxsl.flow.jumps import JumpingLeg
 from jaxsl.flow.linear import LinearFlow
 from jaxsl.flow.linearised import Leg, LinearisedFlow, Stepping, flow_leg, map_leg
+from jaxsl.flow.loops import Trips
 from jaxsl.model.plant import Plant
 from jaxsl.tracing.dynamics import Dynamics
 
@@ -36,7 +37,7 @@ def box_flow(
         frames = legs = 1
     if dynamics.affine:
         return LinearFlow(plant, dynamics, frames, units)
-    stepping = Stepping(np.float64(plant.period / (frames * legs)), np.int32(legs), plant.disturbance, units)
+    stepping = Stepping(np.float64(plant.period / (frames * legs)), Trips.of(legs), plant.disturbance, units)
     jumping = tuple(np.flatnonzero(dynamics.jumps).tolist())
     leg: Leg = map_leg if plant.discrete else JumpingLeg(jumping) if jumping else flow_leg
     return LinearisedFlow(leg, families, stepping, frames, Batches(devices, batch))

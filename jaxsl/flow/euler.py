@@ -11,6 +11,7 @@ from jaxsl.arrays import Array, gather
 from jaxsl.flow.atlas import Atlas, Lattice
 from jaxsl.flow.growth import Leg
 from jaxsl.flow.images import Image, Move
+from jaxsl.flow.loops import Trips, repeated
 from jaxsl.intervals.geometry import Axes
 from jaxsl.tracing.dynamics import Code
 
@@ -29,8 +30,8 @@ class Form(NamedTuple):
 
 class Path(NamedTuple):
     substep: Array
-    repeats: Array
-    legs: Array
+    repeats: Trips
+    legs: Trips
     lattice: Lattice
     numbers: Array
     composed: Array
@@ -42,7 +43,7 @@ def moves(code: Callable[[Form, Any, Axes], Image], atlas: Atlas, constants: Leg
     """Per mode, the move `code(form, (path, shared), centers)`."""
     stepping, field = atlas.plan.stepping, atlas.motion.dynamics.value
     axes = tuple(np.flatnonzero(atlas.plan.lattice.counts > 1).tolist())
-    timing = np.float64(stepping.substep), np.int32(stepping.repeats), np.int32(stepping.legs)
+    timing = np.float64(stepping.substep), Trips.of(stepping.repeats), Trips.of(stepping.legs)
 
     def move(mode: int) -> Move[Image]:
         piece, composed = field.per_mode[mode], None if atlas.composed is None else atlas.composed.lo[mode]
@@ -71,7 +72,7 @@ def follow(
             return [y + path.substep * rate for y, rate in zip(state, rates, strict=True)]
 
         if path.composed is None:
-            return jax.lax.fori_loop(0, path.repeats, substep, state)
+            return jax.lax.fori_loop(0, path.repeats.count, substep, state)
         rates = form.field(state, numbers)
         return [y + sum(path.composed[i, j] * rate for j, rate in enumerate(rates)) for i, y in enumerate(state)]
 
@@ -86,15 +87,5 @@ def follow(
     state: Axes = [
         jnp.broadcast_to(y if axis in form.axes else 0.0, shape).astype(jnp.float64) for axis, y in enumerate(start)
     ]
-    state, tube = repeated(leg, 1 if form.one_leg else path.legs, (state, tube))
+    state, tube = repeated(leg, 1 if form.one_leg else path.legs.count, (state, tube))
     return position(state), tube
-
-
-def repeated(step: Callable[[Array, Tube], Tube], count: Array, carry: Tube) -> Tube:
-    """A loop in which each part of the carry takes the smallest shape that it keeps from step to step."""
-    carry = jax.tree.map(jnp.asarray, carry)
-    if isinstance(count, int) and count == 1:
-        return step(0, carry)
-    for _ in range(2):
-        carry = jax.tree.map(lambda x, like: jnp.broadcast_to(x, like.shape), carry, jax.eval_shape(step, 0, carry))
-    return jax.lax.fori_loop(0, count, step, carry)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl.flow.families import Families
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals.arithmetic import ARITHMETIC_PAD, TINY, Interval, point, up
 from jaxsl.tracing.dynamics import Dynamics
@@ -22,6 +23,7 @@ class Propagator(NamedTuple):
     """Per mode, over a time h. Entries are NaN where the flow overflows.
 
     x(h) = transition·x(0) + offset + d, and x(t) = x(0) + Ψ(t)·f(x(0)) + d for t ≤ h, each with some |d| ≤ pushed.
+    Here f, b and W are those of `centred`.
     """
 
     transition: Interval
@@ -50,18 +52,40 @@ class _Span(NamedTuple):
     passing: Interval
 
 
+class Centred(NamedTuple):
+    """Per mode, x' = jacobian·x + constant + w, with a `constant` that does not vary and |w| ≤ disturbance."""
+
+    jacobian: Interval
+    constant: Interval
+    disturbance: np.ndarray
+
+
 def coefficients(dynamics: Dynamics) -> tuple[Interval, Interval]:
-    """J and b of each mode of affine dynamics."""
+    """J and b of each mode of affine dynamics. Uncertain parameters may move b within its interval at any time."""
     if dynamics not in _COEFFICIENTS:
-        origin = [point(np.zeros(1))] * dynamics.value.shape[0]
-        matrix, vector = (quantity.enclose(origin) for quantity in (dynamics.jacobian, dynamics.value))
-        _COEFFICIENTS[dynamics] = Interval(matrix.lo[:, 0], matrix.hi[:, 0]), Interval(vector.lo[:, 0], vector.hi[:, 0])
+        size, modes = dynamics.value.shape[0], np.arange(dynamics.modes)
+        origin = [point(np.zeros(1))] * size
+        matrix, vector = (
+            Interval(*(end[:, 0] for end in own.enclose(origin))) for own in (dynamics.jacobian, dynamics.value)
+        )
+        if dynamics.uncertain.any():  # This is tighter where a parameter occurs twice.
+            ends = Families.of(dynamics).enclose("value", point(np.zeros((size, len(modes)))), modes)
+            vector = Interval(np.fmax(vector.lo, ends.lo.T), np.fmin(vector.hi, ends.hi.T))
+        _COEFFICIENTS[dynamics] = matrix, vector
     return _COEFFICIENTS[dynamics]
+
+
+def centred(dynamics: Dynamics, disturbance: np.ndarray) -> Centred:
+    """b(p) + w = mid[b] + w′, with |w′| ≤ rad[b] + W."""
+    jacobian, constant = coefficients(dynamics)
+    (middle, radius), moves = middle_and_radius(constant), dynamics.uncertain
+    fixed = Interval(*(np.where(moves, middle, end) for end in constant))
+    return Centred(jacobian, fixed, np.where(moves, up(radius + disturbance), disturbance))
 
 
 def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths: np.ndarray) -> Propagator:
     """By scaling and squaring. `time` is taken as exact. `widths` are typical sizes of the states, to scale them by."""
-    jacobian, constant = coefficients(dynamics)
+    jacobian, constant, disturbance = centred(dynamics, disturbance)
     units = 2.0 ** np.round(np.log2(widths))
     scaled = ia.mul(jacobian, point(units / units[:, None]))
     sizes = time * ia.magnitude(scaled).sum(-1).max(-1)

@@ -16,6 +16,7 @@ from jaxsl.arrays import Array
 from jaxsl.flow import linearised
 from jaxsl.flow.enclosure import Enclosure, center_and_radii, mapped, padded
 from jaxsl.flow.linearised import Field, Linearisation, Stepping
+from jaxsl.flow.loops import briefly, either
 from jaxsl.intervals import arithmetic as ia
 from jaxsl.intervals.arithmetic import Interval, point
 
@@ -65,13 +66,11 @@ class JumpingLeg:
 
         zeros = jnp.zeros_like(radii)
         first = Linearisation(zeros, zeros, slopes, jnp.zeros_like(slopes))
-        found = jax.lax.while_loop(pending, attempt, _Attempt(0, first, at_center, zeros > 0, zeros, zeros[0] > 0))
+        found = briefly(pending, attempt, _Attempt(0, first, at_center, zeros > 0, zeros, zeros[0] > 0), _ATTEMPTS)
         stray = jnp.where(found.contained[None], found.stray, jnp.nan)
         moved = linearised.solved(found.leg, stepping, sets, radii + stray)
         box = linearised.swept(h, sets, found.leg.velocity, stray)
-        moved = jax.lax.cond(
-            found.rough.any(), lambda: self._lifted(field, stepping, sets, box, found, moved), lambda: moved
-        )
+        moved = either(found.rough.any(), lambda: self._lifted(field, stepping, sets, box, found, moved), lambda: moved)
         return moved, found.leg.size, box
 
     def _lifted(

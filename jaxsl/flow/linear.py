@@ -64,14 +64,15 @@ class LinearFlow:
 
     def __init__(self, plant: Plant, dynamics: Dynamics, frames_per_period: int, units: np.ndarray) -> None:
         self.frames_per_period, self.units = frames_per_period, units
-        self.field = _Map.of(*exponential.coefficients(dynamics))
+        jacobian, constant, pushed = exponential.centred(dynamics, plant.disturbance)
+        self.field = _Map.of(jacobian, constant)
         if plant.discrete:
             self.step, self.partial = self.field, None
-            self.pushed = np.repeat(plant.disturbance[:, None], dynamics.modes + 1, axis=1)
         else:
             step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
             self.step, self.partial = _Map.of(step.transition, step.offset), _by_mode(step.partial)
-            self.pushed = _by_mode(ia.point(step.pushed)).hi
+            pushed = step.pushed
+        self.pushed = _by_mode(ia.point(pushed)).hi
 
     def advance(self, sets: Enclosure, modes: np.ndarray, frames: int) -> tuple[Enclosure, Frames]:
         step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)

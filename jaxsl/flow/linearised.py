@@ -26,6 +26,7 @@ from jaxsl.flow import families
 from jaxsl.flow.batches import Batches
 from jaxsl.flow.enclosure import SUM_PAD, Enclosure, Frames, around, center_and_radii, mapped, padded, times
 from jaxsl.flow.families import Codes, Families, Numbers
+from jaxsl.flow.loops import Trips, briefly, either
 from jaxsl.intervals.arithmetic import ARITHMETIC_PAD, Interval
 
 FRAMES_PER_CALL = 16
@@ -35,7 +36,7 @@ _ATTEMPTS = 4
 class Stepping(NamedTuple):
     leg: Array
     """h. A period is a power of two of legs, so that this is exact."""
-    legs_per_frame: Array
+    legs_per_frame: Trips
     disturbance: Array
     units: Array
 
@@ -77,7 +78,7 @@ class LinearisedFlow:
         parts = []
         for first in range(0, frames, FRAMES_PER_CALL):
             count = min(frames - first, FRAMES_PER_CALL)
-            run = functools.partial(kernel, self.leg, self.families.codes, self.stepping, np.int32(count))
+            run = functools.partial(kernel, self.leg, self.families.codes, self.stepping, Trips.of(count))
             sets, passed = self.batches.map(run, sets, numbers)
             parts.append(jax.tree.map(lambda boxes, count=count: boxes[:count], passed))
         return sets, jax.tree.map(lambda *boxes: np.concatenate(boxes), *parts)
@@ -88,7 +89,7 @@ def kernel(
     one_leg: Leg,
     codes: tuple[Codes, ...],
     stepping: Stepping,
-    frames: Array,
+    frames: Trips,
     sets: Enclosure,
     numbers: tuple[Numbers, ...],
 ) -> tuple[Enclosure, Frames]:
@@ -100,7 +101,7 @@ def kernel(
                 families.evaluated, getattr(own, part), getattr(values, part), values.member, box, jnp
             )
             empty = jnp.full((len(getattr(own, part).outputs), *values.member.shape), jnp.inf)
-            return jax.lax.cond(values.member.any(), run, lambda: Interval(empty, -empty))
+            return either(values.member.any(), run, lambda: Interval(empty, -empty))
 
         return functools.reduce(lambda a, b: families.hull(a, b, jnp), map(of_family, codes, numbers))
 
@@ -111,11 +112,13 @@ def kernel(
 
     def frame(index: Array, carry: tuple[Enclosure, Array, Frames]) -> tuple[Enclosure, Array, Frames]:
         sets, slopes, record = carry
-        sets, slopes, swept = jax.lax.fori_loop(0, stepping.legs_per_frame, leg, (sets, slopes, sets.box))
+        sets, slopes, swept = jax.lax.fori_loop(0, stepping.legs_per_frame.count, leg, (sets, slopes, sets.box))
         return sets, slopes, jax.tree.map(lambda rows, row: rows.at[index].set(row), record, Frames(sets.box, swept))
 
     blank = Interval(*[jnp.zeros((FRAMES_PER_CALL, *sets.center.shape))] * 2)
-    sets, _, record = jax.lax.fori_loop(0, frames, frame, (sets, jnp.zeros_like(sets.matrix), Frames(blank, blank)))
+    sets, _, record = jax.lax.fori_loop(
+        0, frames.count, frame, (sets, jnp.zeros_like(sets.matrix), Frames(blank, blank))
+    )
     return sets, record
 
 
@@ -139,7 +142,7 @@ def flow_leg(field: Field, stepping: Stepping, sets: Enclosure, slopes: Array) -
         return (count < _ATTEMPTS) & (~contained & jnp.isfinite(stray).all(0)).any()
 
     first = (0, slopes, jnp.zeros_like(slopes), jnp.zeros_like(radii), jnp.zeros_like(sets.ball, bool))
-    _, slope, slope_error, stray, contained = jax.lax.while_loop(pending, attempt, first)
+    _, slope, slope_error, stray, contained = briefly(pending, attempt, first, _ATTEMPTS)
     stray = jnp.where(contained[None], stray, jnp.nan)
     moved = solved(Linearisation(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
     return moved, abs(slope) + slope_error, swept(h, sets, velocity, stray)

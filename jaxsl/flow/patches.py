@@ -18,9 +18,9 @@ from jaxsl.flow.atlas import Lattice
 from jaxsl.flow.box_flows import Pace, box_flow
 from jaxsl.flow.confinement import doomed, safe_between
 from jaxsl.flow.enclosure import Enclosure, center_and_radii, padded, times
-from jaxsl.flow.euler import repeated
 from jaxsl.flow.families import Families
 from jaxsl.flow.images import BoxImage, Coverage, Flow, Motion, Move
+from jaxsl.flow.loops import repeated
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import Interval, up
 from jaxsl.intervals.geometry import Arena, Axes, Shape

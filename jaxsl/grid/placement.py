@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -51,10 +52,15 @@ class Placement:
         spans = [self.span(cells, device) for device in self.local]
         return self.join([values[..., span.start : span.stop] for span in spans])
 
+    def whole(self, arrays: Any) -> Any:
+        """Each of a tree of arrays, whole on every device. It does not wait for them."""
+        everywhere = self.devices[0] if len(self.devices) == 1 else NamedSharding(self.mesh, PartitionSpec())
+        return jax.device_put(arrays, everywhere)
+
     def collect(self, array: Array, cells: int | None = None) -> np.ndarray:
         """The whole array on this host, cut to `cells` along its last axis if given."""
         if not array.is_fully_addressable:
-            array = jax.device_put(array, NamedSharding(self.mesh, PartitionSpec()))
+            array = self.whole(array)
         return to_host(array) if cells is None else to_host(array)[..., :cells]
 
     def largest(self, value: float) -> float:

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.arrays import Array, gather
+from jaxsl.flow.loops import Trips
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import up
 from jaxsl.noise.filters import TAPS_AT_ONCE, Reach, Taps
@@ -42,6 +43,13 @@ class Numbers(NamedTuple):
     """Per axis, a lower bound on the risk from the lattice's outermost layers, and from farther out."""
     least: Array
     """A lower bound on the risk from anywhere."""
+
+
+class Risks(NamedTuple):
+    """Per cell."""
+
+    upper: Array
+    lower: Array
 
 
 class Best(NamedTuple):
@@ -106,7 +114,7 @@ def no_best(cells: int) -> Best:
 
 
 @jax.jit
-def improved(best: Best, tables: list[Array], entries: Array, modes: Array, count: Array, policy: Array | None) -> Best:
+def improved(best: Best, tables: list[Array], entries: Array, modes: Array, count: Trips, policy: Array | None) -> Best:
     """`best` with the first `count` of these `modes`. With a `policy`, a cell's upper bound is that of its mode."""
 
     def include(index: Array, best: Best) -> Best:
@@ -116,7 +124,16 @@ def improved(best: Best, tables: list[Array], entries: Array, modes: Array, coun
         key = key if policy is None else jnp.where(policy == mode, key, best.key)
         return Best(jnp.minimum(best.key, key), smaller(best.lower, -lower))
 
-    return jax.lax.fori_loop(0, count, include, best)
+    return jax.lax.fori_loop(0, count.count, include, best)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def if_safe(kind: np.dtype, best: Best, unsafe: Risks, ceiling: Risks | None) -> tuple[Risks, Array]:
+    """The risks, given that an `unsafe` state has failed, and the modes in that `kind` of integer."""
+    best = Best(*(row[: len(unsafe.upper)] for row in best))
+    risks = Risks(jnp.maximum(unsafe.upper, best.upper), jnp.maximum(unsafe.lower, best.lower))
+    modes = jnp.where(risks.upper < 1, best.mode, -1).astype(kind)
+    return risks if ceiling is None else Risks(*map(jnp.minimum, ceiling, risks)), modes
 
 
 def _as_measured(lattice: Lattice, sensor: Sequence[int], upper: Array) -> jax.Array:

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, gather, narrowest_int
+from jaxsl.flow.loops import stored
 from jaxsl.paper.theorem import next_ball
-from jaxsl.recursions.sweeps import backups, cheapest, larger, over_modes, smaller, stored, value_after
+from jaxsl.recursions.sweeps import backups, cheapest, larger, over_modes, smaller, value_after
 
 
 class Track(NamedTuple):

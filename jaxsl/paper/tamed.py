@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsl.arrays import Array
+from jaxsl.flow import loops
 from jaxsl.intervals.geometry import Axes
 from jaxsl.tracing.dynamics import Code
 
@@ -112,7 +113,7 @@ def sums(
                     farthest = jnp.maximum(farthest, sum(x * x for x in state))
                 return state, farthest
 
-            return jax.lax.fori_loop(0, -(-count // 2), two_steps, carry)
+            return jax.lax.fori_loop(0, -(-count // 2) if loops.on_cpu() else batch // 2, two_steps, carry)
 
         end, farthest = jax.lax.fori_loop(0, -(-steps // batch), run_batch, (origin, sum(x * x for x in origin)))
         wanted = (index * chunk + jnp.arange(chunk) < samples)[None, :, None]

@@ -5,20 +5,20 @@ under the worst disturbance. The lower bound is on that of every controller from
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import narrowest_int
-from jaxsl.flow import affine_maps
+from jaxsl.arrays import Array, narrowest_int
+from jaxsl.flow import affine_maps, loops
 from jaxsl.grid import boxes, cells
 from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import Interval, down, up
 from jaxsl.model.problem import Problem
 from jaxsl.monitor import Advance
 from jaxsl.noise import convolution, filters, means, normal, widening
-from jaxsl.noise.convolution import Best, Form, Numbers
+from jaxsl.noise.convolution import Best, Form, Numbers, Risks
 from jaxsl.noise.filters import Noise, Split
 from jaxsl.noise.means import Lattice
 from jaxsl.proofs import counted, noisy, tables
@@ -41,14 +41,11 @@ class Plan(NamedTuple):
     """The most periods that get a table of their own."""
 
 
-class _Risks(NamedTuple):
-    """Per cell."""
+_Sweeps = Callable[[Risks, int, Risks | None, np.ndarray | None], Iterator[tuple[Risks, np.ndarray]]]
+"""From the risks after some periods: the best risks and modes one period earlier, then two, and so on.
 
-    upper: np.ndarray
-    lower: np.ndarray
-
-
-_Backup = Callable[[_Risks, np.ndarray | None], tuple[_Risks, np.ndarray]]
+It also takes risks that are a ceiling on each result, and the modes to apply. Either may be None.
+"""
 
 
 def enclosure_of(problem: Problem, diffusion: Dynamics) -> Interval:
@@ -64,9 +61,9 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
     assert problem.discrete and job.dynamics.rigorous and diffusion.rigorous and problem.system.uncertain is None
     assert goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
     require_sound_device(diffusion, job.placement)
-    backup = _backup(problem, job, diffusion, plan)
+    safe = cells.safe(problem, grid)
+    backup = _sweeps(problem, job, diffusion, plan, _failing(safe))
     with job.monitor.stage("recursion") as advance:
-        safe = cells.safe(problem, grid)
         if problem.target is not None:
             target = safe & cells.inside(problem, grid, problem.target)
             risks, own, sweeps = _eventually(job, backup, safe, target, goal.steps, goal.risk, plan, advance)
@@ -79,8 +76,7 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
     return Finding(controller, risks.lower > goal.risk, {"risk": goal.risk, "sweeps": sweeps})
 
 
-def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Backup:
-    """From the risks after a period, and perhaps the modes to apply: the best risks and modes before it, if safe."""
+def _sweeps(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan, unsafe: Risks) -> _Sweeps:
     grid, placement, lattice, split = job.grid, job.placement, plan.lattice, plan.split
     assert (lattice.cells, lattice.periodic) == (grid.cells, grid.periodic)
     with job.monitor.stage("constants"):
@@ -102,23 +98,30 @@ def _backup(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> _Bac
             Form(lattice, sensor_cells, tuple(own.reach for own in noise.filters)),
             Numbers(tuple(own.taps for own in noise.filters), np.float64(unbounded), *_floors(job, lattice, noise)),
             np.resize(noise.modes, job.dynamics.modes).astype(np.int32),
-            np.int32(len(noise.modes)),
+            loops.Trips.of(len(noise.modes)),
         )
         for noise in noises
     ]
     first = Best(*(placement.split(row, 0) for row in convolution.no_best(grid.size)))
+    placed, unsafe = [(form, *placement.whole(rest)) for form, *rest in groups], placement.whole(unsafe)
+    kind = narrowest_int(job.dynamics.modes)
 
-    def backup(risks: _Risks, policy: np.ndarray | None) -> tuple[_Risks, np.ndarray]:
-        job.monitor.check()
-        best, fixed = first, None if policy is None else placement.split(policy, -1)
-        for form, numbers, modes, count in groups:
-            pooled = convolution.pooled(lattice, table.windows, convolution.expected(form, numbers, *risks))
-            best = convolution.improved(best, pooled, table.entries, modes, count, fixed)
-            best.key.block_until_ready()  # Or the tables of many groups would be in memory at once.
-        best = Best(*(placement.collect(row, grid.size) for row in best))
-        return _Risks(best.upper, best.lower), best.mode.astype(narrowest_int(job.dynamics.modes))
+    def sweeps(last: Risks, count: int, ceiling: Risks | None, policy: np.ndarray | None) -> Iterator[Any]:
+        ceiling, fixed = placement.whole(ceiling), None if policy is None else placement.split(policy, -1)
 
-    return backup
+        def sweep(after: tuple[Risks, Array]) -> tuple[Risks, Array]:
+            job.monitor.check()
+            best = first
+            for form, numbers, modes, trips in placed:
+                pooled = convolution.pooled(lattice, table.windows, convolution.expected(form, numbers, *after[0]))
+                best = convolution.improved(best, pooled, table.entries, modes, trips, fixed)
+                if loops.on_cpu():  # Or the tables of many groups would be in memory at once.
+                    best.key.block_until_ready()
+            return convolution.if_safe(kind, placement.whole(best), unsafe, ceiling)
+
+        return loops.ahead(sweep, (placement.whole(last), None), count)
+
+    return sweeps
 
 
 def _floors(job: Job, lattice: Lattice, noise: Noise) -> tuple[np.ndarray, np.float64]:
@@ -131,54 +134,47 @@ def _floors(job: Job, lattice: Lattice, noise: Noise) -> tuple[np.ndarray, np.fl
     return beyond, np.maximum(down(1 - np.min(landing, where=~np.array(grid.periodic), initial=1.0)), 0)
 
 
-def _failing(codes: np.ndarray) -> _Risks:
+def _failing(codes: np.ndarray) -> Risks:
     """The risks if the run ends now, and succeeds in the set with these codes."""
-    return _Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
+    return Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
 
 
-def _if_safe(unsafe: _Risks, best: _Risks, modes: np.ndarray) -> tuple[_Risks, np.ndarray]:
-    """The risks and the modes, given that an unsafe state has failed."""
-    risks = _Risks(np.maximum(unsafe.upper, best.upper), np.maximum(unsafe.lower, best.lower))
-    return risks, np.where(risks.upper < 1, modes, np.int8(-1))
-
-
-def _stay(job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Advance) -> tuple[_Risks, Any, int]:
+def _stay(job: Job, backup: _Sweeps, safe: np.ndarray, steps: int, advance: Advance) -> tuple[Risks, Any, int]:
     """R₀ is 0 where the state is safe. There, R_j is the least expected R_{j−1} over the modes. Elsewhere it is 1."""
     risks = unsafe = _failing(safe)
     rows = [np.where(unsafe.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
-    for left in range(1, steps + 1):
-        risks, modes = _if_safe(unsafe, *backup(risks, None))
-        rows.append(modes)
+    for left, found in enumerate(backup(unsafe, steps, None, None), 1):
+        risks = found[0]
+        rows.append(found[1])
         advance(left / steps)
     return risks, _in_turn(rows, np.False_), steps
 
 
 def _stay_with_one_table(
-    job: Job, backup: _Backup, safe: np.ndarray, steps: int, advance: Advance
-) -> tuple[_Risks, Any, int]:
+    job: Job, backup: _Sweeps, safe: np.ndarray, steps: int, advance: Advance
+) -> tuple[Risks, Any, int]:
     """The modes that are best with many periods left are applied in all, and the upper bound is worked out for them."""
     risks = unsafe = _failing(safe)
     trial = max(steps // 4, min(steps, 64))
-    for sweep in range(trial):
-        risks, policy = _if_safe(unsafe, *backup(risks, None))
+    for sweep, found in enumerate(backup(unsafe, trial, None, None)):
+        policy = found[1]
         advance(sweep / (trial + steps))
-    risks = unsafe._replace(upper=(policy < 0) * 1.0)
-    for sweep in range(trial, trial + steps):
-        risks = _if_safe(unsafe, *backup(risks, policy))[0]
+    for sweep, found in enumerate(backup(unsafe._replace(upper=(policy < 0) * 1.0), steps, None, policy), trial):
+        risks = found[0]
         advance(sweep / (trial + steps))
     return risks, {"patterns": policy[None], "values": np.where(policy >= 0, np.float32(steps), np.inf)}, trial + steps
 
 
 def _eventually(
     job: Job,
-    backup: _Backup,
+    backup: _Sweeps,
     safe: np.ndarray,
     target: np.ndarray,
     steps: int,
     risk: float,
     plan: Plan,
     advance: Advance,
-) -> tuple[_Risks, Any, int]:
+) -> tuple[Risks, Any, int]:
     """As `_stay`, but R_j is 0 in the target, and R₀ is 1 outside it.
 
     The controller may use fewer periods than it has. The lower recursion is monotone, and moves no two risks further
@@ -186,20 +182,19 @@ def _eventually(
     """
     unsafe, away = _failing(safe), _failing(target)
     risks, rows = away, [np.where(away.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
-    for sweeps in range(1, steps + 1):
-        (moved, modes), before = _if_safe(unsafe, *backup(risks, None)), risks
-        risks = _Risks(*map(np.minimum, away, moved))
+    for sweeps, (earlier, modes) in enumerate(backup(away, steps, away, None), 1):
+        risks, before = earlier, risks
         if sweeps <= plan.most_tables:
             rows.append(np.where(away.upper < 1, np.int8(0), modes))
             upper = risks.upper
-        gains = _Risks(
+        gains = Risks(
             *(np.max(old - new, initial=0.0) * (steps - sweeps) for old, new in zip(before, risks, strict=True))
         )
         if max(gains) <= _NEGLIGIBLE * risk:
             break
         advance(sweeps / steps)
     lower = np.maximum(down(risks.lower - up(gains.lower, pads.STEP)), unsafe.lower)
-    return _Risks(upper, lower), _in_turn(rows, away.upper < 1), sweeps
+    return Risks(upper, lower), _in_turn(rows, away.upper < 1), sweeps
 
 
 def _in_turn(rows: list[np.ndarray], arrived: Any) -> dict[str, Any]:

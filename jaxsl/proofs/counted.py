@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import narrowest_int, to_host
+from jaxsl.flow import loops
 from jaxsl.grid.cells import CERTAINLY
 from jaxsl.proofs import slices
 from jaxsl.proofs.tables import BoxTables, Job
@@ -42,14 +43,15 @@ def lasting(job: Job, built: BoxTables, steps: int) -> np.ndarray:
 
 def _sweeps(job: Job, built: BoxTables, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The codes and the ranks for 1, 2, ... periods, up to `steps` or a fixed point."""
-    codes = built.safe
-    for _ in range(steps):
-        job.monitor.check()
-        ranks = to_host(feedback.best_moves(built.layout, built.windows, codes))
-        codes, before = codes & feedback.code_of_rank(ranks), codes
+    before = built.safe
+    sweep = functools.partial(feedback.outlasting, built.layout, built.windows)
+    first: Any = job.placement.whole(before), None
+    for codes, ranks in loops.ahead(lambda last: sweep(last[0]), first, steps):
         yield codes, ranks
         if np.array_equal(codes, before):
             return
+        before = codes
+        job.monitor.check()
 
 
 def cheaply(
@@ -61,15 +63,15 @@ def cheaply(
     spend = functools.partial(spending.spend, built.layout, jax.device_put(prices))
     values = np.where(safe & (target & CERTAINLY > 0), np.float32(0), np.inf)
     spent = Spent(values, np.zeros(len(values), narrowest_int(job.dynamics.modes)), np.int32(0))
+    first = job.placement.whole(spent)
     if steps is None:
-        spent = slices.grown(spend, spent, None, 4 * (entries.size + prices.takes.size * len(values)), job.monitor)
+        spent = slices.grown(spend, first, None, 4 * (entries.size + prices.takes.size * len(values)), job.monitor)
         values = to_host(spent.values)
         return {"patterns": np.where(values < np.inf, to_host(spent.modes), -1)[None], "values": values}, int(spent[2])
-    values, modes = (np.tile(first, (steps + 1, 1)) for first in spent[:2])
-    for left in range(1, steps + 1):
+    values, modes = (np.tile(row, (steps + 1, 1)) for row in spent[:2])
+    for left, found in enumerate(loops.ahead(lambda last: spend(last, last.sweeps + 1), first, steps), 1):
+        values[steps - left], modes[steps - left] = found[:2]
         job.monitor.check()
-        spent = spend(spent, np.int32(left))
-        values[steps - left], modes[steps - left] = map(to_host, spent[:2])
     return in_turn(np.where(values < np.inf, modes, -1), values), steps
 
 

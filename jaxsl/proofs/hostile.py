@@ -19,7 +19,7 @@ from jaxsl.grid.cells import POSSIBLY
 from jaxsl.intervals.geometry import Axes
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import formula, tables
+from jaxsl.proofs import formula, slices, tables
 from jaxsl.proofs.findings import Finding, assumptions, nothing
 from jaxsl.proofs.tables import Job
 from jaxsl.proofs.verdict import Parts, parts_of, witness
@@ -81,41 +81,43 @@ def impossible(plays: Plays, job: Job) -> np.ndarray:
     assert job.plant is problem and job.dynamics is plays.dynamics
     built = tables.of_boxes(job, continuous=goal.continuous)
 
-    def among(used: np.ndarray, hopeful: np.ndarray) -> np.ndarray:
+    def among(used: np.ndarray, kept: np.ndarray, within: np.ndarray, first: np.ndarray, most: int | None) -> Array:
         job.monitor.check()
-        found = hostile.before(built.layout, built.windows, used, placement.split(hopeful, False))
-        return placement.collect(found, job.grid.size)
+        *sets, start = (placement.split(own, False) for own in (kept, within, first))
+        grow = functools.partial(hostile.iterated, built.layout, built.windows, used, *sets)
+        found = slices.grown(grow, hostile.Iterated(start, np.int32(0)), most, built.windows.entries.size, job.monitor)
+        return placement.collect(found.cells, job.grid.size)
 
-    safe, before = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.per_mode, bool))
+    safe, back = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.per_mode, bool))
     if goal.kind == "formula":
         game = formula.product(problem, job.grid)
         if not game.automaton.commits:
-            return ~_meeting(before, safe, game.edges, game.labels)
+            return ~_meeting(back, safe, game.edges, game.labels)
         # For F G p the automaton must guess an instant, which an adversary could wait for. It cannot if it holds one
         # play for ever. Nor is a guess needed for the rest of the formula not to fail.
         lenient = [[edge._replace(accepting=True) for edge in own] for own in game.edges]
         steady = (functools.partial(among, used) for used in np.eye(plays.per_mode, dtype=bool))
         found = (_meeting(own, safe, game.edges, game.labels) for own in steady)
-        return ~functools.reduce(np.logical_and, found, _meeting(before, safe, lenient, game.labels))
+        return ~functools.reduce(np.logical_and, found, _meeting(back, safe, lenient, game.labels))
     if problem.target is None:
-        return ~hostile.lasting(before, safe, goal.steps)
+        return ~hostile.ending(back, safe, safe, goal.steps)
     target = cells.inside(problem, job.grid, problem.target) & POSSIBLY > 0
     if goal.has_horizon:
-        return ~hostile.ending(before, safe, target, goal.steps or 0)
+        return ~hostile.ending(back, safe, target, goal.steps)
     if goal.kind == "settle":
-        return ~hostile.settling(before, safe, target)
+        return ~hostile.settling(back, safe, target)
     assert goal.kind == "eventually"
-    return ~hostile.arriving(before, safe, target, goal.steps)
+    return ~hostile.arriving(back, safe, target, goal.steps)
 
 
-def _meeting(before: hostile.Before, safe: np.ndarray, edges: list[list[Edge]], labels: np.ndarray) -> np.ndarray:
+def _meeting(back: hostile.Back, safe: np.ndarray, edges: list[list[Edge]], labels: np.ndarray) -> np.ndarray:
     """The cells from which the automaton may be made to accept."""
 
     def grow(within: np.ndarray, target: np.ndarray, limit: int | None) -> Reached:
         assert limit in (None, 1)  # Ranks are read after one sweep only.
         allowed, first = within & POSSIBLY > 0, within & target & POSSIBLY > 0
-        ranks = before(first)
-        found = first | allowed & ranks if limit else hostile.arriving(before, allowed, first)
+        ranks = hostile.ending(back, np.ones_like(safe), first, 1)
+        found = first | allowed & ranks if limit else hostile.arriving(back, allowed, first)
         return Reached(found * np.uint8(POSSIBLY), np.zeros(len(safe), np.int32), ranks.astype(np.uint8), np.int32(1))
 
     mission = Mission(edges, labels, safe * np.uint8(POSSIBLY), 1, grow)

@@ -8,9 +8,10 @@ import numpy as np
 from jaxsl.arrays import Array
 from jaxsl.monitor import Monitor
 from jaxsl.recursions.feedback import ENDLESS, Reached
+from jaxsl.recursions.hostile import Iterated
 from jaxsl.recursions.spending import Spent
 
-_Grown = TypeVar("_Grown", Reached, Spent)
+_Grown = TypeVar("_Grown", Reached, Spent, Iterated)
 _BACKUPS = 1 << 30  # About a second's work.
 
 

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.flow.loops import swept
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.grid.windows import Layout, Windows
 from jaxsl.recursions.pooling import pool, read
-from jaxsl.recursions.sweeps import over_modes, swept
+from jaxsl.recursions.sweeps import over_modes
 
 ENDLESS = np.int32(np.iinfo(np.int32).max)
 
@@ -53,6 +54,13 @@ def best_moves(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
     """`best_move` for each cell, towards the cells with these codes."""
     pooled = pool(layout, windows, codes)
     return best_move(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def outlasting(layout: Layout, windows: Windows, codes: Array) -> tuple[Array, Array]:
+    """The codes of the cells that last one period longer than those with these codes, and their ranks."""
+    ranks = best_moves(layout, windows, codes)
+    return codes & code_of_rank(ranks), ranks
 
 
 def mode_of(ranks: np.ndarray, modes: int) -> np.ndarray:

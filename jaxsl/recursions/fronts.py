@@ -21,12 +21,12 @@ import numpy as np
 
 from jaxsl.arrays import Array, gather
 from jaxsl.flow.cores import ON_ONE_CORE
+from jaxsl.flow.loops import stored
 from jaxsl.grid.blocks import Blocking, Readers
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.grid.windows import Windows
 from jaxsl.recursions import pooling
 from jaxsl.recursions.feedback import ENDLESS, Reached, code_of_rank, good_moves, grown, rank_of
-from jaxsl.recursions.sweeps import stored
 
 _BOTH = np.uint8(CERTAINLY | POSSIBLY)
 

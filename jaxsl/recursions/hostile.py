@@ -7,59 +7,63 @@ disturbance, its modes would therefore win this game from that state's cell. Set
 
 import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array
+from jaxsl.flow.loops import swept
 from jaxsl.grid.cells import POSSIBLY
 from jaxsl.grid.windows import Layout, Windows
 from jaxsl.recursions.pooling import pool, read
 
-Before: TypeAlias = Callable[[np.ndarray], np.ndarray]
-"""From a set, the cells that have a hopeful mode towards it."""
+Back: TypeAlias = Callable[[np.ndarray, np.ndarray, np.ndarray, int | None], np.ndarray]
+"""`back(kept, within, cells, most)` is `iterated`, for at most so many sweeps, with its sets on the host."""
 
 
-@functools.partial(jax.jit, static_argnums=0)
+class Iterated(NamedTuple):
+    cells: Array
+    sweeps: Array
+
+
 def before(layout: Layout, windows: Windows, used: Array, hopeful: Array) -> jax.Array:
-    """Rows go mode by mode. `used` marks the plays that the adversary may pick."""
+    """The cells that have a hopeful mode. Rows go mode by mode. `used` marks the plays that the adversary may pick."""
     codes = read(pool(layout, windows, hopeful * jnp.uint8(POSSIBLY)), windows.entries)
     met = (codes & POSSIBLY > 0).reshape(-1, len(used), codes.shape[-1])
     return (met | ~used[None, :, None]).all(1).any(0)
 
 
-def lasting(before: Before, within: np.ndarray, steps: int | None = None) -> np.ndarray:
-    """The cells that may stay `within` for that many periods, or for ever."""
-    return _iterated(lambda cells: within & before(cells), within, steps)
+@functools.partial(jax.jit, static_argnums=0)
+def iterated(
+    layout: Layout, windows: Windows, used: Array, kept: Array, within: Array, first: Iterated, limit: Array
+) -> Iterated:
+    """Z becomes kept ∨ (within ∧ before Z), until that changes nothing or up to sweep `limit`."""
+
+    def sweep(old: Iterated) -> tuple[Iterated, Array]:
+        cells = kept | within & before(layout, windows, used, old.cells)
+        return Iterated(cells, old.sweeps + 1), (cells != old.cells).any()
+
+    return swept(sweep, first, lambda so_far: so_far.sweeps < limit)
 
 
-def arriving(before: Before, safe: np.ndarray, target: np.ndarray, steps: int | None = None) -> np.ndarray:
+def ending(back: Back, safe: np.ndarray, target: np.ndarray, steps: int | None) -> np.ndarray:
+    """The cells that may be in the target after exactly that many safe periods. With the target `safe`, they last."""
+    return back(np.zeros_like(safe), safe, safe & target, steps)
+
+
+def arriving(back: Back, safe: np.ndarray, target: np.ndarray, steps: int | None = None) -> np.ndarray:
     """The cells that may come to the target within that many periods, or at all."""
-    return _iterated(lambda cells: cells | safe & before(cells), safe & target, steps)
+    return back(safe & target, safe, safe & target, steps)
 
 
-def ending(before: Before, safe: np.ndarray, target: np.ndarray, steps: int) -> np.ndarray:
-    """The cells that may be in the target after exactly that many periods."""
-    return _iterated(lambda cells: safe & before(cells), safe & target, steps)
-
-
-def settling(before: Before, safe: np.ndarray, target: np.ndarray) -> np.ndarray:
+def settling(back: Back, safe: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The cells that may leave the target only finitely often: μY. νZ. (target ∧ before Z) ∨ before Y.
 
     To reach what can stay is not enough. The adversary may be able to throw a state out, but only so many times.
     """
-
-    def wider(won: np.ndarray) -> np.ndarray:
-        kept = _iterated(lambda cells: won | cells & before(cells), won | safe & target, None)
-        return arriving(before, safe, kept)
-
-    return _iterated(wider, np.zeros_like(safe), None)
-
-
-def _iterated(step: Callable[[np.ndarray], np.ndarray], cells: np.ndarray, most: int | None) -> np.ndarray:
-    done = 0
-    while done != most and not np.array_equal(cells, following := step(cells)):
-        cells, done = following, done + 1
-    return cells
+    won, home = np.zeros_like(safe), safe & target
+    while not np.array_equal(won, wider := arriving(back, safe, back(won, home, won | home, None))):
+        won = wider
+    return won

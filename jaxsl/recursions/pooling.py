@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsl.arrays import Array, gather
+from jaxsl.flow.loops import stored
 from jaxsl.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.grid.windows import DOOMED_LANE, INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows, in_lane
-from jaxsl.recursions.sweeps import stored
 
 _EVERY_LANE = sum(in_lane(1, lane) for lane in range(LANES))
 

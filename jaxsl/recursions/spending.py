@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, gather
+from jaxsl.flow.loops import stored, swept
 from jaxsl.grid.windows import INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows
 from jaxsl.intervals import pads
 from jaxsl.recursions.pooling import laid_out
-from jaxsl.recursions.sweeps import cheapest, larger, stored, swept
+from jaxsl.recursions.sweeps import cheapest, larger
 
 
 class Prices(NamedTuple):

@@ -1,17 +1,14 @@
-"""The loops that all recursions share, in the forms that XLA runs fastest."""
+"""The backups that all recursions share, in the forms that XLA runs fastest."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
 
 from jaxsl.arrays import Array, gather
 
-Carry = TypeVar("Carry")
-SWEEPS_PER_TEST = 16
 _UNROLLED_MODES = 8
 
 
@@ -28,45 +25,6 @@ def value_after(values: Array, successor: Array) -> jax.Array:
     """The value at each successor, and infinity for a negative one, which is ⊥. Further axes are carried along."""
     inadmissible = (successor < 0).reshape(*successor.shape, *[1] * (values.ndim - 1))
     return jnp.where(inadmissible, jnp.inf, gather(values, jnp.maximum(successor, 0)))
-
-
-def stored(compute: Callable[[], Carry], always: Array) -> Carry:
-    """`compute()`, kept in memory. `always` must be true, but in a way that the compiler cannot see.
-
-    XLA would otherwise fuse the computation into each gather that reads it, and so repeat it. On the CPU it does that
-    across `optimization_barrier` too, but not across a conditional. On a GPU a conditional would wait for the host.
-    """
-    traced, like = jax.make_jaxpr(compute, return_shape=True)()
-    leaves, tree = jax.tree.flatten(like)
-    run = jaxpr_as_fun(traced)
-
-    def on_cpu() -> list[Array]:
-        return jax.lax.cond(always, run, lambda: [jax.lax.full(leaf.shape, 0, leaf.dtype) for leaf in leaves])
-
-    return jax.tree.unflatten(
-        tree, jax.lax.platform_dependent(cpu=on_cpu, default=lambda: jax.lax.optimization_barrier(run()))
-    )
-
-
-def swept(sweep: Callable[[Carry], tuple[Carry, Array]], carry: Carry, allowed: Callable[[Carry], Array]) -> Carry:
-    """Repeats `sweep`, which also says if it has changed anything, while it has and another is `allowed`.
-
-    A GPU waits for the host to test a loop's condition, unless the trip count is fixed. So there the test comes after a
-    fixed number of sweeps, of which those past the end are thrown away.
-    """
-    once = jax.jit(lambda state: sweep(state[0]))
-
-    def going(state: tuple[Carry, Array]) -> Array:
-        return state[1] & allowed(state[0])
-
-    def masked(_: Array, state: tuple[Carry, Array]) -> tuple[Carry, Array]:
-        return jax.tree.map(functools.partial(jnp.where, going(state)), once(state), state)
-
-    several = functools.partial(jax.lax.fori_loop, 0, SWEEPS_PER_TEST, masked)
-    first = (carry, jnp.bool_(True))
-    return jax.lax.platform_dependent(
-        cpu=lambda: jax.lax.while_loop(going, once, first), default=lambda: jax.lax.while_loop(going, several, first)
-    )[0]
 
 
 def over_modes(option: Callable[[Array], Array], combine: Callable[[Array, Array], Array], modes: int) -> jax.Array:

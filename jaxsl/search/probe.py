@@ -13,6 +13,7 @@ from jaxsl.flow.batches import Batches
 from jaxsl.flow.enclosure import BoxFlow
 from jaxsl.flow.families import Families
 from jaxsl.flow.linear import LinearFlow
+from jaxsl.flow.loops import Trips
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.tracing.program import Program
 from jaxsl.tuning.survey import Survey
@@ -66,7 +67,7 @@ class Probe:
             return _mapped(self.power(periods)[:, :-1], points, modes)
         steps = math.ceil(np.clip(periods * self.survey.stiffness / 1.2, max(periods / 8, 1), 256 * periods))
         step = None if self.plant.discrete else periods * self.plant.period / steps
-        run = functools.partial(_kernel, self.codes, self.tables, step, np.int32(steps if step else periods))
+        run = functools.partial(_kernel, self.codes, self.tables, step, Trips.of(steps if step else periods))
         flat = points.reshape(len(points), -1)
         return self.batches.map(run, flat, np.resize(modes.astype(np.int32), flat.shape[1])).reshape(points.shape)
 
@@ -108,7 +109,7 @@ def _mapped(maps: np.ndarray, points: np.ndarray, modes: np.ndarray) -> np.ndarr
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _kernel(codes: tuple[Program, ...], tables: tuple, step: Array, steps: Array, points: Array, modes: Array) -> Array:
+def _kernel(codes: tuple[Program, ...], tables: tuple, step: Array, steps: Trips, points: Array, modes: Array) -> Array:
     """The classical Runge-Kutta scheme, with its stages as a loop so that the field is compiled once.
 
     With no `step`, the field is a map.
@@ -129,4 +130,4 @@ def _kernel(codes: tuple[Program, ...], tables: tuple, step: Array, steps: Array
 
         return jax.lax.fori_loop(0, 4, stage, (jnp.zeros_like(x), x))[1]
 
-    return jax.lax.fori_loop(0, steps, (lambda _, x: field(x)) if step is None else advance, points)
+    return jax.lax.fori_loop(0, steps.count, (lambda _, x: field(x)) if step is None else advance, points)

@@ -120,10 +120,10 @@ class Dynamics:
     def modes(self) -> int:
         return len(self.value.per_mode)
 
-    @property
+    @functools.cached_property
     def affine(self) -> bool:
-        """Whether each mode is one field J·x + b."""
-        return self.rigorous and not self.jacobian.axes and not self.uncertain.any()
+        """Whether each mode is one field J·x + b. Uncertain parameters may enter b."""
+        return self.rigorous and not self.jacobian.axes and not self.jacobian.depends_on(is_parameter).any()
 
     @functools.cached_property
     def uncertain(self) -> np.ndarray:

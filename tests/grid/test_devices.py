@@ -1,4 +1,4 @@
-"""Several devices, several processes, and lowering for a GPU."""
+"""Several devices, and several processes."""
 
 import json
 import shutil
@@ -6,21 +6,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 
 import jaxsl
-from jaxsl.flow import linearised
-from jaxsl.grid import balls, blocks, boxes, windows
-from jaxsl.paper import pursuit, tamed, theorem, values
-from jaxsl.proofs import board, horizon, sweeping
-from jaxsl.recursions import feedback, fronts, hostile
-from jaxsl.search import probe
-from jaxsl.tuning import learning
 
-CASES = [("two-tank", "61,47"), ("dcdc", "131,677"), ("swing-up", "127,125")]
-"""One device sweeps that grid of dcdc by blocks, and several sweep all of it."""
+CASES = [("two-tank", "61,47"), ("dcdc", "131,677")]
 LOOPBACK_UP = """
 import fcntl, os, socket, struct, sys
 socket.sethostname("localhost")
@@ -41,34 +32,23 @@ def assert_same_as_one_device(folder, name, cells):
         np.testing.assert_array_equal(getattr(shared, table), getattr(alone.controller, table))
 
 
-@pytest.mark.parametrize(("name", "cells"), CASES)
-def test_four_devices_agree_with_one(name, cells, run, environment, tmp_path):
-    environment["JAX_NUM_CPU_DEVICES"] = "4"
-    finished = run("synth", name, "--cells", cells, "--out", "o", "--no-plot")
+def test_four_devices_give_the_bits_of_one_and_hold_a_quarter_each(environment):
+    command = [sys.executable, Path(__file__).with_name("four_devices.py")]
+    finished = subprocess.run(command, env=environment | {"JAX_NUM_CPU_DEVICES": "4"}, capture_output=True, text=True)
     assert finished.returncode == 0, finished.stderr
-    assert_same_as_one_device(tmp_path / "o", name, cells)
+    found = json.loads(finished.stdout)
+    assert [found[name] for name in ("two-tank", "dcdc", "swing-up", "rough", "noise", "game")] == [[]] * 6
+    assert (found["table on 1"][0], found["table on 4"][0]) == (16 * 2867, 16 * 717)
+    # A device gathers one level of budgets, at 4 bytes a cell, and no table.
+    assert max(found["table on 1"][1], found["table on 4"][1]) < 6 * 2867
+    assert found["game on 1"] == [61 * 47, 61 * 47, 2 * 61 * 47] and found["game on 4"] == [
+        64 * 12,
+        64 * 12,
+        2 * 64 * 12,
+    ]
 
 
-def test_table_memory_per_device_falls(environment):
-    code = """
-import jax, jaxsl
-from jaxsl.proofs import horizon
-budgets, sizes = horizon.budgets, {}
-def spy(table, *arguments, **options):
-    compiled = budgets.lower(table, *arguments, **options).compile()
-    sizes[count] = (table.gain.addressable_shards[0].data.nbytes, compiled.memory_analysis().temp_size_in_bytes)
-    return budgets(table, *arguments, **options)
-horizon.budgets = spy
-for count in (1, 4):
-    jaxsl.synthesize(jaxsl.load_problem("two-tank"), cells=(61, 47), devices=jax.devices()[:count])
-assert [sizes[count][0] for count in sizes] == [16 * 2867, 16 * 717], sizes
-# A device gathers one level of budgets, at 4 bytes a cell, and no table.
-assert max(sizes[1][1], sizes[4][1]) < 6 * 2867, sizes
-"""
-    subprocess.run([sys.executable, "-c", code], env=environment | {"JAX_NUM_CPU_DEVICES": "4"}, check=True)
-
-
-@pytest.mark.parametrize(("name", "cells"), CASES[:2])
+@pytest.mark.parametrize(("name", "cells"), CASES)
 def test_two_processes_agree_with_one(name, cells, environment, tmp_path):
     isolated = ["unshare", "-nu", sys.executable, "-c", LOOPBACK_UP]
     if not shutil.which("unshare") or subprocess.run([*isolated, "/bin/true"], capture_output=True).returncode:
@@ -105,56 +85,3 @@ def test_a_device_that_fails_the_self_check_proves_nothing(monkeypatch):
     for name in ("pendulum", "dcdc", "tag-chase", "noisy-oscillator"):
         with pytest.raises(jaxsl.InputError, match="errors of sin exceed"):
             jaxsl.synthesize(jaxsl.load_problem(name))
-
-
-def test_every_kernel_lowers_for_cuda_without_calling_the_host(monkeypatch):
-    kernels = {
-        balls: ["kernel"],
-        boxes: ["kernel"],
-        windows: ["_occurring", "_entries"],
-        feedback: ["stay", "eventually"],
-        blocks: ["_of_words"],
-        hostile: ["before"],
-        fronts: ["stay", "eventually"],
-        horizon: ["budgets", "patterns"],
-        values: ["values"],
-        theorem: ["theorem_holds"],
-        board: ["capture"],
-        pursuit: ["policies", "play"],
-        tamed: ["sums", "paths"],
-        learning: ["_descend"],
-        linearised: ["kernel"],
-        probe: ["_kernel"],
-    }
-    lowered = {}
-
-    def spying(module, name, kernel):
-        def spy(*arguments, **options):
-            if (module, name) not in lowered:
-                lowered[module, name] = (
-                    kernel.trace(*arguments, **options).lower(lowering_platforms=("cuda",)).as_text()
-                )
-            return kernel(*arguments, **options)
-
-        return spy
-
-    for module, names in kernels.items():
-        for name in names:
-            monkeypatch.setattr(module, name, spying(module, name, getattr(module, name)))
-    for name, method in [("pendulum", "paper"), ("tag-chase", "paper"), ("noisy-oscillator", "paper")] + [
-        (name, "budget") for name in ("pendulum", "dcdc", "swing-up", "tag-chase")
-    ]:
-        jaxsl.synthesize(jaxsl.load_problem(name), method=method, cells=6, substeps=8)
-    jaxsl.synthesize(jaxsl.load_problem("pendulum"), method="tiles")
-    monkeypatch.setattr(sweeping, "_LEAST_CELLS", 0)
-    monkeypatch.setattr(sweeping, "_LEAST_BLOCKS", 0)
-    jaxsl.synthesize(jaxsl.load_problem("dcdc-settle"), cells=6)
-    noisy = jaxsl.load_problem("noisy-oscillator").system
-    jaxsl.sample_paths(noisy, [1, 1], 1.0, steps=2, samples=2, key=jax.random.key(0))
-    # Patches, jumps and the adversary. The first two are other traces of kernels that are above.
-    texts = [lowered.pop(key) for key in ((boxes, "kernel"), (linearised, "kernel"))]
-    rough = jaxsl.System(lambda x, u, p: x * p + u - 0.1 * jax.numpy.sign(x), [-1, 1], uncertain={"p": (0, 2)})
-    sets = {"safe": jaxsl.Box([-1], [1]), "start": jaxsl.Box([0.8], [0.8])}
-    jaxsl.synthesize(jaxsl.Problem(system=rough, period=0.1, goal=jaxsl.Goal("stay"), **sets), cells=64)
-    assert len(lowered) == sum(map(len, kernels.values()))
-    assert not any("callback" in text for text in (*texts, *lowered.values()))

@@ -2,8 +2,6 @@
 
 import csv
 import dataclasses
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +15,7 @@ import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.model import chances
-from jaxsl.noise import convolution, means, normal
+from jaxsl.noise import normal
 from jaxsl.tuning.chances import steady_columns
 
 PUSHES = [-0.3, 0.0, 0.3]
@@ -66,6 +64,7 @@ def test_in_one_dimension_the_bounds_enclose_mpmath_and_decide_the_verdict():
     )
 
 
+@pytest.mark.heavy
 def test_a_long_stay_has_one_table_and_noise_may_differ_by_mode():
     problem = line(Goal("stay", 100, risk=0.05), noise=lambda x, u: jnp.array([[0.1 + 0.2 * jnp.abs(u)]]))
     controller = jaxsl.synthesize(problem, cells=1024).controller
@@ -140,22 +139,11 @@ goal = { kind = "eventually", steps = 6, risk = 0.1 }
 def ring(tmp_path_factory):
     path = tmp_path_factory.mktemp("ring") / "ring.toml"
     path.write_text(RING)
-    lowered = {}
-    with pytest.MonkeyPatch.context() as patch:
-        for module, names in {means: "_kernel _uses _entries", convolution: "expected pooled improved"}.items():
-            for name in names.split():
-
-                def spy(*arguments, name=name, kernel=getattr(module, name)):  # noqa: B008
-                    if name not in lowered:
-                        lowered[name] = kernel.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-                    return kernel(*arguments)
-
-                patch.setattr(module, name, spy)
-        return jaxsl.synthesize(jaxsl.load_problem(path), cells=(191, 127)).controller, path, lowered
+    return jaxsl.synthesize(jaxsl.load_problem(path), cells=(191, 127)).controller
 
 
 def test_runs_with_a_seam_obstacles_a_disturbance_and_a_sensor_lie_within_the_bounds(ring):
-    controller, starts = ring[0], np.random.default_rng(0).uniform([0, -1], [6, 1], (100, 2))
+    controller, starts = ring, np.random.default_rng(0).uniform([0, -1], [6, 1], (100, 2))
 
     def move(x, u, generator):
         a, r = x.T + np.array([[0.25], [0.12]]) * generator.standard_normal(x.T.shape)
@@ -174,7 +162,7 @@ def test_runs_with_a_seam_obstacles_a_disturbance_and_a_sensor_lie_within_the_bo
 
 
 def test_simulate_compares_the_bounds_with_the_runs(ring):
-    controller = ring[0]
+    controller = ring
     simulation = jaxsl.simulate(controller, starts=[[1.5, 0.0]] * 2000)
     report = simulation.summary()
     lower, upper = report["probability_bounds"]
@@ -184,7 +172,7 @@ def test_simulate_compares_the_bounds_with_the_runs(ring):
 
 
 def test_the_probability_comes_through_jit_the_file_and_the_csv(ring, tmp_path):
-    controller = ring[0]
+    controller = ring
     states = np.random.default_rng(0).uniform([-1, -1.2], [7, 1.2], (50, 4, 2)).astype(np.float32)
     exact = controller.probability(states)
     assert np.all(exact[np.abs(states[..., 1]) > 1] == 0) and controller.probability([np.nan, 0]) == 0
@@ -202,17 +190,3 @@ def test_the_probability_comes_through_jit_the_file_and_the_csv(ring, tmp_path):
     dataclasses.replace(controller, risks=-controller.risks).save(tmp_path / "c.npz")
     with pytest.raises(jaxsl.InputError, match="no probabilities"):
         jaxsl.load_controller(tmp_path / "c.npz")
-
-
-def test_the_kernels_lower_for_cuda_and_four_devices_agree_with_one(ring, environment, tmp_path):
-    controller, path, lowered = ring
-    assert len(lowered) == 6 and not any("callback" in text for text in lowered.values())
-    code = (
-        f"import jaxsl; jaxsl.synthesize(jaxsl.load_problem({str(path)!r}), cells=(191, 127)).controller.save('c.npz')"
-    )
-    subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, env=environment | {"JAX_NUM_CPU_DEVICES": "4"}, check=True
-    )
-    shared = jaxsl.load_controller(tmp_path / "c.npz")
-    np.testing.assert_array_equal(shared.risks, controller.risks)
-    np.testing.assert_array_equal(shared.patterns, controller.patterns)

@@ -22,6 +22,7 @@ def geometric(rate, volatility):
     return System([lambda x: rate * x], noise=lambda x: volatility * x[:, None])
 
 
+@pytest.mark.heavy
 def test_ornstein_uhlenbeck_moments():
     matrix, spread = np.array([[-1.0, 0.5], [-0.3, -2.0]]), np.array([[0.3, 0.0, 0.1], [0.2, 0.4, 0.0]])
     starts, system = np.array([[1.0, -1.0], [0.0, 0.5]]), System([lambda x: matrix @ x], noise=lambda x: spread)
@@ -33,6 +34,7 @@ def test_ornstein_uhlenbeck_moments():
     np.testing.assert_allclose(found.mean_error[0], np.sqrt(np.diag(covariance) / 20_001), rtol=0.03)
 
 
+@pytest.mark.heavy
 def test_geometric_brownian_moments_and_the_seed():
     def run(key):
         return jaxsl.sample_moments(geometric(0.2, 0.3), [1.0], 1.0, steps=400, samples=40_000, key=key, powers=(0, 2))

@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import jax.numpy as jnp
@@ -205,6 +203,7 @@ def test_only_an_evader_that_can_last_refutes_the_claim():
     assert jaxsl.synthesize(dataclasses.replace(game, evader=walker([-0.9, 1.0]))).verdict == "refuted"
 
 
+@pytest.mark.heavy
 def test_a_pillar_is_blamed_on_the_rule_and_won_under_the_other():
     strict = jaxsl.synthesize(jaxsl.load_problem("tag-chase", PILLAR))
     advice = " ".join(strict.advice)
@@ -247,34 +246,3 @@ def test_the_rule_is_checked():
     for kind, rule, message in [("capture", "lose", "'loses'"), ("stay", "loses", "means nothing")]:
         with pytest.raises(jaxsl.InputError, match=message):
             Goal(kind, radius=1 if kind == "capture" else None, stuck_evader=rule)
-
-
-def test_four_devices_give_the_bits_of_one_and_hold_a_quarter_each(environment, tmp_path):
-    code = """
-import jax, jaxsl, numpy as np
-from jaxsl.proofs import board
-capture, seen = board.capture, {}
-def spy(*arguments, **options):
-    found = capture(*arguments, **options)
-    seen[options["mesh"].size] = [table.addressable_shards[0].data.size for table in found[:3]]
-    if options["mesh"].size == 4:
-        text = capture.trace(*arguments, **options).lower(lowering_platforms=("cuda",)).as_text()
-        assert "all_to_all" in text and "callback" not in text
-    return found
-board.capture = spy
-line = {"pursuer": [-1, 1], "evader": [-0.3, 0.3]}
-text = "period = 0.25\\n[goal]\\nkind = 'capture'\\nradius = 0.4\\nsteps = 8\\nstuck_evader = 'loses'\\n"
-text += "pursuer_sees_move = true\\n"
-for role, speeds in line.items():
-    text += f"[{role}]\\nstates = ['x']\\ninputs.u = {speeds}\\ndynamics.x = 'u'\\nsafe.x = [0, 4]\\n"
-open("line.toml", "w").write(text + "avoid = [{ x = [3, 3.3] }]")
-game = jaxsl.load_problem("line.toml")
-one, four = (jaxsl.synthesize(game, cells=(61, 47), devices=jax.devices()[:count]) for count in (1, 4))
-assert one.proved.any() and one.impossible.any() and one.summary() | {"seconds": 0} == four.summary() | {"seconds": 0}
-for table in ("patterns", "replies", "values"):
-    np.testing.assert_array_equal(getattr(one.controller, table), getattr(four.controller, table))
-np.testing.assert_array_equal(one.impossible, four.impossible)
-assert seen == {1: [61 * 47, 61 * 47, 2 * 61 * 47], 4: [64 * 12, 64 * 12, 2 * 64 * 12]}, seen
-"""
-    settings = environment | {"JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([sys.executable, "-c", code], env=settings, cwd=tmp_path, check=True)

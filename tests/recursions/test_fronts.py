@@ -74,6 +74,7 @@ def test_blocks_are_few_enough_and_fit_the_grid():
     ("name", "cells", "overrides"),
     [("dcdc-settle", (90, 200), []), ("patrol", (51, 51, 35), ["inputs.speed=[-0.9, 0.9]"])],
 )
+@pytest.mark.heavy
 def test_a_proof_by_blocks_in_short_slices_is_the_plain_one(name, cells, overrides, monkeypatch):
     problem = jaxsl.load_problem(name, overrides)
     plain = jaxsl.synthesize(problem, cells=cells)
