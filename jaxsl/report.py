@@ -43,7 +43,7 @@ def text(summary: dict[str, Any], claim: Claim, controller: Controller, folder: 
     if summary["verdict"] in ("proved", "estimated"):
         rows += [("next", step) for step in _next_steps(claim, controller, folder)]
     rows += [
-        *_shares(summary, controller),
+        *_shares(summary, claim, controller),
         *_promises(summary, claim, controller),
         *_setting(summary, claim, controller),
     ]
@@ -111,13 +111,15 @@ def _next_steps(claim: Claim, controller: Controller, folder: Path | None) -> li
     return steps[not checkable : 2 + controller.rigorous]
 
 
-def _shares(summary: dict[str, Any], controller: Controller) -> Rows:
+def _shares(summary: dict[str, Any], claim: Claim, controller: Controller) -> Rows:
     rows = []
     for kind in ("proved", "impossible", "undecided"):
         amount = words.percent(summary[f"{kind}_share"])
         if isinstance(controller.partition, Grid):
             cells = summary[f"{kind}_cells"]
             amount = f"{words.counted(cells, 'cell')} ({words.percent(cells / summary['total_cells'])})"
+        elif kind == "undecided" and summary["verdict"] == "proved" and claim.start_set and summary["undecided_share"]:
+            amount += "; the start set needs none of it, so it was not looked into"
         rows.append(("passing" if kind == "proved" and not controller.rigorous else kind, amount))
     return rows
 

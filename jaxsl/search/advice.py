@@ -54,7 +54,8 @@ def for_tiles(survey: Survey, follower: Follower, finding: Finding) -> list[str]
         )
     if problem.goal.kind in ("stay", "settle") and problem.dimension > 4 and not finding.controller.served.any():
         advice.append(
-            "With this many states, tiles seldom find a set in which to stay. 'recur' is easier: give it a target "
-            "around a steady state, and enough steps to come back. Its runs are safe for ever too."
+            "No single mode was found to keep a box within the sets, and with this many states tiles seldom find "
+            "another way to stay. 'recur' is easier: give it a target around a steady state, and enough steps to come "
+            "back. Its runs are safe for ever too."
         )
     return advice

@@ -29,7 +29,7 @@ def at_faces(tree: Tree, tiles: np.ndarray, setting: Setting) -> np.ndarray:
     for region, margin in frames:
         if region is not None and len(tiles) < _MOST_TILES:
             for box in _copies(problem, frame_of(setting, region)):
-                tiles = _around(tree, tiles, box.low - margin, box.high + margin)
+                tiles = around(tree, tiles, box.low - margin, box.high + margin)
     return tiles
 
 
@@ -61,7 +61,8 @@ def _copies(problem: Problem, box: Box) -> list[Box]:
     return copies
 
 
-def _around(tree: Tree, tiles: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def around(tree: Tree, tiles: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Cut the tiles so that none lies partly in the box, and give them."""
     low, high = np.where(low < high, low, low - _HAIR * tree.box.widths), np.maximum(low, high)
     for axis in range(len(low)):
         for cut, upper in ((low[axis], False), (high[axis], True)):

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxsl.intervals.arithmetic import Interval
-from jaxsl.search import cuts, rim
+from jaxsl.search import cuts, havens, rim
 from jaxsl.search.invariance import find_invariant
 from jaxsl.search.options import Options, Scout, descend, firsts, obstacles
 from jaxsl.tiles.refutation import Refutation
@@ -58,6 +58,8 @@ class FeedbackSearch:
 
     def solve(self) -> None:
         """Win what can be won on the tiles as they are."""
+        if not self.scouted.any():
+            self._seek_haven()
         self._scout()
         candidates = self.open & self.at_home
         if self.proof.goal.kind != "eventually" and 4 * self.new_at_home > np.count_nonzero(candidates):
@@ -118,6 +120,12 @@ class FeedbackSearch:
         for near, sides in zip(self.near, (self.tree.low, self.tree.high), strict=True):
             near[:, tiles] = near[:, parents] - sides[:, parents] + sides[:, tiles]
         return tiles[self.open[tiles]]
+
+    def _seek_haven(self) -> None:
+        tiles = havens.settle_in(self.scout, self.due)
+        new = np.setdiff1d(tiles, self.due)
+        self._admitted(new, np.full(len(new), -1))
+        self.due = tiles[self.open[tiles]]
 
     def _scout(self) -> None:
         parts = [self.options.take(self.open[self.options.moves.tiles])]
