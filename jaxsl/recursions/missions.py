@@ -22,6 +22,8 @@ Keep = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """The codes of `stay(safe, kept)`, on the host."""
 _SINGLE_ROUNDS = 3
 """So many sweeps often reach a greatest fixed point, and need no kernel of their own."""
+_LEVELS = 8
+"""The most sweeps per memory that are spent on the choice of the moves that enter it."""
 _MANY_CELLS = 1 << 21
 """From here on they take longer than compiling it."""
 
@@ -59,6 +61,27 @@ class Mission:
     def solve(self) -> None:
         for group in _groups(self.edges):
             self._solve(group)
+        for memory in range(len(self.edges)):
+            self._head_for_the_goal_of(memory)
+
+    def _head_for_the_goal_of(self, target: int) -> None:
+        """Any move into a memory's won cells serves an edge to it. This takes one into cells with few steps to go.
+
+        Unless the edge is accepting, those must be fewer than the cell's own.
+        """
+        won, steps, entering = self.codes[target] & CERTAINLY > 0, self.steps[target], []
+        for memory, edges in enumerate(self.edges):
+            for edge in (edge for edge in edges if edge.target == target and (edge.accepting or memory != target)):
+                taken = edge.codes[self.labels] & self.codes[memory] & CERTAINLY > 0
+                cells = np.flatnonzero(taken & (self.next_memory[memory] == target) & (self.ranks[memory] > 1) & won)
+                entering.append((memory, cells, np.inf if edge.accepting else self.steps[memory, cells]))
+        wanted = np.unique(np.concatenate([steps[:0], *(steps[cells] - 1 for _, cells, _ in entering)]))
+        wanted = wanted[wanted >= np.min(steps, where=won, initial=np.iinfo(steps.dtype).max)]
+        for level in wanted[:: -max(-(-len(wanted) // _LEVELS), 1)]:
+            ranks = self.grow(self.safe, self.codes[target] * (steps <= level), 1).ranks
+            for memory, cells, own in entering:
+                better = cells[(ranks[cells] > 1) & (level < own)]
+                self.ranks[memory, better] = ranks[better]
 
     def _solve(self, group: list[int]) -> None:
         """The greatest set from which a goal can be forced: an edge out of the group, or an accepting one into the set.

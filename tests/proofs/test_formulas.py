@@ -1,6 +1,7 @@
 """Formulas from end to end, on a walker that moves by −0.9, 0 or 0.9 in a period."""
 
 import dataclasses
+import itertools
 
 import numpy as np
 import pytest
@@ -75,3 +76,16 @@ def test_the_plot_names_the_regions():
     figure = jaxsl.plot(jaxsl.synthesize(mission("G F left & G F middle")))
     assert {text.get_text() for text in figure.axes[0].texts} == set(REGIONS)
     assert "regions" in {text.get_text() for text in figure.legends[0].get_texts()}
+
+
+def test_after_a_round_the_controller_heads_for_the_next_region_at_once():
+    """The lowest mode goes right, and it would serve too."""
+    regions = {"left": jaxsl.Box([1], [2]), "right": jaxsl.Box([6], [7])}
+    for inputs, formula in itertools.product([[0.3, -0.3], [-0.3, 0.3]], ["GF left & GF right", "GF right & GF left"]):
+        system, goal = jaxsl.System(lambda x, u: x + u, inputs), jaxsl.Goal("formula", formula=formula)
+        problem = jaxsl.Problem(system=system, time="discrete", safe=jaxsl.Box([0], [8]), regions=regions, goal=goal)
+        controller, x, memory, path = jaxsl.synthesize(problem, cells=256).controller, np.array([4.05]), None, []
+        for _ in range(100):
+            mode, memory, _ = controller.step(x, memory)
+            path.append((x := x + inputs[int(mode)])[0])
+        assert 1.7 < min(path) < 2 and 6 < max(path) < 6.3
