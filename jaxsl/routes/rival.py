@@ -23,6 +23,8 @@ from jaxsl.tuning.survey import Survey, sampled
 _SHARE_OF_TIME = 0.25
 _FIRST_ROWS = 1 << 19
 """Cells times modes times plays, on the first grid."""
+_GIVEN_ROWS = 1 << 23
+"""A given grid with more is made coarser, until its tables are no larger than the solver's."""
 _LEAST_GAIN, _LONG_STRIDE = 0.002, 8
 """Larger grids end once one adds less than this share, and a period can cross so many of its cells."""
 _GRID_STATES = 6
@@ -111,7 +113,10 @@ class Rival:
         aims = [problem.target] if problem.target else list(problem.regions.values())
         shares = np.min([np.ones(problem.dimension), *(cells.shares_of(problem, aim) for aim in aims)], axis=0)
         proportions = cells.for_boxes(survey, shares.clip(1e-3))
-        counts = self.settings.cells or cells.shaped(proportions, first * pace.GROWTH**self.rounds)
+        counts = cells.shaped(proportions, first * pace.GROWTH**self.rounds)
+        if (given := self.settings.cells) is not None:  # There is no time limit, so the work is bounded instead.
+            most = max(math.prod(given) / len(self.shares), _GIVEN_ROWS / survey.dynamics.modes)
+            counts = given if math.prod(given) <= most else cells.shaped(np.array(given, float), most)
         size = math.prod(counts)
         need = costs.of_feedback(survey, self.settings.placement, size) + size * _FORMULA_BYTES * bool(problem.regions)
         fits = need + OVERHEAD <= self.memory_limit and size <= windows.MOST_POOLED >> len(problem.periodic)

@@ -159,3 +159,11 @@ def test_a_part_is_covered_only_if_all_of_it_is_lost():
     fine = np.kron(lost, np.ones((4, 5), bool)).reshape(8, 3, 5, 4).all((1, 3))
     found = hostile.covered(verdict.parts_of(problem.grid((8, 5))), problem.grid((6, 4)), lost.ravel()).reshape(8, 5)
     assert found.any() and np.array_equal(found, fine)
+
+
+def test_on_a_large_given_grid_the_adversary_has_no_more_rows_than_the_solver(monkeypatch):
+    sizes, of = [], hostile.Defeat.of
+    monkeypatch.setattr(hostile.Defeat, "of", lambda *given: sizes.append(given[2].grid.size) or of(*given))
+    monkeypatch.setattr("jaxsl.routes.rival._GIVEN_ROWS", 16)
+    result = jaxsl.synthesize(Problem(system=GROWTH, start=Box([0.8], [0.8]), **LINE), cells=1024)
+    assert result.verdict == "refuted" and result.cells == (1024,) and sizes == [512]
