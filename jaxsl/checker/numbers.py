@@ -54,13 +54,21 @@ def as_ball(x: Any) -> arb:
     return x if isinstance(x, arb) else arb.nan() if x is None else arb(x[0]).union(arb(x[1]))
 
 
+def _ball_power(base: arb, exponent: Any) -> arb:
+    """Arb gives up on a ball whose midpoint is 0. For a whole n ≥ 1, |xⁿ| is at most the radius to the n."""
+    if base.mid() == 0 and arb(exponent).is_integer() and exponent >= 1:
+        most = base.rad() ** exponent
+        return most.union(-most)
+    return base**exponent
+
+
 ON_BALLS: dict[str, Callable[..., arb]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg")},
     **{name: getattr(arb, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "sin", "cos", "tan")},
     **{name: getattr(arb, name) for name in ("asin", "acos", "atan", "sinh", "cosh", "tanh")},
     **{name: getattr(arb, name) for name in ("asinh", "acosh", "atanh")},
     "div": operator.truediv,
-    "pow": operator.pow,
+    "pow": _ball_power,
     "logistic": lambda a: 1 / (1 + (-a).exp()),
     "softplus": lambda a: a.exp().log1p(),
 }

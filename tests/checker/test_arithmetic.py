@@ -100,3 +100,10 @@ def test_what_may_be_undefined_is_never_hidden():
     assert (
         on_spans("if")((1.0, 1.0), (2.0, 3.0), None) == (2, 3) and on_spans("if")((0.0, 1.0), (2.0, 3.0), None) is None
     )
+
+
+@pytest.mark.parametrize("exponent", [1, 2, arb(3), arb(8)])
+def test_a_whole_power_of_a_ball_around_zero_is_bounded(exponent):
+    power, most = numbers.ON_BALLS["pow"](arb(0, 1.5), exponent), 1.5 ** float(exponent)
+    assert power.contains(arb(most)) and power.contains(arb((-1.5) ** float(exponent))) and up(power) < 1.001 * most
+    assert not any(numbers.ON_BALLS["pow"](arb(0, 1.5), other).is_finite() for other in (-1, arb(2.5), arb(2, 0.5)))
