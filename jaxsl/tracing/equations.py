@@ -1,6 +1,7 @@
 """What the rules for a jaxpr's equations share. Their arguments and results are arrays of node numbers."""
 
 import itertools
+import linecache
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -83,10 +84,19 @@ def _frames_of_jax(equation: Any) -> Iterator[Any]:
     return itertools.takewhile(lambda frame: frame.file_name.startswith(JAX_FOLDER), frames)
 
 
+def _users_frame(equation: Any) -> Any:
+    """The place in the user's code that made the equation, if there is one."""
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    own = itertools.takewhile(lambda frame: frame.function_name != "jaxpr_of", frames)
+    return next((frame for frame in own if is_users_file(frame.file_name)), None)
+
+
+def users_line(equation: Any) -> str:
+    frame = _users_frame(equation)
+    return "" if frame is None else linecache.getline(frame.file_name, frame.line_num)
+
+
 def located(error: InputError, equation: Any) -> InputError:
     """`error` with the line of the user's code that made the equation, if there is one."""
-    frames = getattr(equation.source_info.traceback, "frames", ())
-    for frame in itertools.takewhile(lambda frame: frame.function_name != "jaxpr_of", frames):
-        if is_users_file(frame.file_name):
-            return type(error)(f"{error} See {line_of(frame.file_name, frame.line_num)}.")
-    return error
+    frame = _users_frame(equation)
+    return error if frame is None else type(error)(f"{error} See {line_of(frame.file_name, frame.line_num)}.")

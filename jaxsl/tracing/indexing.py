@@ -4,6 +4,7 @@ JAX reads the nearest entry for an index out of range, and drops such a write. N
 are errors here, unless the user asked for mode="clip". JAX's own routines drop writes on purpose.
 """
 
+import re
 from typing import Any
 
 import jax
@@ -11,10 +12,11 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.model.diagnosis import COUNT_FROM_ZERO
-from jaxsl.tracing.equations import bind, located, made_by, made_by_routine, numbers_of
+from jaxsl.tracing.equations import bind, located, made_by, made_by_routine, numbers_of, users_line
 from jaxsl.tracing.graph import FROM_REFUSAL, Graph
 from jaxsl.tracing.program import evaluate
 
+_CLIP = re.compile(r"""mode\s*=\s*["']clip""")
 MOVES: dict[str, slice] = dict.fromkeys(["gather", "dynamic_slice"], slice(0, 1)) | {
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
@@ -47,7 +49,9 @@ def move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray
         reads = name == "dynamic_slice"
         sizes = equation.params["slice_sizes"] if reads else arrays[1].shape
         starts = np.array(arrays[1 if reads else 2 :], np.int64)
-        if np.any((starts < 0) | (starts + sizes > arrays[0].shape)):
+        # x.at[i].get() leaves the same trace with and without mode="clip", so the user's own line must tell.
+        asked = reads and made_by(equation, "Ref.get") and _CLIP.search(users_line(equation))
+        if not asked and np.any((starts < 0) | (starts + sizes > arrays[0].shape)):
             raise _out_of_range("read" if reads else "write", arrays[0])
     return bind(equation, arrays)
 

@@ -69,6 +69,7 @@ def test_an_index_past_the_end_is_refused(name):
         lambda x: jnp.take(x, np.array([0, 5]), mode="clip"),
         lambda x: jax.vmap(lambda i: jnp.take(x, i, mode="clip"))(np.array([0, 5])),
         lambda x: jax.vmap(lambda i: x.at[i].get(mode="clip"))(np.array([0, 5])),
+        lambda x: lax.fori_loop(0, 2, lambda i, y: y.at[i].set(x.at[5 * i].get(mode="clip")), x),
         lambda x: jnp.zeros((2, 2)).at[jnp.triu_indices(2)].set(np.array([1.0, 0, 1])) @ x,
         lambda x: x + 0 * jnp.outer(x, x)[jnp.tril_indices(2, -1)],
         lambda x: x + jnp.repeat(x, np.array([2, 0])) - x[0],
