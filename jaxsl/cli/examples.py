@@ -1,5 +1,7 @@
 """`jaxsl examples`."""
 
+import sys
+import textwrap
 from typing import Annotated
 
 from jaxsl.cli.arguments import Argument
@@ -14,7 +16,8 @@ def examples(name: Annotated[str | None, Argument(metavar="NAME", help="The one 
     if name is None:
         for key, text in texts.items():
             summary = text.partition("\n")[0].lstrip("# ")
-            say(f"{key:18}{summary}")
+            line = f"{key:18}{summary}"
+            say(textwrap.fill(line, 80, subsequent_indent=" " * 18) if sys.stdout.isatty() else line)
     elif name.removesuffix(".toml") in texts:
         say(texts[name.removesuffix(".toml")].rstrip("\n"))
     else:

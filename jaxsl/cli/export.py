@@ -5,7 +5,7 @@ from typing import Annotated
 
 from jaxsl.cli import options
 from jaxsl.cli.arguments import Option
-from jaxsl.cli.terminal import say
+from jaxsl.cli.terminal import say, tell
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import require_writable
 
@@ -23,9 +23,9 @@ def export(
     loaded = options.controller(controller)
     loaded.export(out, to, prefix=prefix)
     if not loaded.served.any():
-        say("warning: this controller serves no state.", error=True)
+        tell("warning", "this controller serves no state.")
     elif not loaded.rigorous:
-        say("warning: this controller rests on estimates, so nothing is guaranteed.", error=True)
+        tell("warning", "this controller rests on estimates, so nothing is guaranteed.")
     elif loaded.verdict != "proved":
-        say(f"warning: the verdict was {loaded.verdict}, so the table does not serve the whole start set.", error=True)
+        tell("warning", f"the verdict was {loaded.verdict}, so the table does not serve the whole start set.")
     say(f"wrote {out}")

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator
 
 from jaxsl import memory
-from jaxsl.cli.terminal import progress_bar, say
+from jaxsl.cli.terminal import progress_bar, say, tell
 from jaxsl.errors import InputError
 
 
@@ -18,11 +18,11 @@ def reported() -> Iterator[None]:
             yield
     except Exception as error:
         if isinstance(error, (InputError, OSError)):
-            say(f"error: {_cause(error)}", error=True)
+            tell("error", _cause(error))
         else:
             hint = "A package that jaxsl needs is missing or broken." if isinstance(error, ImportError) else ""
             say(traceback.format_exc().rstrip(), error=True)
-            say(f"error: {hint or 'jaxsl failed unexpectedly.'} The lines above show where.", error=True)
+            tell("error", f"{hint or 'jaxsl failed unexpectedly.'} The lines above show where.")
         sys.exit(2)
 
 
@@ -33,7 +33,7 @@ def try_plot(draw: Callable[[], object]) -> bool:
             progress("plot", None)
             draw()
     except Exception as error:
-        say(f"warning: the result is saved, but its plot failed (--no-plot skips it): {_cause(error)}", error=True)
+        tell("warning", f"the result is saved, but its plot failed (--no-plot skips it): {_cause(error)}")
         return False
     return True
 

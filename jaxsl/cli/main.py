@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import jaxsl
 from jaxsl.cli import constants, examples, export, failures, plot, simulate, sweep, synth, verify
 from jaxsl.cli.arguments import parse
-from jaxsl.cli.terminal import say
+from jaxsl.cli.terminal import tell
 
 _ABOUT = "Switching controllers with proofs. Exit status: 0 proved, 1 another verdict, 2 bad input or a failure."
 _COMMANDS = (
@@ -23,7 +23,7 @@ _COMMANDS = (
 
 
 def _warn(message: Any, *_: Any, **__: Any) -> None:
-    say(f"warning: {message}", error=True)
+    tell("warning", message)
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:

@@ -15,6 +15,15 @@ from jaxsl.errors import InputError
 
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 5.0
+_STAGES = {
+    "constants": "bounding the dynamics",
+    "tables": "following each cell",
+    "recursion": "working back from the goal",
+    "controller": "collecting the controller",
+    "verdict": "judging the claim",
+    "adversary": "trying to refute it",
+    "adversary:": "trying to refute it:",
+}
 
 
 class _Outlet(io.FileIO):
@@ -55,6 +64,22 @@ def say(text: object, *, error: bool = False) -> None:
     print(plain.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"), file=stream)
 
 
+def tell(kind: str, text: object) -> None:
+    """An error or a warning. A terminal gets it in lines that fit, and a log in one, so that it can be searched."""
+    lines = f"{kind}: {text}".split("\n")
+    if sys.stderr.isatty():
+        from jaxsl.model import words  # It loads NumPy, whose threads must not start before signals are blocked.
+
+        # An indented line quotes the user's text, and the next may point into it.
+        lines = [line if line.startswith(" ") else words.wrapped(line) for line in lines]
+    say("\n".join(lines), error=True)
+
+
+def _in_words(stage: str) -> str:
+    """The stages of `synthesize` are named as in the summary's seconds."""
+    return " ".join(_STAGES.get(word, word) for word in stage.split(" "))
+
+
 def as_json(data: Any) -> str:
     return json.dumps(data, indent=2, allow_nan=False)
 
@@ -68,7 +93,7 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
         def log(stage: str, share: float | None) -> None:
             nonlocal due
             if time.monotonic() >= due:
-                say(stage if share is None else f"{stage} {share:.0%}", error=True)
+                say(_in_words(stage) + ("" if share is None else f" {share:.0%}"), error=True)
                 due = time.monotonic() + _LOG_SECONDS
 
         yield log
@@ -82,6 +107,6 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
 
         def show(stage: str, share: float | None) -> None:
             bar.tasks[0].total = None if share is None else 1.0
-            bar.update(task, description=stage, completed=min(share or 0.0, 0.999))
+            bar.update(task, description=_in_words(stage), completed=min(share or 0.0, 0.999))
 
         yield show

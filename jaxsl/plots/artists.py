@@ -44,7 +44,7 @@ def draw(axes: Any, panel: Panel) -> Any:
     draw_tracks(axes, panel)
     for x, y, text in panel.texts:
         plate = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.75}
-        axes.text(x, y, text, color=TARGET, ha="center", va="center", weight="bold", size=8, bbox=plate, zorder=1.9)
+        axes.text(x, y, text, color=TARGET, ha="center", va="center", weight="bold", size=8, bbox=plate, zorder=3)
     _frame(axes, panel)
     if is_curve(panel):
         mark_values(axes.yaxis, panel)

@@ -47,8 +47,11 @@ def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | Non
     first, *rest = _panels(problem, view, [makers[name](view) for name in names], witness, names)
     for other in others[: _MOST_PANELS - len(names)] if show is None else ():
         held = [axis for axis in view.plane if axis in other.hidden]
-        heading = f"another slice, at {other.values(held)}" + "; the rest as above" * (len(held) < len(other.hidden))
-        rest += _panels(problem, other, [(heading, makers["verdict"](other)[1])], witness, ["verdict"])
+        heading = f"{' and '.join(label(controller.states[axis], 12) for axis in other.plane)}, at {other.values(held)}"
+        heading += "; the rest as above" * (len(held) < len(other.hidden))
+        (panel,) = _panels(problem, other, [(heading, makers["verdict"](other)[1])], witness, ["verdict"])
+        named = {shape.role for own in (first, *rest) for shape in own.shapes}
+        rest.append(panel._replace(keyed=any(shape.role not in named for shape in panel.shapes)))
 
     def with_runs(lines: tuple[Track, ...] = (), note: str = "") -> Scene:
         labels = (first.labels[0], "time") if timed and lines else first.labels
