@@ -87,6 +87,7 @@ def assert_steps_agree(library, controller, moves=None):
         ("tag-chase", ["goal.pursuer_sees_move=true"]),
     ],
 )
+@pytest.mark.heavy
 def test_c_agrees_with_plan(name, overrides, tmp_path):
     controller = jaxsl.synthesize(jaxsl.load_problem(name, overrides)).controller
     extra = "plant_is_safe" if name == "dcdc" else "plant_reply" if controller.replies is not None else ""

@@ -25,6 +25,7 @@ def test_the_shield_works_under_jit_and_vmap(dcdc):
     assert safe[rows, chosen[rows]].all() and np.all((chosen == wanted)[(wanted == 1) & safe[:, 1]])
 
 
+@pytest.mark.heavy
 def test_vehicle_matches_scots_and_arrives():
     result = jaxsl.synthesize(jaxsl.load_problem("vehicle"))
     summary = jaxsl.simulate(result.controller, runs=200).summary()

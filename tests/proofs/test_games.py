@@ -68,6 +68,7 @@ def test_the_papers_patterns_attain_its_value_and_theorem_2_counts_both_radii():
 
 
 @pytest.mark.parametrize(("sees_move", "most", "from_start"), [("false", 34, 31), ("true", 28, 25)])
+@pytest.mark.heavy
 def test_tag_chase_is_won_everywhere_against_every_evader(sees_move, most, from_start, tmp_path):
     result = jaxsl.synthesize(jaxsl.load_problem("tag-chase", [f"goal.pursuer_sees_move={sees_move}"]))
     result.controller.save(tmp_path / "c.npz")
@@ -101,6 +102,7 @@ def test_a_step_limit_refutes_a_distant_start():
     assert far.summary()["refutation"] == "hostile"
 
 
+@pytest.mark.heavy
 def test_the_nonlinear_game_is_won():
     result = jaxsl.synthesize(jaxsl.load_problem("robot-chase"))
     summary = jaxsl.simulate(result.controller, runs=300).summary()
@@ -112,6 +114,7 @@ def test_limit_cycles_are_found():
     assert limit_cycles(states, np.array([6, 3]), np.array([1e-7])).tolist() == [[2, 3], [-1, -1]]
 
 
+@pytest.mark.heavy
 def test_plots_and_animation(call, tmp_path):
     assert call("synth", "tag-chase", "--out", "o")[0] == 0
     assert call("simulate", "o", "--start", "1.7,1.7,-1.5,-1", "--evader", "greedy", "--plot", "play.gif")[0] == 0

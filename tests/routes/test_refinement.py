@@ -94,6 +94,7 @@ def test_a_slow_state_gets_the_cells():
     assert result.verdict == "proved" and result.cells[1] > 50 * result.cells[0] and tried <= 2
 
 
+@pytest.mark.heavy
 def test_with_no_start_set_it_refines_only_while_that_pays():
     assert grids_tried(line())[1] == 1
     result, tried = grids_tried(line(system=System([lambda x: 1.5 - x]), period=0.005))

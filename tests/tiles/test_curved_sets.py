@@ -29,6 +29,7 @@ def courtyard(goal, **sets):
 
 
 @pytest.mark.parametrize("goal", [Goal("settle"), Goal("reach", 8)])
+@pytest.mark.heavy
 def test_a_walker_goes_round_the_pillar(goal):
     problem, generator = courtyard(goal), np.random.default_rng(0)
     result = jaxsl.synthesize(problem, method="tiles", time_limit=300)

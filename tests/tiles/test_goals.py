@@ -51,6 +51,7 @@ def test_two_tanks_are_proved_with_tubes_and_refuted_at_the_papers_period():
     assert not any_pattern_succeeds(problem, affine_flow(TANK_MODES, 0.1), result.witness[None])[0]
 
 
+@pytest.mark.heavy
 def test_the_compressor_settles():
     problem, generator = jaxsl.load_problem("engine"), np.random.default_rng(0)
     result = jaxsl.synthesize(problem, time_limit=1000)

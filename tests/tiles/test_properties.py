@@ -96,6 +96,7 @@ def none_stays(problem, flow, states):
 
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("size", range(1, 7))
+@pytest.mark.heavy
 def test_enclosures_hold_and_verdicts_are_true(size, nonlinear, monkeypatch):
     generator = np.random.default_rng(size)
     base, flow = random_problem(size, nonlinear, seed=int(nonlinear))
