@@ -16,7 +16,6 @@ from jaxsl.paper import pursuit, tamed, theorem, values
 from jaxsl.proofs import board, horizon, sweeping
 from jaxsl.recursions import feedback, fronts, hostile, spending
 from jaxsl.search import probe
-from jaxsl.tuning import learning
 
 KERNELS = {
     balls: "kernel",
@@ -33,7 +32,6 @@ KERNELS = {
     board: "capture",
     pursuit: "policies play",
     tamed: "sums paths",
-    learning: "_descend",
     linearised: "kernel",
     probe: "_kernel",
     means: "_kernel _uses _entries",
@@ -123,7 +121,7 @@ def test_the_forms_of_a_gpu_seldom_wait_and_give_the_same_result(problem, kernel
 @pytest.mark.parametrize(
     ("name", "method", "kernels"),
     [
-        ("pendulum", "budget", "balls.kernel horizon.budgets horizon.patterns values.values learning._descend"),
+        ("pendulum", "budget", "balls.kernel horizon.budgets horizon.patterns values.values"),
         ("pendulum", "paper", "theorem.theorem_holds"),
         ("tag-chase", "budget", "board.capture"),
         ("tag-chase", "paper", "pursuit.policies pursuit.play"),

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
+import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
