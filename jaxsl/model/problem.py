@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,25 @@ from jaxsl.model.sets import Box, Region, with_where
 from jaxsl.model.switching import Switching
 from jaxsl.model.system import Field
 from jaxsl.precision import float64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Regions(Mapping[str, Region]):
+    """Read-only, or a problem's stored text could go stale. Unlike a mapping proxy, it can be copied and pickled."""
+
+    _named: dict[str, Region]
+
+    def __getitem__(self, name: str) -> Region:
+        return self._named[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._named)
+
+    def __len__(self) -> int:
+        return len(self._named)
+
+    def __repr__(self) -> str:
+        return repr(self._named)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +123,9 @@ class Problem(Plant, Claim):
                     f"A region cannot be named {name!r}. Use letters, digits and _, start with a letter, and keep "
                     f"clear of {', '.join(RESERVED)}."
                 )
-        vars(self)["regions"] = {name: self.checked(s, f"The region {name!r}") for name, s in self.regions.items()}
+        vars(self)["regions"] = _Regions(
+            {name: self.checked(s, f"The region {name!r}") for name, s in self.regions.items()}
+        )
         if self.goal.kind == "formula" and not self.regions:
             raise InputError("The goal 'formula' needs [regions]: a set for each name in the formula.")
         if len(self.formula.regions) > limits.REGIONS:

@@ -110,3 +110,12 @@ def test_commands_import_only_what_they_use(run, environment):
     modules = imported("synth", LAG, "--out", "o", "--no-plot")
     assert "jax" in modules and not {"matplotlib", "scipy", "optax", "rich"} & modules
     assert not {"jax", "matplotlib"} & imported("export", "o", "--out", "o.c")
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_an_error_fits_a_terminal_and_is_one_line_in_a_log(terminal, call, monkeypatch):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    status, _, error = call("examples", "none")
+    lines = error.splitlines()
+    assert status == 2 and error.startswith("error: ") and "vehicle" in error
+    assert max(map(len, lines)) <= 80 if terminal else len(lines) == 1

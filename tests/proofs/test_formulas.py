@@ -1,5 +1,6 @@
 """Formulas from end to end, on a walker that moves by −0.9, 0 or 0.9 in a period."""
 
+import copy
 import dataclasses
 import itertools
 
@@ -89,3 +90,12 @@ def test_after_a_round_the_controller_heads_for_the_next_region_at_once():
             mode, memory, _ = controller.step(x, memory)
             path.append((x := x + inputs[int(mode)])[0])
         assert 1.7 < min(path) < 2 and 6 < max(path) < 6.3
+
+
+def test_the_regions_of_a_problem_cannot_be_changed_behind_its_text():
+    problem = jaxsl.load_problem("patrol")
+    name = next(iter(problem.regions))
+    with pytest.raises(TypeError):
+        problem.regions[name] = problem.safe
+    assert dataclasses.replace(problem, regions={**problem.regions, name: problem.safe}).source is None
+    assert list(copy.deepcopy(problem.regions)) == list(problem.regions)
