@@ -113,3 +113,13 @@ def test_the_end_of_the_range_decides_the_verdict_and_the_checker_agrees(method,
 
     assert result(1.25).verdict == "proved" and jaxsl.verify(result(1.25).controller, workers=1)
     assert result(1.6).verdict == "refuted"
+
+
+def test_an_affine_mode_among_nonlinear_ones_is_steered_to_the_middle_of_its_parameters_effect(monkeypatch):
+    """With p = 1 every path ends above 0.5. The middle of p² is ½, where the middle of p gives 0."""
+    monkeypatch.setattr("jaxsl.flow.images._BATCH_MODES", 1)
+    modes = [lambda x, p: p[0] ** 2 - x, lambda x, p: p[0] ** 2 + 1 - x + 0.01 * jnp.sin(x)]
+    sets = {"safe": Box([-2], [2]), "start": Box([-0.1], [0.1]), "target": Box([-0.5], [0.5])}
+    problem = Problem(system=System(modes, uncertain={"p": (-1, 1)}), period=1, goal=Goal("reach", 1), **sets)
+    result = jaxsl.synthesize(problem, cells=256)
+    assert result.verdict == "refuted" and result.proved.any()
