@@ -1,7 +1,7 @@
 """A second proof of a controller's claim, from its file alone. docs/verify.md is the guide to it.
 
 It imports nothing else of jaxsl, and no JAX. Whatever is computed on real numbers is computed by Arb. Floats are only
-compared, or serve as guesses. Read it in this order:
+compared, or serve as guesses, and integers are exact. Read it in this order:
 
     numbers    balls and spans, and the operations on them
     graphs     a function as a list of operations, and its derivatives
@@ -13,6 +13,7 @@ compared, or serve as guesses. Read it in this order:
     claim      the file, as checked records
     entries    what one entry of the table promises, for each goal
     search     cuts an entry's box until that is proved
+    wholesale  proves most entries of an affine plant on a grid at once
     tables     what the table promises as a whole: the start set, the steps and the switching rules
     games      the same for a pursuer
     run        all of these, and the verdict

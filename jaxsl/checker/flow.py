@@ -202,7 +202,7 @@ class Cloud(NamedTuple):
         return Cloud(errors.mid(), generators, self.unit, self.balls, self.box)
 
 
-def _cloud(box: Box, slots: int) -> Cloud:
+def cloud_of(box: Box, slots: int) -> Cloud:
     generators = arb_mat(len(box), len(box) * (slots + 1))
     for axis, (low, high) in enumerate(box):
         generators[axis, axis] = (arb(high) - low) / 2
@@ -241,12 +241,12 @@ class Leg(NamedTuple):
         return [own or (-math.inf, math.inf) for own in change]
 
 
-def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int) -> Iterator[list[Leg]]:
-    """For each period, its legs. A map has one."""
+def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int, apart: int = 0) -> Iterator[list[Leg]]:
+    """For each period, its legs. A map has one. Errors are gathered so many legs `apart`, or at a guess."""
     legs = 1 if plant.discrete else legs
     total = len(modes) * legs
-    apart = max(math.isqrt(total) // 2, total // 256, 1)
-    cloud, done = _cloud(box, (total - 1) // apart), 0
+    apart = apart or max(math.isqrt(total) // 2, total // 256, 1)
+    cloud, done = cloud_of(box, (total - 1) // apart), 0
     for field in map(plant.field, modes):
         period = []
         for _ in range(legs):
@@ -322,18 +322,25 @@ def _roomy(span: Span, start: Span, *, tight: bool) -> Span:
     return (span[0] - room, span[1] + room) if tight else (span[0] - 256 * room, span[1] + 256 * room)
 
 
+def sag(solver: Solver, linear: Linear, cloud: Cloud) -> arb_mat:
+    """How far beyond the span of x_i(0) and x_i(h) a path from the cloud can be, during a leg.
+
+    With b the middle of `rest`, w its radius and v = J·x(0) + b, each x_i(t) is x_i(0) + v_i·∫exp(tD_ii)dt, which is
+    monotone, give or take cross·|v| + spread·w. So it is within twice that of the span.
+    """
+    middle = linear.rest.mid()
+    return (solver.cross * (solver.matrix * cloud.balls + middle) + solver.spread * (linear.rest - middle)) * 2
+
+
 def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
     """With b the middle of `rest` and w its radius: x(h) ∈ carry·x(0) + push·b ± spread·w.
 
-    With v = J·x(0) + b, each x_i(t) is x_i(0) + v_i·∫exp(tD_ii)dt, which is monotone, give or take the sag
-    cross·|v| + spread·w. So it is within two sags of the span of x_i(0) and x_i(h), and in it if its rate keeps a sign.
-    Nor does it get further than its rates take it.
+    A state whose rate keeps a sign stays in the span of its two ends. Nor does it get further than its rates take it.
     """
     solver, middle = field.solver(linear, legs), linear.rest.mid()
-    error = solver.spread * (linear.rest - middle)
-    after = cloud.mapped(solver.carry, solver.push * middle + error)
+    after = cloud.mapped(solver.carry, solver.push * middle + solver.spread * (linear.rest - middle))
     chord = list(map(arb.union, cloud.balls.entries(), after.balls.entries()))
-    sweep = _column(chord) + (solver.cross * (solver.matrix * cloud.balls + middle) + error) * 2
+    sweep = _column(chord) + sag(solver, linear, cloud)
     rates = (solver.matrix * sweep + linear.rest).entries()
     sides = [own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True)]
     reach = _box(x + (rate * solver.length).union(arb(0)) for x, rate in zip(cloud.balls.entries(), rates, strict=True))

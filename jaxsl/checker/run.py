@@ -13,7 +13,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from flint import ctx
 
-from jaxsl.checker import games, pool, search, tables, text
+from jaxsl.checker import games, pool, search, tables, text, wholesale
 from jaxsl.checker.claim import ARRAYS, Claim, Finding
 from jaxsl.checker.numbers import PRECISION
 
@@ -56,11 +56,17 @@ def check(
                 "entries": int(claim.served.sum()),
             }
             tables.check(claim)
+            claim.moves &= ~wholesale.passed(claim)
             return report | _check_entries(claim, workers, advance)
         except Finding as finding:
             return report | finding.data
         except TimeoutError:
-            return report | Finding("inconclusive", f"Time ran out with {shares[-1]:.0%} of the work done.").data
+            reason = f"Time ran out with {shares[-1]:.0%} of the work done."
+            if shares[-1]:
+                reason += (
+                    f" All of it would take about {math.ceil(seconds / shares[-1] / 60):,} min, or less on more cores."
+                )
+            return report | Finding("inconclusive", reason).data
 
 
 @contextlib.contextmanager
@@ -73,7 +79,7 @@ def _precise() -> Iterator[None]:
 
 
 def _tasks(claim: Claim) -> list[Task]:
-    """Between them they hold every entry. Every process makes the same list."""
+    """Between them they hold every entry that is left. Every process makes the same list."""
     if claim.kind == "capture":
         chase = games.Chase(claim)
         return [functools.partial(chase.check, cell) for cell in range(chase.pursuer.size)]
@@ -81,7 +87,7 @@ def _tasks(claim: Claim) -> list[Task]:
     while blocks:
         if (block := blocks.pop()).parts.size > max(len(claim.values) >> 10, 256):
             blocks += claim.parts.split(block)
-        elif claim.served[block.parts].any():
+        elif claim.moves[:, block.parts].any():
             tasks.append(functools.partial(search.check, claim, block))
     return tasks
 
@@ -122,14 +128,16 @@ def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Generator[Res
             first += 1
     claim.deadline = deadline
     shares = [range(start, len(tasks), workers) for start in range(first, min(first + workers, len(tasks)))]
-    yield from pool.results(_WORKER, [(claim.header, claim.arrays, share) for share in shares], claim.tick)
+    yield from pool.results(_WORKER, [(claim.header, claim.arrays, claim.moves, share) for share in shares], claim.tick)
 
 
 def work() -> None:
     """A worker: it reads the tables and its share of the tasks, and prints a line for each."""
-    header, arrays, share = pickle.load(sys.stdin.buffer)
+    header, arrays, moves, share = pickle.load(sys.stdin.buffer)
     pool.end_with_parent()
     with _precise():
-        tasks = _tasks(Claim(header, arrays))
+        claim = Claim(header, arrays)
+        claim.moves = moves
+        tasks = _tasks(claim)
         for index in share:
             print(json.dumps(_done(tasks, index)), flush=True)

@@ -28,9 +28,7 @@ def check(claim: Claim, whole: Block) -> None:
         tables = (claim.ranks, claim.next_memory, claim.holds, *(claim.patterns if mode is None else ()))
         while blocks:
             parts = (block := blocks.pop()).parts.ravel()
-            wanted = claim.served[parts]
-            if claim.allowed is not None:
-                wanted = claim.allowed[mode, parts] | (claim.patterns[0, parts] == mode)
+            wanted = claim.moves[mode or 0, parts]
             alike = wanted.all() and (parts.size == 1 or all(np.all(own[parts] == own[parts[0]]) for own in tables))
             if wanted.any() and not (alike and _prove(claim, claim.entry(block, mode))):
                 blocks += claim.parts.split(block)

@@ -121,6 +121,7 @@ class Region:
         if any(i in space.turns and not high - low < math.inf for i, low, high in self._sides):
             raise ValueError("a set bounds a periodic state on one side")
         self.graphs = [Graph(graph, 1, {"state": size}) for graph in data["where"]]
+        self.is_box = self.radius is None and not self.graphs
         self._conditions = [(Program(graph, (), (), on_balls=False), graph.reads) for graph in self.graphs]
 
     def holds(self, box: Box) -> Answer:
