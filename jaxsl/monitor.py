@@ -37,14 +37,20 @@ class Monitor:
         if self.deadline is not None and self.elapsed > self.deadline:
             raise OutOfTime
 
+    def check_if_alone(self) -> None:
+        """For within a stage, where processes do not advance in step."""
+        if self.agree is None:
+            self.check()
+
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Advance]:
         def advance(share: float | None) -> None:
             if self.progress is not None:
                 self.progress(f"{self.label}{name}", share)
-            # Within a stage, processes do not advance in step. Work that is done is not thrown away.
-            if share is None or self.agree is None and share < 1:
+            if share is None:
                 self.check()
+            elif share < 1:  # Work that is done is not thrown away.
+                self.check_if_alone()
 
         started = time.perf_counter()
         try:

@@ -146,7 +146,8 @@ def _setting(summary: dict[str, Any], claim: Claim, controller: Controller) -> R
     if isinstance(controller.partition, Grid):
         cells = " x ".join(map(str, summary["cells"])) + " cells"
         cells = cells if summary["total_cells"] > 1 else "1 cell"
-        rows = [("grid", f"{cells}, {words.counted(summary['substeps'], 'substep')}, method {summary['method']}")]
+        method = ", the paper's method" * (summary["method"] == "paper")
+        rows = [("grid", f"{cells}, {words.counted(summary['substeps'], 'substep')}{method}")]
     else:
         rows = [("tiles", f"{controller.partition.size:,}")]
     if isinstance(claim, Game):

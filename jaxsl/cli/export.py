@@ -28,4 +28,5 @@ def export(
         tell("warning", "this controller rests on estimates, so nothing is guaranteed.")
     elif loaded.verdict != "proved":
         tell("warning", f"the verdict was {loaded.verdict}, so the table does not serve the whole start set.")
-    say(f"wrote {out}")
+    size = out.stat().st_size if out.is_file() else 0
+    say(f"wrote {out}" + f" ({size / 1e6:.1f} MB; fewer cells give a smaller table)" * (size >= 1e6))

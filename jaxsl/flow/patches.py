@@ -6,6 +6,7 @@ parameter or a jump adds is then bounded along the patch's own paths, and a cell
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -64,8 +65,14 @@ class _Shared(NamedTuple):
     """A cell's centre may be this far from m."""
 
 
-def of_boxes(motion: Motion, plan: PatchPlan, radii: np.ndarray, devices: tuple[jax.Device, ...]) -> Flow[BoxImage]:
-    """For boxes that begin with the half-widths `radii`."""
+def of_boxes(
+    motion: Motion,
+    plan: PatchPlan,
+    radii: np.ndarray,
+    devices: tuple[jax.Device, ...],
+    check: Callable[[], None] = lambda: None,
+) -> Flow[BoxImage]:
+    """For boxes that begin with the half-widths `radii`. `check` is called before each frame, and may raise."""
     plant, count = motion.plant, int(plan.lattice.counts.prod())
     assert [len(span.lo) for span in plan.spans] == plan.lattice.counts.tolist()
     middles, halves = zip(*map(center_and_radii, plan.spans), strict=True)
@@ -77,7 +84,7 @@ def of_boxes(motion: Motion, plan: PatchPlan, radii: np.ndarray, devices: tuple[
 
     def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
         modes = part.dynamics.modes
-        frames = _frames(part, plan.pace, np.tile(middle, modes), np.tile(reach, modes), radii, devices)
+        frames = _frames(part, plan.pace, np.tile(middle, modes), np.tile(reach, modes), radii, devices, check)
         per_mode = (_Frame(*(table[..., a * count : (a + 1) * count] for table in frames)) for a in range(modes))
         share = float(np.isfinite(frames.radii[-1]).all(0).mean())
         return [Move(_image, motion.continuous, (own, shared)) for own in per_mode], Coverage(share)
@@ -92,6 +99,7 @@ def _frames(
     reach: np.ndarray,
     radii: np.ndarray,
     devices: tuple[jax.Device, ...],
+    check: Callable[[], None],
 ) -> _Frame:
     """All frames, stacked, for the patches of one mode after another."""
     plant, families, count = motion.plant, Families.of(motion.dynamics), motion.dynamics.modes
@@ -100,6 +108,7 @@ def _frames(
     patches = Enclosure(middle, np.eye(len(middle))[:, :, None] * reach, np.zeros_like(middle), np.zeros(len(modes)))
     frames = []
     for _ in range(flow.frames_per_period):
+        check()
         patches, (_, swept) = flow.advance(patches, modes, 1)
         rates, slope = families.enclose("value", Interval(swept.lo[0], swept.hi[0]), modes), patches.matrix / reach
         # A rate that keeps to an interval of width w leaves the chord by at most w·length/4.

@@ -60,7 +60,7 @@ def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
         if isinstance(job.plan, ExactPlan):
             return affine.of_boxes(motion, job.plan, radii)
         if isinstance(job.plan, PatchPlan):
-            return patches.of_boxes(motion, job.plan, radii, tuple(job.placement.local))
+            return patches.of_boxes(motion, job.plan, radii, tuple(job.placement.local), job.monitor.check_if_alone)
         return tubes.of_boxes(motion, job.plan, radii)
 
 

@@ -70,7 +70,10 @@ class Refinement:
             fixed = pace.cost_factor(growth) if decided and outcome.work <= pace.CHEAP else 1.0
             if aimless and proved and outcome.promising:  # Up to millions of cells, half of a round still is.
                 fixed, growth = max(fixed, 2.0), _SHORT_STEP if outcome.work > _DEAR else growth
-            grid, before = self._finer(grid, growth, (self.monitor.elapsed - started) / fixed), last
+            seconds = self.monitor.elapsed - started
+            if not aimless and not decided:  # Nothing is in hand yet, so a grid is not given up for its compiling.
+                fixed = seconds / pace.seconds_that_grow(seconds, outcome.work)
+            grid, before = self._finer(grid, growth, seconds / fixed), last
 
     @property
     def _starts(self) -> np.ndarray:

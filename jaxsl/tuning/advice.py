@@ -135,7 +135,11 @@ def finer(attempts: Sequence[Attempt], reason: str, factor: int = 2) -> list[str
             + _UNDECIDABLE
         )
     if not blurred.all():
-        advice.append(f"{reason} Try cells = {np.where(blurred, counts, factor * counts).tolist()}.")
+        growth = factor ** int(np.count_nonzero(~blurred))
+        price = f" That is {growth:,} times as many, so try refining only some states first." * (
+            growth >= 16 and len(counts) > 3
+        )
+        advice.append(f"{reason} Try cells = {np.where(blurred, counts, factor * counts).tolist()}.{price}")
     return advice
 
 
@@ -201,8 +205,9 @@ def for_boxes(attempt: Attempt, needed: np.ndarray) -> list[str]:
         stride = attempt.strides[axis]
         enough = math.ceil(4 * grid.cells[axis] / stride)
         advice.append(
-            f"A step moves {survey.plant.states[axis]!r} by at most {counted(stride, 'cell')}, too short to be sure of "
-            f"leaving its cell. Use a longer period, or at least {enough:,} cells along it."
+            f"A step moves {survey.plant.states[axis]!r} by at most {counted(stride, 'cell')}, so most steps are too "
+            "short to be sure of leaving a cell. A longer period helps, and so do more cells along it, up to "
+            f"{enough:,} cells."
         )
     if (euler := float(np.max(attempt.euler_error / grid.spacing))) > 0.25:
         advice.append(

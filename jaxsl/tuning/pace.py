@@ -39,6 +39,11 @@ def cost_factor(growth: float) -> float:
     return growth**1.1
 
 
+def seconds_that_grow(seconds: float, work: float) -> float:
+    """A round's time, less most of what the counted work does not explain. That is compiling, which does not grow."""
+    return min(seconds, seconds / 3 + 2 * work / _SECOND)
+
+
 def pays(last: Round, before: Round | None, dimension: int) -> bool:
     """Whether much is undecided, and the next grid should prove enough of it for its work."""
     if last.open_share <= MUCH:

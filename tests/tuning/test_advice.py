@@ -57,7 +57,7 @@ def test_the_cells_advised_for_a_short_step_prove_it():
     system = System(lambda x, u: u * jnp.ones(1), inputs=[-1.0, 0.7])
     sets = {"safe": Box([0], [10]), "target": Box([1], [2]), "start": Box([7], [8])}
     problem = Problem(system=system, period=0.1, goal=Goal("eventually"), **sets)
-    cells = number(r"too short to be sure of leaving its cell.*? at least ([\d,]+) cells", advised(problem, cells=20))
+    cells = number(r"too short to be sure of leaving a cell.*? up to ([\d,]+) cells", advised(problem, cells=20))
     assert jaxsl.synthesize(problem, cells=cells).verdict == "proved"
 
 
