@@ -20,7 +20,7 @@ from jaxsl.checker.numbers import as_ball, down, up
 from jaxsl.checker.parts import Grid
 from jaxsl.checker.sets import Box, widened
 
-_BITS, _CHUNK, _MOST_POOLED = 30, 1 << 16, 1 << 27
+_BITS, _CHUNK, _MOST_POOLED, _MOST_STATES = 30, 1 << 16, 1 << 27, 8
 _LEGS = (8, 32, 128, 512)
 
 
@@ -29,17 +29,19 @@ def passed(claim: Claim) -> np.ndarray:
     plant, grid, result = claim.plants[0], claim.parts, np.zeros_like(claim.moves)
     plain = plant.safe.is_box and plant.safe.bounds == claim.space.box and not (plant.avoid or claim.space.turns)
     simple = claim.kind in ("eventually", "settle") and not claim.costs or claim.kind == "stay" and not claim.valued
-    if not (isinstance(grid, Grid) and plain and simple and claim.memories == 1 and np.all(claim.holds == 1)):
+    simple = simple and claim.memories == 1 and bool(np.all(claim.holds == 1))
+    if not (isinstance(grid, Grid) and plain and simple and len(claim.space.box) <= _MOST_STATES):
         return result
-    ruler, moving = _Ruler(claim, grid), ~(claim.valued & (claim.values == 0))
+    ruler, moving = functools.cache(lambda: _Ruler(claim, grid)), ~(claim.valued & (claim.values == 0))
     for mode in range(len(plant.modes)):
+        claim.tick()
         row = 0 if claim.allowed is None else mode
         wanted = claim.moves[row] & moving & (claim.allowed is not None or claim.patterns[0] == mode)
         for legs in (1,) if plant.discrete else _LEGS:
             parts = np.flatnonzero(wanted & ~result[row])
             if parts.size >= min(4 * legs, 64) and plant.field(mode).affine:  # With fewer, `search` is quicker.
-                with contextlib.suppress(UnboundedError):
-                    result[row, parts] = _keep_their_promise(claim, ruler, mode, legs, parts)
+                with contextlib.suppress(UnboundedError, ArithmeticError, MemoryError):
+                    result[row, parts] = _keep_their_promise(claim, ruler(), mode, legs, parts)
     return result
 
 
@@ -162,11 +164,13 @@ class _Windows:
         self.widths = np.minimum(np.maximum((landing.upper - landing.lower)[:, -1] >> _BITS, 0) + 1, ranks.shape)
         if math.prod((self.widths + ranks.shape).tolist()) > _MOST_POOLED:
             raise UnboundedError
-        self.pooled = np.pad(ranks, [(width - 1, width - 1) for width in self.widths], constant_values=-np.inf)
+        self.pooled = ranks
         for axis, width in enumerate(self.widths.tolist()):
-            along = np.moveaxis(self.pooled, axis, 0)
-            shifted = (along[first : len(along) - width + 1 + first] for first in range(width))
-            self.pooled = np.moveaxis(functools.reduce(np.maximum, shifted), 0, axis)
+            rims = [(width - 1, width - 1)] + [(0, 0)] * (ranks.ndim - 1)
+            along, covered = np.pad(np.moveaxis(self.pooled, axis, 0), rims, constant_values=-np.inf), 1
+            while shift := min(covered, width - covered):
+                along, covered = np.maximum(along[:-shift], along[shift:]), covered + shift
+            self.pooled = np.moveaxis(along, 0, axis)
 
     def largest(self, first: np.ndarray, last: np.ndarray) -> np.ndarray:
         """On the cells from `first` to `last`, or infinity. Two windows per axis hold a span of up to twice a width."""
