@@ -19,6 +19,7 @@ from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
 from jaxsl.tuning import pace
 from jaxsl.tuning.cells import shaped
 
+_LEAST_GROWTH = 1.5
 _DEAR, _SHORT_STEP = 12 * pace.CHEAP, 8**0.5
 """After about three seconds of work, a grid that only enlarges a proved region grows by less."""
 
@@ -39,7 +40,7 @@ class Refinement:
 
     def __iter__(self) -> Iterator[Outcome]:
         grid: Grid | None = self.first
-        before, promised, decided = None, None, False
+        before, promised, decided, squeezed = None, None, False, False
         while grid is not None:
             started = self.monitor.elapsed
             if (outcome := self._run(grid)) is None:
@@ -70,10 +71,27 @@ class Refinement:
             fixed = pace.cost_factor(growth) if decided and outcome.work <= pace.CHEAP else 1.0
             if aimless and proved and outcome.promising:  # Up to millions of cells, half of a round still is.
                 fixed, growth = max(fixed, 2.0), _SHORT_STEP if outcome.work > _DEAR else growth
-            seconds = self.monitor.elapsed - started
-            if not aimless and not decided:  # Nothing is in hand yet, so a grid is not given up for its compiling.
-                fixed = seconds / pace.seconds_that_grow(seconds, outcome.work)
-            grid, before = self._finer(grid, growth, seconds / fixed), last
+            seconds, pressing = self.monitor.elapsed - started, not aimless and not decided
+            # With no proof in hand, a grid is not given up for the time that the last one spent compiling.
+            seconds = pace.seconds_that_grow(seconds, outcome.work) if pressing else seconds / fixed
+            finer, before = self._finer(grid, growth, seconds), last
+            if finer is None and pressing and not squeezed and not outcome.stalled:
+                finer, squeezed = self._squeezed_in(grid, seconds), True
+            grid = finer
+
+    def _squeezed_in(self, grid: Grid, seconds: float) -> Grid | None:
+        """A grid between this one and the next, which should take half of the time that is left, if there is one."""
+        if not any(self._time_limit in reason for reason in self.stopped_by):
+            return None
+        growth = float(np.clip((self.settings.time_limit - self.monitor.elapsed) / 2 / (seconds + 1e-9), 0, 64))
+        cells = tuple(round(count * growth ** (1 / pace.STEEPNESS / grid.dimension)) for count in grid.cells)
+        if math.prod(cells) < _LEAST_GROWTH * grid.size or not self._fits(math.prod(cells)):
+            return None
+        try:
+            finer, self.size = self._grid(cells), math.prod(cells)
+        except InputError:
+            return None
+        return finer
 
     @property
     def _starts(self) -> np.ndarray:

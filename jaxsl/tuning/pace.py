@@ -17,6 +17,8 @@ _WORTH = 0.002
 _FALL = 0.02
 """The share by which a promised cost must fall for one more grid. About as much again is then left to gain."""
 GROWTH, _LEAP = 4.0, 64.0
+STEEPNESS = 1.1
+"""Finer cells take more substeps too, so the time grows as this power of their number."""
 
 
 class Round(NamedTuple):
@@ -35,8 +37,7 @@ class Round(NamedTuple):
 
 
 def cost_factor(growth: float) -> float:
-    """Finer cells take more substeps too, so the time grows faster than their number."""
-    return growth**1.1
+    return growth**STEEPNESS
 
 
 def seconds_that_grow(seconds: float, work: float) -> float:
