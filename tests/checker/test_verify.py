@@ -240,10 +240,10 @@ def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection(monkeypatch):
     assert verdict(seam, source=start, patterns=np.where(served, seam.patterns, -1)) == "inconclusive"
 
 
-def test_a_region_that_is_changed_in_place_is_read_anew():
+def test_a_region_that_is_changed_is_read_anew():
     problem = parse_problem(Source(TEXTS["patrol"]), "patrol")
     assert jaxsl.verify(solved("patrol"), problem, workers=1)
-    problem.regions["b"] = Box([3.5], [4])
+    problem = dataclasses.replace(problem, regions={**problem.regions, "b": Box([3.5], [4])})
     assert jaxsl.verify(solved("patrol"), problem, workers=1).verdict == "rejected"
 
 
