@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 import re
 import sys
@@ -90,20 +91,26 @@ def _physical() -> Limit:
 
 def _cgroups() -> Iterator[Limit]:
     """Containers, Slurm and systemd put a process in nested control groups, and the limit of each one binds."""
-    groups = {}
-    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", _text(_PROC / "cgroup"), re.MULTILINE):
+    for path in _cgroup_files(_text(_PROC / "cgroup"), _text(_PROC / "mountinfo")):
+        if (size := _text(path).strip()).isdigit():
+            yield Limit(int(size), f"the cgroup limit in {path}")
+
+
+@functools.lru_cache(1)
+def _cgroup_files(memberships: str, mount_table: str) -> list[Path]:
+    """Those that may hold a limit. To find them takes longer than a small synthesis can spare at each call."""
+    groups, paths = {}, list[Path]()
+    for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", memberships, re.MULTILINE):
         if not controllers or "memory" in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
-    mounts = re.findall(r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", _text(_PROC / "mountinfo"), re.MULTILINE)
-    for root, mount, kind in mounts:
+    for root, mount, kind in re.findall(r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", mount_table, re.MULTILINE):
         if kind in groups:
             # A container may see only the part of the tree below `root`.
             own, root = groups[kind], _unescaped(root)
             inner = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
-            for folder in (inner, *inner.parents):
-                for path in (Path(_unescaped(mount), folder, name) for name in _CGROUP_FILES[kind]):
-                    if (size := _text(path).strip()).isdigit():
-                        yield Limit(int(size), f"the cgroup limit in {path}")
+            folders = (Path(_unescaped(mount), folder) for folder in (inner, *inner.parents))
+            paths += [folder / name for folder in folders for name in _CGROUP_FILES[kind]]
+    return [path for path in paths if os.path.exists(path)]
 
 
 def ulimits() -> Iterator[Limit]:

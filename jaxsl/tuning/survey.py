@@ -82,7 +82,8 @@ class Survey:
 
 
 def survey(plant: Plant, dynamics: Dynamics) -> Survey:
-    require_defined(plant, dynamics.value, "next value" if plant.discrete else "rate", search=dynamics.rigorous)
+    what = "next value" if plant.discrete else "rate"
+    require_defined(plant, dynamics.value, what, search=dynamics.rigorous and not dynamics.affine)
     _require_bounded_over_ranges(plant, dynamics)
     return sampled(plant, dynamics)
 
