@@ -20,8 +20,8 @@ from typing import Any
 
 import timing
 
-INVARIANCE_CELLS = [131, 677]
-"""The smallest grid that a search found on which `dcdc` has ROCS's share, 92.6%. Square ones need about 500 × 500."""
+INVARIANCE_CELLS = [[131, 677], [400, 600], [600, 600]]
+"""Grids on which `dcdc` has ROCS's share, 92.6%: the smallest that a search found, an ordinary one and a square one."""
 LARGE = {"aircraft": (None, 2), "two-tank": (3163, 3)}
 """The cells and the rounds. The first round compiles."""
 
@@ -66,11 +66,11 @@ def beside_scots(name: str, executable: Path, folder: str) -> None:
     row(f"{name}, whole process", "SCOTS", whole.seconds, theirs.seconds, peaks(whole, theirs))
 
 
-def invariance(executable: Path) -> None:
-    with timing.synthesizer("dcdc", INVARIANCE_CELLS) as warm:
-        theirs, own = timing.in_turns([peer(executable), warm], 20)
+def invariance(executable: Path, cells: list[int]) -> None:
+    with timing.synthesizer("dcdc", cells) as warm:
+        theirs, own = timing.in_turns([peer(executable), warm], 40)
     inner, best = min(printed(r"Time of solving: (\S+)", run) for run in theirs), timing.best(own)
-    notes = f"{summary(best)['proved_share']:.2%} on {' × '.join(map(str, INVARIANCE_CELLS))} cells"
+    notes = f"{summary(best)['proved_share']:.2%} on {' × '.join(map(str, cells))} cells"
     row("dcdc's invariance, warm", "ROCS", best.seconds, inner, notes)
 
 
@@ -121,8 +121,8 @@ def main() -> None:
         for name, executable in (("dcdc", options.scots_dcdc), ("vehicle", options.scots_vehicle)):
             if executable:
                 beside_scots(name, executable, folder)
-        if options.rocs_invariance:
-            invariance(options.rocs_invariance)
+        for cells in INVARIANCE_CELLS if options.rocs_invariance else ():
+            invariance(options.rocs_invariance, cells)
         if options.rocs_settle:
             beside_rocs("dcdc-settle", [options.rocs_settle], folder)
         if options.rocs_patrol:

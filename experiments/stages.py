@@ -48,7 +48,7 @@ def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
     plan = ExactPlan(stepping.exact_legs(surveyed, grid, continuous=True))
     flow = affine.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
-    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None)
+    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, exact=True)
 
 
 def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,10 @@ from jaxsl.monitor import Advance
 
 
 class Balls(NamedTuple):
-    """Arrays of shape (modes, cells). Radii are float32, rounded the safe way, and never NaN."""
+    """Arrays of shape (modes, cells). Radii are float32, rounded the safe way, and never NaN.
+
+    If `gain` and `valid` are the same for all cells, as under an exact flow, they may have the shape (modes, 1).
+    """
 
     next: Array
     """The cell nearest the image's centre; its bitwise complement if that is outside the safe set (the paper's ⊥)."""
@@ -57,12 +60,15 @@ def build(
     placement: Placement,
     advance: Advance,
     enough: float | None = None,
+    *,
+    exact: bool = False,
 ) -> Balls:
     """`enough` is a radius past which `cap` and `escape` are of no use. It pays on a CPU, if the ends need no legs."""
     band = None if enough is None or placement.devices[0].platform != "cpu" else bands.band_of(grid, norm, enough)
     frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, sets.arena_of(domain, norm), band)
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
-    return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance))
+    uniform = [Balls._fields.index(name) for name in ("gain", "valid") if exact and len(placement.devices) == 1]
+    return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance, uniform))
 
 
 def first_radius(domain: Domain, grid: Grid, norm: Norm) -> float:
@@ -94,13 +100,13 @@ def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallIm
     inside = geometry.depth(frame.arena.safe, frame.arena.space, image.center, image.center) >= 0
     columns = Balls(
         next=jnp.where(inside, cell, ~cell),
-        gain=narrow_up(jnp.where(known, image.gain, 1)),
+        gain=narrow_up(jnp.where(image.gain < 1e30, image.gain, 1)),
         slack=narrow_up(jnp.where(known, slack, jnp.inf)),
         cap=narrow_down(jnp.where(known, jnp.minimum(cap, image.valid), -1)),
-        valid=narrow_down(jnp.where(known, image.valid, -1)),
+        valid=narrow_down(image.valid),  # Where nothing is known, the slack is infinite and promises nothing.
         escape=narrow_down(escape),
     )
-    return [jnp.broadcast_to(column, chunking.shape) for column in columns]
+    return [jnp.broadcast_to(column, chunking.shape) if column.ndim else column for column in columns]
 
 
 def snap(cells: tuple[int, ...], frame: Frame, position: Axes) -> tuple[Array, Array]:

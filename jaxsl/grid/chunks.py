@@ -7,7 +7,7 @@ per axis, which broadcast: work that depends on few axes is then done once, not 
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -112,13 +112,18 @@ def tabulate(
     flow: Flow,
     fills: Sequence[np.generic],
     advance: Advance,
+    uniform: Collection[int] = (),
 ) -> list[jax.Array]:
     """Tables of shape (modes, padded cells), from `kernel(chunking, first_row, numbers, move)` for each mode's move.
 
-    `fills` gives each table's type and padding.
+    `fills` gives each table's type and padding. The kernel may give one number for all the cells of a chunk. It must
+    for the tables that are `uniform`, which have one column, on one device.
     """
     chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.motion.dynamics.modes
-    shards = [[aligned((modes, share), fill.dtype) for _ in placement.local] for fill in fills]
+    widths = [1 if table in uniform else share for table in range(len(fills))]
+    shards = [
+        [aligned((modes, own), fill.dtype) for _ in placement.local] for own, fill in zip(widths, fills, strict=True)
+    ]
 
     def pieces() -> Iterator[_Piece]:
         first_mode = 0
@@ -134,14 +139,16 @@ def tabulate(
                     for row, fill in zip(rows, fills, strict=True):
                         row[max(grid.size - span.start, 0) :] = fill
                     for first_row, kept, place in chunking.cover(span):
-                        yield _Piece(device, (first_row, own_numbers, move), kept, [row[place] for row in rows])
+                        parts = [row if table in uniform else row[place] for table, row in enumerate(rows)]
+                        yield _Piece(device, (first_row, own_numbers, move), kept, parts)
             first_mode += len(moves)
 
     def work(piece: _Piece) -> int:
         with jax.default_device(piece.device):
             columns = kernel(chunking, *piece.arguments)
-        for row, values in zip(piece.rows, columns, strict=True):
-            row[:] = to_host(values).reshape(-1)[piece.kept]
+        for table, (row, values) in enumerate(zip(piece.rows, map(to_host, columns), strict=True)):
+            assert not (values.ndim and table in uniform)
+            row[:] = values.reshape(-1)[piece.kept] if values.ndim else values
         return len(piece.rows[0])
 
     with contextlib.closing(in_parallel(work, pieces(), len(placement.local))) as finished:

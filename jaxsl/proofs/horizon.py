@@ -79,6 +79,7 @@ def prove(
             proved &= choice.check(table.next, modes)
         collect = functools.partial(placement.collect, cells=grid.size)
         value, table = collect(value), jax.tree.map(collect, table._replace(cap=None))
+        table = table._replace(gain=np.broadcast_to(table.gain, table.next.shape))
         if cost is not None:
             value = costs.of_patterns(problem, cost, grid, norm, table, np.where(proved, modes, -1), radius)
             proved &= value < np.inf

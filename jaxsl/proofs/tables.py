@@ -86,7 +86,9 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
             flow = tubes.of_balls(motion, plan, norm, margin)
     with monitor.stage("tables") as advance:
         enough = plan.enough if isinstance(plan, ExactPlan) else None
-        return balls.build(flow, plant, grid, norm, placement, advance, enough), flow.coverage
+        return balls.build(
+            flow, plant, grid, norm, placement, advance, enough, exact=isinstance(plan, ExactPlan)
+        ), flow.coverage
 
 
 def _motion(job: Job, confinement: Shape | None, continuous: bool) -> Motion:

@@ -35,7 +35,7 @@ def patterns(
 
         def row(mode: Array) -> list[jax.Array]:
             tables = (balls.next, balls.gain, balls.slack, balls.cap)
-            return [gather(table, (mode, cell)) for table in tables]
+            return [gather(table, (mode, cell if table.shape[1] > 1 else 0)) for table in tables]
 
         def cost(mode: Array) -> jax.Array:
             entry = row(jnp.full_like(cell, mode))

@@ -33,7 +33,8 @@ def require_cost(problem: Problem, cost: Quantity) -> None:
 
 def values_of(running: Array, radius: float, table: Balls, budgets: Array) -> tuple[Array, Array]:
     """The cost to go of the cells' centres, by modes that afford a tube of the usual width; as a `Choice` wants it."""
-    gains, slacks = (to_host(column[:, :: running.shape[1] // 4096 | 1]) for column in (table.gain, table.slack))
+    samples = (to_host(column[:, :: running.shape[1] // 4096 | 1]) for column in (table.gain, table.slack))
+    gains, slacks = np.broadcast_arrays(*samples)
     known, radii = slacks < 1e30, [radius]
     gain, slack = (float(np.quantile(column[known], 0.6)) if known.any() else 0.0 for column in (gains, slacks))
     for _ in range(len(budgets) - 1):

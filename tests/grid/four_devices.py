@@ -16,7 +16,7 @@ found = {}
 
 def spy_on_budgets(table, *arguments, budgets=horizon.budgets, **options):
     temporary = budgets.lower(table, *arguments, **options).compile().memory_analysis().temp_size_in_bytes
-    found[f"table on {len(table.gain.devices())}"] = table.gain.addressable_shards[0].data.nbytes, temporary
+    found[f"table on {len(table.slack.devices())}"] = table.slack.addressable_shards[0].data.nbytes, temporary
     return budgets(table, *arguments, **options)
 
 
