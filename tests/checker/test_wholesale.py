@@ -17,6 +17,13 @@ MATRIX, PUSH, INPUTS = np.array([[-0.6, 9.0], [-0.9, -0.3]]), np.array([0.1, 0.0
 GAIN, OFFSET, PERIOD = np.array([1.0, 0.2]), -MATRIX @ [0.1, 2.3], 0.5
 
 
+def passing(controller, **tables):
+    dataclasses.replace(controller, **tables)._write(file := io.BytesIO())
+    file.seek(0)
+    with run._precise():
+        return wholesale.passed(Claim(*run.read(file)))
+
+
 def extremes(mode, centers, radii, discrete):
     """The least and the greatest of each state, of shape (times, cells, 2)."""
     steps, offset = (1, np.zeros(2)) if discrete else (400, np.zeros(2))
@@ -35,9 +42,13 @@ def extremes(mode, centers, radii, discrete):
 
 @pytest.mark.parametrize("kind", ["stay", "eventually"])
 @pytest.mark.parametrize(
-    ("time", "error"), [("continuous", 0), ("continuous", 0.01), ("sampled", 0), ("discrete", 0), ("discrete", 0.01)]
+    ("time", "error", "legs"),
+    [("continuous", 0, None), ("continuous", 0.01, None), ("continuous", 0, 1), ("continuous", 0, 2)]
+    + [("sampled", 0, None), ("discrete", 0, None), ("discrete", 0.01, None)],
 )
-def test_what_passes_keeps_its_promise_and_little_else_does(time, error, kind):
+def test_what_passes_keeps_its_promise_and_little_else_does(time, error, legs, kind, monkeypatch):
+    """On few `legs`, paths bulge out of the safe set between the ends of one."""
+    monkeypatch.setattr(wholesale, "_LEGS", (legs,) if legs else wholesale._LEGS)
     discrete, generator = time == "discrete", np.random.default_rng(0)
 
     def rate(x, u):
@@ -57,11 +68,7 @@ def test_what_passes_keeps_its_promise_and_little_else_does(time, error, kind):
     served, modes = generator.random(size) < 0.98, generator.integers(2, size=size)
     values = np.where(served, generator.choice([1, 2, 3], size, p=[0.9, 0.05, 0.05]), np.inf).astype(np.float32)
     tables = {"allowed": served & np.ones((2, 1), bool)} if kind == "stay" else {"values": values}
-    made_up = dataclasses.replace(controller, patterns=np.where(served, modes, -1)[None].astype(np.int8), **tables)
-    made_up._write(file := io.BytesIO())
-    file.seek(0)
-    with run._precise():
-        passed = wholesale.passed(Claim(*run.read(file)))
+    passed = passing(controller, patterns=np.where(served, modes, -1)[None].astype(np.int8), **tables)
 
     (low, high), kept = grid.corners(np.arange(size)), np.zeros((2, size), bool)
     for mode, widths in [(mode, widths) for mode in (0, 1) for widths in np.unique((high - low).round(12), axis=0)]:
@@ -74,4 +81,15 @@ def test_what_passes_keeps_its_promise_and_little_else_does(time, error, kind):
         bad = ~served if kind == "stay" else values > values[cells, None] - 1
         kept[mode, cells] = safe & (first >= LOW).all(1) & (last <= HIGH).all(1) & ~(meets & bad).any(1)
     kept = kept if kind == "stay" else kept[modes, np.arange(size)][None]
-    assert not np.any(passed & ~kept) and passed.sum() > 0.5 * kept.sum() > 2
+    assert not np.any(passed & ~kept) and (legs or passed.sum() > 0.5 * kept.sum() > 2)
+
+
+def test_a_ball_that_rises_at_first_and_then_falls_through_the_floor_does_not_pass(monkeypatch):
+    monkeypatch.setattr(wholesale, "_LEGS", (1,))
+    system = System.linear([[0, 1], [0, 0]], [[0], [1]], inputs=[-10])
+    problem = Problem(system=system, period=0.5, safe=Box([0, -6], [8, 2]), goal=Goal("stay"))
+    controller = jaxsl.synthesize(problem, cells=CELLS).controller
+    size = controller.grid.size
+    passed = passing(controller, patterns=np.zeros((1, size), np.int8), allowed=np.ones((1, size), bool))[0]
+    height, speed = controller.grid.corners(np.arange(size))[0].T
+    assert passed.any() and np.all((height + 0.5 * speed - 1.25)[passed] >= 0)
