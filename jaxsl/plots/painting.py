@@ -1,9 +1,10 @@
 """Lays out a scene's panels, with their titles and keys. Nothing is measured, so a figure is drawn only once."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from jaxsl.plots import artists, figures
 from jaxsl.plots.scene import Panel, Scene
@@ -110,6 +111,7 @@ def _key_shape(panel: Panel, width: float) -> tuple[int, int]:
     """The fewest rows in which the key fits under the panel, and its columns."""
     lengths = [0.38 + 0.92 * _LETTER * len(name) for name in artists.key_names(panel)]
     for rows in range(1, len(lengths)):
-        if sum(max(lengths[at : at + rows]) for at in range(0, len(lengths), rows)) <= width + 0.55:
-            return rows, math.ceil(len(lengths) / rows)
+        columns = np.array_split(lengths, -(-len(lengths) // rows))  # As Matplotlib shares them out.
+        if sum(map(max, columns)) <= width + 0.55:
+            return len(columns[0]), len(columns)
     return len(lengths), 1
