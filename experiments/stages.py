@@ -18,7 +18,6 @@ import numpy as np
 
 import jaxsl
 from jaxsl.flow import affine
-from jaxsl.flow.affine import ExactPlan
 from jaxsl.flow.images import Motion
 from jaxsl.grid import balls
 from jaxsl.grid.placement import placement_on
@@ -27,12 +26,12 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.monitor import Monitor
 from jaxsl.paper import games as paper_games
 from jaxsl.paper.values import values
+from jaxsl.proofs.horizon import walk
 from jaxsl.proofs.sweeping import Sweeper
 from jaxsl.proofs.tables import Job, of_boxes
 from jaxsl.recursions.budgets import budgets
-from jaxsl.recursions.patterns import patterns
 from jaxsl.tracing import dynamics
-from jaxsl.tuning import plans, stepping
+from jaxsl.tuning import plans
 from jaxsl.tuning.survey import survey
 
 Stage: TypeAlias = tuple[float, str, dict[str, Callable[[], Any]]]
@@ -46,9 +45,9 @@ def _waited(function: Callable[..., Any], *arguments: Any, **options: Any) -> Ca
 def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
-    plan = ExactPlan(stepping.exact_legs(surveyed, grid, continuous=True))
+    plan: Any = plans.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
     flow = affine.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
-    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, exact=True)
+    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, plan.enough, exact=True)
 
 
 def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,11 +118,8 @@ def budget_backups(side: int) -> Stage:
 def pattern_extraction(side: int) -> Stage:
     table, (cost, first) = _tank_tables(side)(), _tank_ends(side)
     levels = values(table.next, cost, STEPS)[1], budgets(table, first, STEPS)[1]
-    return (
-        side * side * STEPS,
-        "steps",
-        {"jaxsl": _waited(patterns, table, *levels, np.arange(side * side, dtype=np.int32), np.float32(3 / side))},
-    )
+    walked = functools.partial(walk, side * side, table, *levels, np.float32(3 / side), False, placement_on(None))
+    return side * side * STEPS, "steps", {"jaxsl": lambda: walked(lambda _: None)}
 
 
 def feedback_sweeps(side: int) -> Stage:
@@ -132,7 +128,7 @@ def feedback_sweeps(side: int) -> Stage:
     plan = plans.for_boxes(surveyed, grid, None, continuous=False)
     job = Job(problem, surveyed.dynamics, grid, plan, placement, Monitor())
     built = of_boxes(job, continuous=False)
-    return 2 * grid.size, "moves, to the fixed point", {"jaxsl": lambda: Sweeper(job, built).stay(built.safe)}
+    return 2 * grid.size, "moves", {"jaxsl": lambda: Sweeper(job, built).stay(built.safe)}
 
 
 def game_backups(side: int, steps: int = 10) -> Stage:
