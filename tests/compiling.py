@@ -20,7 +20,7 @@ STOCK_FILES = (
 )
 """Those under tests/ that hold compiled arithmetic to its pads."""
 STOCK_NAMES = re.compile("rounding|rounded|mpmath|_bits_of|_hold_every_path")
-"""The same, for single tests of other files."""
+"""The same, for single tests of other files, and those that compare the bits of two ways to compute."""
 _QUICK = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_use_fusion_emitters": False,
