@@ -33,7 +33,8 @@ def budgets(balls: Balls, first: Array, steps: int, *, dual: bool = False, keep:
     """r_k from r_0, or s_k from s_0, and the earlier ones stacked."""
     import chex  # Slow to import, and feedback never needs it.
 
-    chex.assert_equal_shape([balls.next, balls.slack])
+    chex.assert_equal_shape(jax.tree.leaves(balls._replace(gain=None, valid=None)))
+    chex.assert_shape(jax.tree.leaves([balls.gain, balls.valid]), (len(balls.next), {1, balls.next.shape[1]}))
     chex.assert_shape(first, balls.next.shape[1:])  # The gathers are unchecked.
 
     def backup(previous: jax.Array) -> jax.Array:
