@@ -70,18 +70,21 @@ class Mission:
         Unless the edge is accepting, those must be fewer than the cell's own.
         """
         won, steps, entering = self.codes[target] & CERTAINLY > 0, self.steps[target], []
+        if not won.any():
+            return
+        present = np.zeros_like(won)
         for memory, edges in enumerate(self.edges):
             for edge in (edge for edge in edges if edge.target == target and (edge.accepting or memory != target)):
-                taken = edge.codes[self.labels] & self.codes[memory] & CERTAINLY > 0
-                cells = np.flatnonzero(taken & (self.next_memory[memory] == target) & (self.ranks[memory] > 1) & won)
-                entering.append((memory, cells, np.inf if edge.accepting else self.steps[memory, cells]))
-        wanted = np.unique(np.concatenate([steps[:0], *(steps[cells] - 1 for _, cells, _ in entering)]))
+                cells = edge.codes[self.labels] & self.codes[memory] & CERTAINLY > 0
+                cells &= (self.next_memory[memory] == target) & (self.ranks[memory] > 1) & won
+                entering.append((memory, cells, np.inf if edge.accepting else self.steps[memory]))
+                present |= cells
+        wanted = np.flatnonzero(np.bincount(steps[present])) - 1
         wanted = wanted[wanted >= np.min(steps, where=won, initial=np.iinfo(steps.dtype).max)]
         for level in wanted[:: -max(-(-len(wanted) // _LEVELS), 1)]:
             ranks = self.grow(self.safe, self.codes[target] * (steps <= level), 1).ranks
             for memory, cells, own in entering:
-                better = cells[(ranks[cells] > 1) & (level < own)]
-                self.ranks[memory, better] = ranks[better]
+                np.copyto(self.ranks[memory], ranks, where=cells & (ranks > 1) & (level < own))
 
     def _solve(self, group: list[int]) -> None:
         """The greatest set from which a goal can be forced: an edge out of the group, or an accepting one into the set.
