@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import types
 
 import numpy as np
 import pytest
@@ -93,3 +94,16 @@ def test_a_ball_that_rises_at_first_and_then_falls_through_the_floor_does_not_pa
     passed = passing(controller, patterns=np.zeros((1, size), np.int8), allowed=np.ones((1, size), bool))[0]
     height, speed = controller.grid.corners(np.arange(size))[0].T
     assert passed.any() and np.all((height + 0.5 * speed - 1.25)[passed] >= 0)
+
+
+def test_the_largest_rank_of_a_span_is_never_understated():
+    generator = np.random.default_rng(0)
+    ranks, (first, lengths) = generator.random((9, 7)), generator.integers(-4, 10, (2, 2, 2000))
+    windows = wholesale._Windows(
+        ranks, types.SimpleNamespace(lower=np.zeros((2, 3), int), upper=np.full((2, 3), 2**31))
+    )
+    last = first + np.abs(lengths)
+    spans = zip(first.T.clip(0), (last.T + 1).clip(0), strict=True)
+    exact = [ranks[tuple(map(slice, low, high))].max(initial=-np.inf) for low, high in spans]
+    found = windows.largest(first, last)
+    assert np.all(found >= exact) and np.mean(found == exact) > 0.1
