@@ -178,9 +178,10 @@ class Claim:
         if self.allowed is not None:
             require(kind == "stay" and self.allowed.shape == (modes, size), "it lists safe modes wrongly")
             require(not self.allowed[:, ~self.served].any(), "it lists safe modes where it has no move")
-        own = self.patterns[0] == np.arange(modes)[:, None] if self.allowed is not None else None
-        self.moves = self.served[None].copy() if own is None else own | (self.allowed != 0)
+        self.moves = self.served[None].copy()
         """Per part, whether its move is yet to be proved. If safe modes are listed, there is a row for each mode."""
+        if self.allowed is not None:
+            self.moves = (self.patterns[0] == np.arange(modes)[:, None]) | (self.allowed != 0)
         looks = kind in ("reach", "recur", "formula", "capture") or self.costs
         require("holds" not in arrays or not looks, "it holds modes, and its goal does not allow that")
         require("next_memory" in arrays or self.memories == 1, "it has memories that it cannot reach")

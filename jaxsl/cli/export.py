@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
+from jaxsl import limits
 from jaxsl.cli import options
 from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import say, tell
@@ -29,4 +30,4 @@ def export(
     elif loaded.verdict != "proved":
         tell("warning", f"the verdict was {loaded.verdict}, so the table does not serve the whole start set.")
     size = out.stat().st_size if out.is_file() else 0
-    say(f"wrote {out}" + f" ({size / 1e6:.1f} MB; fewer cells give a smaller table)" * (size >= 1e6))
+    say(f"wrote {out}" + f" ({limits.in_units(size)}; fewer cells give a smaller table)" * (size >= 1e6))

@@ -127,11 +127,10 @@ class Atlas:
         ]
         blocks = list(map(Interval, np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] for edge in edges))))
         rate, jacobian = dynamics.value.enclose(blocks), dynamics.jacobian.enclose(blocks)
-        # A path that is steered to the middle of its parameters' effect takes its substeps one by one.
-        composed = affine_leg(dynamics, plan.stepping) if dynamics.affine and not dynamics.uncertain.any() else None
         steers = dynamics.uncertain.any() or plan.crosses_jumps and dynamics.jumps.any()
         offset = steering.offsets(dynamics, blocks, jacobian) if steers else None
-        assert composed is None or offset is None
+        # A leg that is composed in advance cannot be steered.
+        composed = affine_leg(dynamics, plan.stepping) if dynamics.affine and not steers else None
         return Atlas(motion, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed, offset)
 
     @property

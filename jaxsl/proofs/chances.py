@@ -62,15 +62,16 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
     assert goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
     require_sound_device(diffusion, job.placement)
     safe = cells.safe(problem, grid)
-    backup = _sweeps(problem, job, diffusion, plan, _failing(safe))
+    unsafe = _failing(safe)
+    backup = _sweeps(problem, job, diffusion, plan, unsafe)
     with job.monitor.stage("recursion") as advance:
         if problem.target is not None:
             target = safe & cells.inside(problem, grid, problem.target)
-            risks, own, sweeps = _eventually(job, backup, safe, target, goal.steps, goal.risk, plan, advance)
+            risks, own, sweeps = _eventually(job, backup, unsafe, target, goal.steps, goal.risk, plan, advance)
         elif goal.steps <= plan.most_tables:
-            risks, own, sweeps = _stay(job, backup, safe, goal.steps, advance)
+            risks, own, sweeps = _stay(job, backup, unsafe, goal.steps, advance)
         else:
-            risks, own, sweeps = _stay_with_one_table(job, backup, safe, goal.steps, advance)
+            risks, own, sweeps = _stay_with_one_table(job, backup, unsafe, goal.steps, advance)
     sentences = noisy.assumptions_of(problem, rigorous=True)
     controller = controller_of(problem, problem, grid, **own, risks=np.stack(risks), assumptions=sentences)
     return Finding(controller, risks.lower > goal.risk, {"risk": goal.risk, "sweeps": sweeps})
@@ -139,9 +140,9 @@ def _failing(codes: np.ndarray) -> Risks:
     return Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
 
 
-def _stay(job: Job, backup: _Sweeps, safe: np.ndarray, steps: int, advance: Advance) -> tuple[Risks, Any, int]:
+def _stay(job: Job, backup: _Sweeps, unsafe: Risks, steps: int, advance: Advance) -> tuple[Risks, Any, int]:
     """R₀ is 0 where the state is safe. There, R_j is the least expected R_{j−1} over the modes. Elsewhere it is 1."""
-    risks = unsafe = _failing(safe)
+    risks = unsafe
     rows = [np.where(unsafe.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
     for left, found in enumerate(backup(unsafe, steps, None, None), 1):
         risks = found[0]
@@ -151,10 +152,10 @@ def _stay(job: Job, backup: _Sweeps, safe: np.ndarray, steps: int, advance: Adva
 
 
 def _stay_with_one_table(
-    job: Job, backup: _Sweeps, safe: np.ndarray, steps: int, advance: Advance
+    job: Job, backup: _Sweeps, unsafe: Risks, steps: int, advance: Advance
 ) -> tuple[Risks, Any, int]:
     """The modes that are best with many periods left are applied in all, and the upper bound is worked out for them."""
-    risks = unsafe = _failing(safe)
+    risks = unsafe
     trial = max(steps // 4, min(steps, 64))
     for sweep, found in enumerate(backup(unsafe, trial, None, None)):
         policy = found[1]
@@ -168,7 +169,7 @@ def _stay_with_one_table(
 def _eventually(
     job: Job,
     backup: _Sweeps,
-    safe: np.ndarray,
+    unsafe: Risks,
     target: np.ndarray,
     steps: int,
     risk: float,
@@ -180,7 +181,7 @@ def _eventually(
     The controller may use fewer periods than it has. The lower recursion is monotone, and moves no two risks further
     apart. So if a sweep lowers the lower bound by at most η, each one that is left lowers it by at most η too.
     """
-    unsafe, away = _failing(safe), _failing(target)
+    away = _failing(target)
     risks, rows = away, [np.where(away.upper < 1, 0, -1).astype(narrowest_int(job.dynamics.modes))]
     for sweeps, (earlier, modes) in enumerate(backup(away, steps, away, None), 1):
         risks, before = earlier, risks

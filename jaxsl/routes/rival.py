@@ -109,14 +109,14 @@ class Rival:
         if self.settings.cells is None and self.problem.dimension > _GRID_STATES:
             return None
         problem, survey = self.problem, self._plays[1]
-        first = np.clip(_FIRST_ROWS / survey.dynamics.modes, 1024, max(min(128.0**problem.dimension, 65536), 1024))
-        aims = [problem.target] if problem.target else list(problem.regions.values())
-        shares = np.min([np.ones(problem.dimension), *(cells.shares_of(problem, aim) for aim in aims)], axis=0)
-        proportions = cells.for_boxes(survey, shares.clip(1e-3))
-        counts = cells.shaped(proportions, first * pace.GROWTH**self.rounds)
         if (given := self.settings.cells) is not None:  # There is no time limit, so the work is bounded instead.
             most = max(math.prod(given) / len(self.shares), _GIVEN_ROWS / survey.dynamics.modes)
             counts = given if math.prod(given) <= most else cells.shaped(np.array(given, float), most)
+        else:
+            first = np.clip(_FIRST_ROWS / survey.dynamics.modes, 1024, max(min(128.0**problem.dimension, 65536), 1024))
+            aims = [problem.target] if problem.target else list(problem.regions.values())
+            shares = np.min([np.ones(problem.dimension), *(cells.shares_of(problem, aim) for aim in aims)], axis=0)
+            counts = cells.shaped(cells.for_boxes(survey, shares.clip(1e-3)), first * pace.GROWTH**self.rounds)
         size = math.prod(counts)
         need = costs.of_feedback(survey, self.settings.placement, size) + size * _FORMULA_BYTES * bool(problem.regions)
         fits = need + OVERHEAD <= self.memory_limit and size <= windows.MOST_POOLED >> len(problem.periodic)
