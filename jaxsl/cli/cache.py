@@ -2,11 +2,15 @@
 
 import atexit
 import contextlib
+import functools
 import glob
+import itertools
 import os
 import re
+import sys
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from jaxsl.files.locks import discard
@@ -14,12 +18,15 @@ from jaxsl.files.locks import discard
 _CAP_BYTES = 128 << 20
 _BLOCK_BYTES = 4096
 _UNREADABLE = "Error reading persistent compilation cache entry for '(.*?)': "
+_UNWRITABLE = "Error writing persistent compilation cache entry for '.*?': (.*)"
+_CHECKSUM_BYTE, _CHECKSUM_BIT = 4, 0b100  # The Content_Checksum_Flag in the header of a zstd frame.
 
 
 def keep_compiled_code() -> None:
     import jax
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    _require_checksums()
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         # Other programs may keep their code there too, so its size is the user's to limit.
         _repair_on_warning(Path(os.environ["JAX_COMPILATION_CACHE_DIR"]))
@@ -36,17 +43,51 @@ def keep_compiled_code() -> None:
             atexit.register(_trim, folder, _CAP_BYTES if cap < 0 else cap)
 
 
+def _require_checksums() -> None:
+    """Have zstd write checksums, and refuse an entry without one. Other programs can still read what is written.
+
+    JAX packs entries with zstd if it can import that, and asks for no checksum, so damaged machine code would be run.
+    Otherwise it uses zlib, which always has one.
+    """
+    if zstd := sys.modules.get("compression.zstd"):
+        decompress, options = zstd.decompress, {zstd.CompressionParameter.checksum_flag: 1}
+        vars(zstd).update(
+            compress=functools.partial(zstd.compress, options=options),
+            decompress=lambda data: decompress(_with_checksum(data)),
+        )
+    elif zstandard := sys.modules.get("zstandard"):
+        reader = zstandard.ZstdDecompressor
+        checking = SimpleNamespace(decompress=lambda data: reader().decompress(_with_checksum(data)))
+        vars(zstandard).update(
+            ZstdCompressor=functools.partial(zstandard.ZstdCompressor, write_checksum=True),
+            ZstdDecompressor=lambda: checking,
+        )
+
+
+def _with_checksum(frame: bytes) -> bytes:
+    if len(frame) <= _CHECKSUM_BYTE or not frame[_CHECKSUM_BYTE] & _CHECKSUM_BIT:
+        raise ValueError("The entry has no checksum.")
+    return frame
+
+
 def _repair_on_warning(folder: Path) -> None:
-    """JAX warns of an entry that it cannot read, compiles the code again, and stores it only if the entry is gone."""
-    show = warnings.showwarning
+    """JAX warns of an entry that it cannot read, compiles the code again, and stores it only if the entry is gone.
+
+    It also warns of each entry that it cannot write, and names no file. One warning that names the folder is shown.
+    """
+    show, failures = warnings.showwarning, itertools.count()
 
     def repair(message: Any, *place: Any, **more: Any) -> None:
         if unreadable := re.match(_UNREADABLE, str(message)):
             # The warning names the function, and not which of its entries it was.
             for entry in folder.glob(f"{glob.escape(unreadable[1])}-*-cache"):
                 discard(entry)
-        else:
+        elif not (unwritable := re.match(_UNWRITABLE, str(message))):
             show(message, *place, **more)
+        elif not next(failures):
+            show(
+                f"Cannot keep compiled code in {folder}, so it will be compiled again: {unwritable[1]}", *place, **more
+            )
 
     warnings.filterwarnings("always", _UNREADABLE)
     warnings.showwarning = repair

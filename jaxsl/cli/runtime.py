@@ -19,6 +19,8 @@ _M_ARENA_MAX = -8  # From glibc's malloc.h.
 def start(*, distributed: bool = False, painter: Painter | None = None, modules: Sequence[str] = ()) -> None:
     """Import JAX and the `modules`, keep compiled code between runs and, if asked, join the other processes."""
     _fit_ulimits()
+    # JAX would take three quarters of a GPU's memory at once, which leaves too little for a second process.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if painter is not None:
         painter.start()
     # Modules live as long as the process, so searching them for garbage is lost time, now and later.

@@ -4,7 +4,7 @@ import sys
 from typing import Annotated
 
 import jaxsl
-from jaxsl.cli import options
+from jaxsl.cli import options, runtime
 from jaxsl.cli.arguments import Option
 from jaxsl.cli.terminal import as_json, progress_bar, say
 
@@ -19,6 +19,8 @@ def verify(
     json: options.Json = False,
 ) -> None:
     """Prove a controller's claim again, with a small separate program. Exit status 1 unless it is verified."""
+    if problem is not None:
+        runtime.start()
     other = None if problem is None else jaxsl.load_problem(problem)
     with progress_bar() as progress:
         verification = jaxsl.verify(controller, other, time_limit=time_limit, workers=workers, progress=progress)
