@@ -1,8 +1,9 @@
-"""How much memory this process may use, and the error when it runs out."""
+"""How much memory and how many cores this process may use, and the error when memory runs out."""
 
 import contextlib
 import errno
 import functools
+import math
 import os
 import re
 import sys
@@ -16,7 +17,10 @@ from jaxsl.limits import in_units
 
 _SHARE = 0.85
 _PROC = Path("/proc/self")
-_CGROUP_FILES = {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", "memory.high")}
+_CGROUP_FILES: dict[str, dict[str, tuple[str, ...]]] = {
+    "memory": {"cgroup": ("memory.limit_in_bytes",), "cgroup2": ("memory.max", "memory.high")},
+    "cpu": {"cgroup": ("cpu.cfs_quota_us",), "cgroup2": ("cpu.max",)},
+}
 # XLA, the loader and the threading module have no type of error for it, so only their words tell.
 _EXHAUSTED = re.compile(
     "RESOURCE_EXHAUSTED|[Oo]ut of memory|Cannot allocate memory|bad_alloc|failed to map segment|can't start new thread"
@@ -90,18 +94,22 @@ def _physical() -> Limit:
 
 
 def _cgroups() -> Iterator[Limit]:
-    """Containers, Slurm and systemd put a process in nested control groups, and the limit of each one binds."""
-    for path in _cgroup_files(_text(_PROC / "cgroup"), _text(_PROC / "mountinfo")):
+    for path in _cgroup_files("memory"):
         if (size := _text(path).strip()).isdigit():
             yield Limit(int(size), f"the cgroup limit in {path}")
 
 
-@functools.lru_cache(1)
-def _cgroup_files(memberships: str, mount_table: str) -> list[Path]:
+def _cgroup_files(resource: str) -> list[Path]:
+    """Containers, Slurm and systemd put a process in nested control groups, and the limit of each one binds."""
+    return _limit_files(resource, _text(_PROC / "cgroup"), _text(_PROC / "mountinfo"))
+
+
+@functools.lru_cache(len(_CGROUP_FILES))
+def _limit_files(resource: str, memberships: str, mount_table: str) -> list[Path]:
     """Those that may hold a limit. To find them takes longer than a small synthesis can spare at each call."""
     groups, paths = {}, list[Path]()
     for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", memberships, re.MULTILINE):
-        if not controllers or "memory" in controllers.split(","):
+        if not controllers or resource in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     for root, mount, kind in re.findall(r"^\S+ \S+ \S+ (\S+) (\S+) .* - (cgroup2?) ", mount_table, re.MULTILINE):
         if kind in groups:
@@ -109,7 +117,7 @@ def _cgroup_files(memberships: str, mount_table: str) -> list[Path]:
             own, root = groups[kind], _unescaped(root)
             inner = own.relative_to(root) if own.is_relative_to(root) else PurePosixPath()
             folders = (Path(_unescaped(mount), folder) for folder in (inner, *inner.parents))
-            paths += [folder / name for folder in folders for name in _CGROUP_FILES[kind]]
+            paths += [folder / name for folder in folders for name in _CGROUP_FILES[resource][kind]]
     return [path for path in paths if os.path.exists(path)]
 
 
@@ -146,5 +154,10 @@ def _unescaped(field: str) -> str:
 
 
 def usable_cores() -> int:
-    """How many of the machine's cores this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """How many of the machine's cores this process may run on, and its cgroups' quotas of CPU time can keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    for path in _cgroup_files("cpu"):
+        # Version 2 has the period after the quota, and version 1 in a file of its own. No quota is "max" or -1.
+        if share := re.match(r"([1-9]\d*)\s+([1-9]\d*)", f"{_text(path)} {_text(path.with_name('cpu.cfs_period_us'))}"):
+            cores = min(cores, math.ceil(int(share[1]) / int(share[2])))
+    return cores

@@ -17,6 +17,21 @@ GIB = 2**30
 UNLIMITED = 2**63 - 4096
 
 
+@pytest.fixture
+def join_cgroup(tmp_path, monkeypatch):
+    def join(membership, root, kind, files):
+        mount = tmp_path / "control groups"
+        for name, size in files.items():
+            (mount / name).parent.mkdir(parents=True, exist_ok=True)
+            (mount / name).write_text(f"{size}\n")
+        escaped = str(mount).replace(" ", "\\040")
+        (tmp_path / "cgroup").write_text(membership + "\n")
+        (tmp_path / "mountinfo").write_text(f"36 32 0:33 {root} {escaped} rw shared:9 - {kind} cgroup rw\n")
+        monkeypatch.setattr(memory, "_PROC", tmp_path)
+
+    return join
+
+
 @pytest.mark.parametrize(
     ("membership", "root", "kind", "files", "binding"),
     [
@@ -35,17 +50,26 @@ UNLIMITED = 2**63 - 4096
     ],
     ids=["container", "nested", "high", "version 1", "version 1 in a container"],
 )
-def test_the_default_limit_honours_cgroups(membership, root, kind, files, binding, tmp_path, monkeypatch):
-    mount = tmp_path / "control groups"
-    for name, size in files.items():
-        (mount / name).parent.mkdir(parents=True, exist_ok=True)
-        (mount / name).write_text(f"{size}\n")
-    escaped = str(mount).replace(" ", "\\040")
-    (tmp_path / "cgroup").write_text(membership + "\n")
-    (tmp_path / "mountinfo").write_text(f"36 32 0:33 {root} {escaped} rw shared:9 - {kind} cgroup rw\n")
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
+def test_the_default_limit_honours_cgroups(membership, root, kind, files, binding, join_cgroup):
+    join_cgroup(membership, root, kind, files)
     with pytest.raises(jaxsl.InputError, match=rf"870.4 MiB \(85% of the cgroup limit in .*groups/{binding}\)"):
         jaxsl.synthesize(jaxsl.load_problem("dcdc"), cells=10_000)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "cores"),
+    [
+        ("0::/job/step", {"job/step/cpu.max": "max 100000", "job/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "1000 100000"}, 1),
+        ("0::/", {"cpu.max": "900000 1000"}, 64),
+        ("3:cpuset:/b\n2:cpu,cpuacct:/a", {"a/cpu.cfs_quota_us": 100000, "a/cpu.cfs_period_us": 50000}, 2),
+        ("2:cpu:/", {"cpu.cfs_quota_us": -1, "cpu.cfs_period_us": 100000}, 64),
+    ],
+)
+def test_the_cores_honour_a_quota_of_cpu_time(membership, files, cores, join_cgroup, monkeypatch):
+    join_cgroup(membership, "/", "cgroup2" if membership.startswith("0") else "cgroup", files)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
+    assert memory.usable_cores() == cores
 
 
 def test_the_default_limit_honours_the_smallest_gpu():

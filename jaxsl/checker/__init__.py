@@ -19,10 +19,11 @@ compared, or serve as guesses, and integers are exact. Read it in this order:
     run        all of these, and the verdict
     text       the equations and the claim, in words
 
-These two cannot make `verified` false:
+These three cannot make `verified` false:
 
     witnesses  looks for a state that fails
     pool       runs the checks on all cores
+    pace       estimates the time that is left
 
 A proof depends on this folder.
 """

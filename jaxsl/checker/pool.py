@@ -11,6 +11,10 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OPENBLAS", "OMP", "MKL", "BLIS")} | {
+    "VECLIB_MAXIMUM_THREADS": "1"
+}
+"""For the environment of a process that has one core. NumPy's BLAS would start a thread for each of the machine's."""
 _SAME_PATH = "import pickle, sys; sys.path[:] = pickle.load(sys.stdin.buffer); "
 
 
@@ -31,7 +35,11 @@ def results(code: str, jobs: Sequence[Any], tick: Callable[[], None]) -> Iterato
         for job in jobs:
             tick()
             command, pipe = [sys.executable, "-P", "-c", _SAME_PATH + code], subprocess.PIPE
-            processes.append(subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL))
+            processes.append(
+                subprocess.Popen(
+                    command, stdin=pipe, stdout=pipe, stderr=subprocess.DEVNULL, env=os.environ | ONE_THREAD
+                )
+            )
             threading.Thread(target=serve, args=(processes[-1], job), daemon=True).start()
         running = len(processes)
         while running:

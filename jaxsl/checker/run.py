@@ -4,7 +4,9 @@ import contextlib
 import functools
 import json
 import math
+import os
 import pickle
+import random
 import sys
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -16,6 +18,7 @@ from flint import ctx
 from jaxsl.checker import games, pool, search, tables, text, wholesale
 from jaxsl.checker.claim import ARRAYS, Claim, Finding
 from jaxsl.checker.numbers import PRECISION
+from jaxsl.checker.pace import Pace
 
 _ALONE_SECONDS = 1.0
 """A check that ends sooner is not worth starting more processes."""
@@ -23,7 +26,8 @@ _MOST_DOUBTS = 4
 """After an entry in doubt it goes on a little, since another may be plainly false."""
 _WORKER = "from jaxsl.checker.run import work; work()"
 Task = Callable[[], None]
-Result = tuple[int, dict[str, Any] | None]
+Result = tuple[int, dict[str, Any] | None, tuple[int, float]]
+"""A task's place in the list, what it found, and which process spent how many seconds on it."""
 
 
 def read(file: BinaryIO) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -41,12 +45,7 @@ def check(
 ) -> dict[str, Any]:
     """The verdict, with its reason, the entry and a state if there are any, and what was and was not checked."""
     deadline, report = time.monotonic() + seconds, {"checked": [], "unchecked": [], "entries": 0}
-    shares = [0.0]
-
-    def advance(share: float) -> None:
-        shares.append(share)
-        progress(share)
-
+    pace = Pace(workers)
     with _precise():
         try:
             claim = Claim(header, arrays, deadline)
@@ -57,16 +56,11 @@ def check(
             }
             tables.check(claim)
             claim.moves &= ~wholesale.passed(claim)
-            return report | _check_entries(claim, workers, advance)
+            return report | _check_entries(claim, workers, pace, progress)
         except Finding as finding:
             return report | finding.data
         except TimeoutError:
-            reason = f"Time ran out with {shares[-1]:.0%} of the work done."
-            if shares[-1]:
-                reason += (
-                    f" All of it would take about {math.ceil(seconds / shares[-1] / 60):,} min, or less on more cores."
-                )
-            return report | Finding("inconclusive", reason).data
+            return report | Finding("inconclusive", pace.forecast()).data
 
 
 @contextlib.contextmanager
@@ -92,12 +86,13 @@ def _tasks(claim: Claim) -> list[Task]:
     return tasks
 
 
-def _check_entries(claim: Claim, workers: int, progress: Callable[[float], None]) -> dict[str, Any]:
+def _check_entries(claim: Claim, workers: int, pace: Pace, progress: Callable[[float], None]) -> dict[str, Any]:
     tasks, doubts = _tasks(claim), list[dict[str, Any]]()
-    waiting = set(range(len(tasks)))
+    waiting, pace.total = set(range(len(tasks))), len(tasks)
     with contextlib.closing(_results(claim, tasks, workers)) as results:
-        for index, found in results:
+        for index, found, spent in results:
             waiting.remove(index)
+            pace.add(*spent)
             progress(1 - len(waiting) / len(tasks))
             if found and found["verdict"] == "rejected":
                 return found
@@ -110,24 +105,26 @@ def _check_entries(claim: Claim, workers: int, progress: Callable[[float], None]
 
 
 def _done(tasks: Sequence[Task], index: int) -> Result:
+    began, found = time.monotonic(), None
     try:
         tasks[index]()
     except Finding as finding:
-        return index, finding.data
+        found = finding.data
     except (ArithmeticError, MemoryError) as error:
-        return index, Finding("inconclusive", f"The numbers or the memory ran out ({type(error).__name__}).").data
-    return index, None
+        found = Finding("inconclusive", f"The numbers or the memory ran out ({type(error).__name__}).").data
+    return index, found, (os.getpid(), time.monotonic() - began)
 
 
 def _results(claim: Claim, tasks: Sequence[Task], workers: int) -> Generator[Result, None, None]:
-    deadline, first = claim.deadline, 0
+    # Neighbours cost alike, so in their own order the share that is done would say little about the time.
+    order, deadline, first = random.Random(0).sample(range(len(tasks)), len(tasks)), claim.deadline, 0
     claim.deadline = min(deadline, time.monotonic() + _ALONE_SECONDS) if workers > 1 else deadline
     with contextlib.suppress(TimeoutError):
         while first < len(tasks):
-            yield _done(tasks, first)
+            yield _done(tasks, order[first])
             first += 1
     claim.deadline = deadline
-    shares = [range(start, len(tasks), workers) for start in range(first, min(first + workers, len(tasks)))]
+    shares = [order[start::workers] for start in range(first, min(first + workers, len(tasks)))]
     yield from pool.results(_WORKER, [(claim.header, claim.arrays, claim.moves, share) for share in shares], claim.tick)
 
 
