@@ -7,7 +7,9 @@ import subprocess
 import sys
 from typing import TYPE_CHECKING
 
+from jaxsl.checker.pool import ONE_THREAD
 from jaxsl.memory import usable_cores
+from jaxsl.plots import fonts
 
 if TYPE_CHECKING:
     from jaxsl.plots.scene import Scene
@@ -30,7 +32,7 @@ class Painter:
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
                     stderr=subprocess.DEVNULL,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                    env=os.environ | ONE_THREAD,
                 )
 
     def preview(self, draft: "Scene") -> None:
@@ -38,13 +40,19 @@ class Painter:
         self._send(draft, final=False)
 
     def png(self, scene: "Scene") -> bytes:
+        png, missing = self._painted(scene)
+        fonts.warn_of_missing(missing)
+        return png
+
+    def _painted(self, scene: "Scene") -> tuple[bytes, str]:
         self._send(scene, final=True)
         if self.process and self.process.stdout:
             with contextlib.suppress(EOFError, pickle.UnpicklingError):
                 return pickle.load(self.process.stdout)
         from jaxsl.plots.easel import Easel
 
-        return Easel().png(scene)
+        easel = Easel()
+        return easel.png(scene), easel.missing
 
     def close(self) -> None:
         if process := self.process:

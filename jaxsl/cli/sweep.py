@@ -31,5 +31,7 @@ def sweep(
     verdicts = collections.Counter(row["verdict"] for row in rows)
     tally = ", ".join(f"{count} {verdict}" for verdict, count in sorted(verdicts.items()))
     say(f"{counted(len(rows), 'run')}: {tally}")
+    if verdicts["error"]:
+        say("results.csv says why a run failed. The same command tries those runs again.")
     drawn = not no_plot and failures.try_plot(lambda: save_chart(runs, rows, plot))
     say(f"wrote results.csv{' and plot.png' if drawn else ''} in {out}")

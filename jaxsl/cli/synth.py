@@ -12,7 +12,7 @@ from jaxsl.cli.arguments import Option
 from jaxsl.cli.painter import Painter
 from jaxsl.cli.terminal import as_json, progress_bar, say
 from jaxsl.errors import InputError
-from jaxsl.files.atomic import require_writable, write_files
+from jaxsl.files.atomic import Written, require_writable, write_files
 
 _MODULES = ("jaxsl.language.problem_file", "jaxsl.synthesis")
 
@@ -83,19 +83,19 @@ def synth(
     if jax.process_index() == 0:
         # The proof is saved and reported before the plot begins, so nothing that befalls the plot can lose it.
         summary = as_json(figures := result.summary())
-        write_files(
+        saved = write_files(
             {controller_file: result.controller._write, summary_file: lambda file: file.write(f"{summary}\n".encode())},
             outdated=[plot_file],
         )
         say(summary if json else report.text(figures, loaded, result.controller, folder))
-        drawn = not no_plot and failures.try_plot(lambda: _draw(result, view, painter, plot_file))
+        drawn = not no_plot and failures.try_plot(lambda: _draw(result, view, painter, plot_file, saved))
         if not json:
             say(*words.table([("wrote", f"controller.npz, summary.json{', plot.png' * drawn} in {folder}")]))
     sys.exit(0 if result.verdict == "proved" else 1)
 
 
-def _draw(result: "jaxsl.Result", view: dict[str, Any], painter: Painter, path: Path) -> None:
+def _draw(result: "jaxsl.Result", view: dict[str, Any], painter: Painter, path: Path, saved: Written) -> None:
     from jaxsl.plots.entry import scene_of
 
     png = painter.png(scene_of(result, **view, preview=painter.preview))
-    write_files({path: lambda file: file.write(png)})
+    write_files({path: lambda file: file.write(png)}, beside=saved)

@@ -5,15 +5,14 @@ import errno
 import io
 import json
 import os
-import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxsl.errors import InputError
+from jaxsl.files.text import visible
 
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LOG_SECONDS = 5.0
 _STAGES = {
     "constants": "bounding the dynamics",
@@ -60,7 +59,7 @@ def guard_streams() -> None:
 def say(text: object, *, error: bool = False) -> None:
     """Print text, which may hold a user's names, so that it can neither fail to encode nor steer the terminal."""
     stream = sys.stderr if error else sys.stdout
-    plain = _CONTROL.sub("?", str(text))
+    plain = visible(str(text))
     print(plain.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8"), file=stream)
 
 

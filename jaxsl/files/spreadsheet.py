@@ -1,12 +1,13 @@
 """CSV cells that a spreadsheet reads as they are meant."""
 
 import re
-import unicodedata
+
+from jaxsl.files.text import one_line
 
 
 def text_cell(text: str) -> str:
     """Text on one line. Unless it is plainly a word, an apostrophe keeps it from becoming a formula, number or date."""
-    text = "".join(" " if unicodedata.category(char) in ("Cc", "Cs", "Zl", "Zp") else char for char in text)
+    text = one_line(text)
     if text and not (text[0].isalpha() or text[0] == "_" or re.fullmatch("[0-9]+( x [0-9]+)+", text)):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if re.search('[",; ]', text) else text

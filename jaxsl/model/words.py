@@ -7,6 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxsl.files.text import visible
+
 COLUMNS, INDENT = 80, 14
 
 
@@ -38,7 +40,7 @@ def roundings(state: np.ndarray, widths: np.ndarray) -> np.ndarray:
 def wrapped(text: str, first: str = "", rest: str = "  ") -> str:
     """Lines that fit a terminal, with these indents. A number stays with its name, as in x = 1."""
     # Control characters would be counted and not shown. Two others stand in: one binds, one adds a column.
-    plain = re.sub("[\x00-\x1f\x7f-\x9f]", "?", re.sub("[\t\n]", " ", text)).replace(" = ", "\1=\1")
+    plain = visible(re.sub("[\t\n]", " ", text)).replace(" = ", "\1=\1")
     plain = re.sub(r"(\[[^][ ,]+,) ([^][ ,]+\])", "\\1\1\\2", plain)  # A range stays on one line.
     marked = "".join(char + "\2" * (unicodedata.east_asian_width(char) in "WF") for char in plain)
     lines = textwrap.fill(marked, COLUMNS, initial_indent=first, subsequent_indent=rest, break_on_hyphens=False)

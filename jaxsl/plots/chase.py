@@ -11,7 +11,7 @@ from jaxsl.files.atomic import PathLike, write_files
 from jaxsl.model import words
 from jaxsl.model.game import ROLES, Game
 from jaxsl.model.sets import spread
-from jaxsl.plots import figures, layers, painting, regions, shapes, slices, tracks
+from jaxsl.plots import figures, fonts, layers, painting, regions, shapes, slices, tracks
 from jaxsl.plots.figures import label
 from jaxsl.plots.regions import Subject
 from jaxsl.plots.scene import Numbers, Panel, Scene, Shape, Track
@@ -131,6 +131,7 @@ def animate(game: Game, runs: Simulation, path: PathLike) -> None:
 
     paths, frames = _paths(game, runs), []
     figure = painting.paint(Scene(label(runs.controller.name), "", [_play(game, runs)]), size=(3.6, 3.6))
+    fonts.supply(figure)
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
     moving: dict[Any, Any] = {artist.get_gid(): artist for artist in axes.get_children()}
     for count in np.unique(np.linspace(1, len(paths[0]), min(len(paths[0]) // 8 + 2, _FRAMES)).astype(int)):

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.plots import artists, figures, painting
+from jaxsl.plots import artists, figures, fonts, painting
 from jaxsl.plots.scene import Numbers, Panel, Scene, Shape, Track
 
 _STOCK = 8
@@ -22,13 +22,15 @@ class Easel:
         self.blank: Any = painting.blank(stock)
         self.draft: Scene | None = None
         self.canvas: Any = None
+        self.missing = ""
+        """The characters that no font could draw."""
 
     def prepare(self, draft: Scene) -> None:
         """Paint all but the tracks of the first panel, of which only the roles need be known."""
         from matplotlib.backends.backend_agg import FigureCanvasAgg
 
         self.draft, self.canvas = draft, FigureCanvasAgg(painting.paint(draft, figure=self.blank))
-        self.blank = None
+        self.blank, self.missing = None, fonts.supply(self.canvas.figure)
         for line in self.canvas.figure.axes[0].lines:
             line.set_visible(not line.get_gid())
         figures.quietly(self.canvas.draw)
@@ -54,7 +56,7 @@ def _surroundings(scene: Scene) -> tuple[Any, ...]:
 
 
 def serve() -> None:
-    """Read scenes from standard input, each with whether it is final, and write the final one's PNG."""
+    """Read scenes from standard input, each with whether it is final, and write the final one's PNG and `missing`."""
     if hasattr(signal, "pthread_sigmask"):  # The command line blocks these, and that is inherited.
         signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
     gc.disable()
@@ -66,7 +68,7 @@ def serve() -> None:
             scene, final = pickle.load(sys.stdin.buffer)
             if not final:
                 easel.prepare(scene)
-        pickle.dump(easel.png(scene), answers)
+        pickle.dump((easel.png(scene), easel.missing), answers)
     os._exit(0)
 
 

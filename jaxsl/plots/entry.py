@@ -11,7 +11,7 @@ from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
-from jaxsl.plots import chase, figures, histories, painting, regions, slices
+from jaxsl.plots import chase, figures, fonts, histories, painting, regions, slices
 from jaxsl.plots.regions import Preview, Subject
 from jaxsl.plots.scene import Scene
 from jaxsl.precision import float64
@@ -60,6 +60,7 @@ def plot(
         figure = histories.draw(known.claim, known.runs, scene)
     else:
         figure = painting.paint(scene)
+    fonts.warn_of_missing(fonts.supply(*(targets or [figure])))
     if animated:
         assert path is not None and isinstance(known.claim, Game)
         if (play := known.runs or chase.one_play(known)) is None:

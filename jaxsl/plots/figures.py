@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from jaxsl.errors import InputError
 from jaxsl.files.atomic import PathLike, write_files
+from jaxsl.files.text import one_line
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,11 +52,12 @@ def _figure_type() -> type["Figure"]:
 
 def label(text: object, most: int = 40) -> str:
     """A user's text on one line that fits a figure."""
-    plain = "".join(" " if unicodedata.category(char) in ("Cc", "Cs") else char for char in str(text))
+    plain = one_line(str(text))
     return plain if len(plain) <= most else plain[: most - 1] + "…"
 
 
 def quietly(draw: Callable[[], object]) -> None:
+    """Matplotlib warns of each missing character at each drawing. `fonts` does so once, with advice."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         draw()

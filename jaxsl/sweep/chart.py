@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxsl.plots import figures
+from jaxsl.plots import figures, fonts
 from jaxsl.sweep.plan import Run
 
 _MARKS = {
@@ -37,6 +37,7 @@ def save_chart(runs: Sequence[Run], rows: Sequence[dict[str, str]], path: Path) 
         if not numeric:
             named = values[across][:: -(-len(places) // _MOST_TICKS)]
             axes.set_xticks([places[text] for text in named], list(map(figures.label, named)), rotation=30, ha="right")
+        fonts.warn_of_missing(fonts.supply(figure))
         figures.save(figure, path)  # Within the block, since drawing makes tick labels anew.
 
 

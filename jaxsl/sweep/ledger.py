@@ -1,4 +1,4 @@
-"""A sweep's CSV, which several processes append to.
+"""A sweep's CSV, which several processes add to.
 
 They agree through locks in a folder beside it: one for the table, and one per run. A process that dies loses its
 locks, so a killed run is simply taken up again.
@@ -12,68 +12,107 @@ from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
-from jaxsl.files.locks import discard, lock
+from jaxsl.files.atomic import naming, write_files
+from jaxsl.files.locks import discard, lock_or_lease
 from jaxsl.files.spreadsheet import text_cell
+from jaxsl.files.text import one_line
 
 _LONGEST_CELL = 30_000  # Spreadsheets hold 32,767 characters in a cell, and the csv module has a limit too.
 
 
 class Ledger:
-    def __init__(self, path: Path, columns: Sequence[str]) -> None:
-        self.path, self.columns = path, list(columns)
+    """Its `rows` are keyed by the first column. Adding one removes the `plot` of the others."""
+
+    def __init__(self, path: Path, columns: Sequence[str], plot: Path) -> None:
+        self.path, self.columns, self.plot = path, list(columns), plot
         self.rows: dict[str, dict[str, str]] = {}
-        self._read, self._locks = 0, path.with_name(".claims")
+        self._locks, self._lines = path.with_name(".claims"), list[bytes]()
+        self._read, self._edition = 0, b""
+        self._edition_file = self._locks / "edition"
+        """It changes whenever the table is written anew, which tells the others to read that from its start."""
         self._locks.mkdir(parents=True, exist_ok=True)
-        with lock(self._locks / "table", wait=True):
-            self.path.open("ab").close()
-            self._catch_up()
+        self.path.open("ab").close()
+        with self._turn():
+            pass
 
     @contextlib.contextmanager
     def claim(self, run: str, *, wait: bool) -> Iterator[bool]:
-        """Whether this process should do the run: no other is at it, and it has no row."""
-        with lock(self._locks / run, wait=wait) as held:
-            with lock(self._locks / "table", wait=True):
-                self._catch_up()
-            yield held and run not in self.rows
-        if run in self.rows:  # From now on its row keeps the others away.
-            discard(self._locks / run)
+        """Whether no other process is at this run. If so, its row is up to date."""
+        with lock_or_lease(self._locks / run, wait=wait) as held:
+            with self._turn():
+                pass
+            yield held
+            if held:
+                discard(self._locks / run)
 
-    def append(self, row: Mapping[str, Any]) -> None:
-        with lock(self._locks / "table", wait=True):
-            self._catch_up()
-            self._write([row.get(column) for column in self.columns])
+    def record(self, row: Mapping[str, Any]) -> None:
+        """Add the row, or put it in the place of its run's earlier one."""
+        line = _line([row.get(column) for column in self.columns])
+        run, *_ = cells = _cells(line)
+        with self._turn():
+            if cells == list(self.rows.get(run, {}).values()):
+                return
+            write_files({}, outdated=[self.plot])
+            if run in self.rows:
+                lines = [line if _cells(old)[:1] == [run] else old for old in self._lines]
+                self._edition_file.write_bytes(os.urandom(16))
+                write_files({self.path: lambda file: file.writelines(lines)})
+            else:
+                self._append(line)
             self._catch_up()
 
-    def _write(self, values: Sequence[Any]) -> None:
+    @contextlib.contextmanager
+    def _turn(self) -> Iterator[None]:
+        """Has the table alone, and up to date."""
+        with lock_or_lease(self._locks / "table", wait=True), naming(self.path):
+            self._catch_up()
+            yield
+
+    def _append(self, line: bytes) -> None:
         try:
             with self.path.open("ab") as file:
-                file.write((",".join(map(_cell, values)) + "\n").encode())
+                file.write(line)
                 file.flush()
                 os.fsync(file.fileno())
         except BaseException:
-            os.truncate(self.path, self._read)
+            with contextlib.suppress(OSError):
+                os.truncate(self.path, self._read)
             raise
 
     def _catch_up(self) -> None:
         """Read the rows added since the last look, and drop a last line that a killed process left unfinished."""
+        edition = self._edition_file.read_bytes() if self._edition_file.exists() else b""
+        if edition != self._edition:
+            self.rows, self._lines, self._read, self._edition = {}, [], 0, edition
         with self.path.open("rb") as file:
             file.seek(self._read)
-            data = file.read()
-        whole = data[: data.rfind(b"\n") + 1]
-        lines = whole.decode("utf-8-sig", "replace").split("\n")[:-1]
-        if not self._read:
-            header = ",".join(map(text_cell, self.columns))
-            if not (lines.pop(0).rstrip("\r") == header if lines else header.encode().startswith(data)):
-                raise InputError(f"{self.path} has other columns than this sweep. Choose another --out.")
-        for values in csv.reader(lines):
-            if len(values) == len(self.columns):
-                self.rows[values[0]] = dict(zip(self.columns, values, strict=True))
-        self._read += len(whole)
-        if len(whole) < len(data):
+            lines = file.readlines()
+        rest = lines.pop() if lines and not lines[-1].endswith(b"\n") else b""
+        header = _line(self.columns)
+        if not self._read and not (_is_header(lines[0], header) if lines else header.startswith(rest)):
+            raise InputError(f"{self.path} has other columns than this sweep. Choose another --out.")
+        for cells in map(_cells, lines[not self._read :]):
+            if len(cells) == len(self.columns):
+                self.rows[cells[0]] = dict(zip(self.columns, cells, strict=True))
+        self._lines += lines
+        self._read += sum(map(len, lines))
+        if rest:
             os.truncate(self.path, self._read)
         if not self._read:
-            self._write(self.columns)
+            self._append(header)
             self._catch_up()
+
+
+def _is_header(line: bytes, header: bytes) -> bool:
+    return list(map(one_line, _cells(line))) == _cells(header)
+
+
+def _cells(line: bytes) -> list[str]:
+    return next(csv.reader([line.decode("utf-8-sig", "replace").rstrip("\r\n").replace("\r", " ")]))
+
+
+def _line(values: Sequence[Any]) -> bytes:
+    return (",".join(map(_cell, values)) + "\n").encode()
 
 
 def _cell(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""Does the runs of a sweep that have no row yet."""
+"""Does the runs of a sweep that have no row yet, or only that of an error."""
 
 import hashlib
 import time
@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from jaxsl.errors import InputError
-from jaxsl.files.atomic import write_files
 from jaxsl.model.words import counted
 from jaxsl.monitor import Progress
 from jaxsl.sweep.ledger import Ledger
@@ -23,18 +22,23 @@ def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) 
     A new row outdates the `plot` of the earlier ones, so that is removed.
     """
     problem = "p" + hashlib.sha256(runs[0].text.encode()).hexdigest()[:8]
-    ledger = Ledger(table, ["run", *runs[0].values, *_FIGURES, "cells", "seconds", "error", "problem_hash"])
+    ledger = Ledger(table, ["run", *runs[0].values, *_FIGURES, "cells", "seconds", "error", "problem_hash"], plot)
     if any(row["problem_hash"] != problem for row in ledger.rows.values()):
         raise InputError(f"{table} is for another version of the problem file. Choose another --out.")
+    # An error may have been the machine's, such as a lack of memory. Each start tries those of earlier ones once more.
+    failed = {name for name, row in ledger.rows.items() if row["verdict"] == "error"}
+
+    def is_due(run: Run) -> bool:
+        return run.name not in ledger.rows or run.name in failed and ledger.rows[run.name]["verdict"] == "error"
+
     # The second pass waits for runs that other processes hold, and takes over those that they dropped.
     for wait in (False, True):
-        for run in (run for run in runs if run.name not in ledger.rows):
+        for run in filter(is_due, runs):
             with ledger.claim(run.name, wait=wait) as ours:
-                if ours:
-                    progress(counted(len(runs), "run"), len(ledger.rows) / len(runs))
-                    row = {"run": run.name, **run.values, **_outcome(run), "problem_hash": problem}
-                    write_files({}, outdated=[plot])
-                    ledger.append(row)
+                if ours and is_due(run):
+                    progress(counted(len(runs), "run"), (len(ledger.rows) - len(failed)) / len(runs))
+                    ledger.record({"run": run.name, **run.values, **_outcome(run), "problem_hash": problem})
+                    failed.discard(run.name)
     return [ledger.rows[run.name] for run in runs]
 
 

@@ -130,9 +130,9 @@ def test_ctrl_c_between_renames_waits_for_the_last(tmp_path, monkeypatch):
 
 
 def test_names_stay_text_in_plots_and_on_the_terminal(call, tmp_path):
-    name = "$\\undefined{ [bold]水 \x1b[2J$"
+    name = "$\\undefined{ [bold]Ж \x1b[2J$"
     status, output, error = call("synth", "dcdc", "--cells", "8", "--set", f"name={json.dumps(name)}", "--out", "o")
-    assert status in (0, 1) and "[bold]水 ?[2J$" in output and "warning" not in error
+    assert status in (0, 1) and "[bold]Ж ?[2J$" in output and "warning" not in error
     assert jaxsl.load_controller(tmp_path / "o" / "controller.npz").name == name
 
 

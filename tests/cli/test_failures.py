@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import jaxsl
+from jaxsl.cli.painter import Painter
 
 LAG = Path(__file__).parents[1] / "sweep" / "released" / "lag.toml"
 
@@ -119,3 +120,16 @@ def test_an_error_fits_a_terminal_and_is_one_line_in_a_log(terminal, call, monke
     lines = error.splitlines()
     assert status == 2 and error.startswith("error: ") and "vehicle" in error
     assert max(map(len, lines)) <= 80 if terminal else len(lines) == 1
+
+
+def test_a_plot_never_lands_beside_another_runs_controller(call, folder, monkeypatch):
+    paint = Painter.png
+
+    def overtaken(*arguments):
+        jaxsl.load_controller(Path(__file__).parents[1] / "fixtures" / "format-2-grid.npz").save("o/controller.npz")
+        return paint(*arguments)
+
+    monkeypatch.setattr(Painter, "png", overtaken)
+    status, output, error = call("synth", LAG, "--out", "o")
+    assert status == 0 and "Another run has replaced" in error and "plot.png" not in output
+    assert sorted(os.listdir(folder)) == ["controller.npz", "summary.json"]

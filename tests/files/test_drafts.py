@@ -5,6 +5,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from jaxsl.files.atomic import write_files
 
 SLOW_WRITER = """
@@ -58,3 +60,37 @@ def test_files_are_written_where_locks_do_not_work(tmp_path, monkeypatch):
     monkeypatch.setattr("fcntl.flock", refuse)
     write(tmp_path / "next")
     assert os.listdir(tmp_path) == ["next"]
+
+
+@pytest.mark.parametrize("step", ["os.fsync", "pathlib.Path.replace"])
+def test_an_error_in_writing_names_the_file_and_not_its_draft(step, tmp_path, monkeypatch):
+    def fail(first, *_):
+        raise OSError(errno.EDQUOT, "Disk quota exceeded", *([] if step == "os.fsync" else [str(first)]))
+
+    monkeypatch.setattr(step, fail)
+    with pytest.raises(OSError, match="quota exceeded: .*table.csv") as caught:
+        write(tmp_path / "table.csv")
+    assert caught.value.errno == errno.EDQUOT and os.listdir(tmp_path) == []
+
+
+SLOW_MOVER = """
+import os, pathlib, sys
+from jaxsl.files.atomic import write_files
+def replace(draft, path):
+    os.replace(draft, path)
+    print("moved", flush=True)
+    sys.stdin.readline()
+pathlib.Path.replace = replace
+write_files({pathlib.Path(sys.argv[1], name): lambda file: file.write(b"old") for name in "ab"})
+"""
+
+
+def test_files_that_belong_together_wait_for_those_of_another_process(tmp_path, monkeypatch):
+    command = [sys.executable, "-c", SLOW_MOVER, tmp_path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        assert other.stdout.readline()
+        monkeypatch.setattr("time.sleep", lambda _: other.stdin.close())  # It goes on once this process has to wait.
+        write_files({tmp_path / name: lambda file: file.write(b"new") for name in "ab"})
+        other.stdin.close()
+        other.stdout.read()
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {"a": b"new", "b": b"new"}

@@ -2,7 +2,9 @@
 
 import collections
 import csv
+import errno
 import logging
+import random
 import re
 import shutil
 import subprocess
@@ -12,6 +14,10 @@ from pathlib import Path
 
 import jax
 import pytest
+
+from jaxsl.files import locks
+from jaxsl.sweep import runner
+from jaxsl.sweep.ledger import Ledger
 
 SWEEP = 'problem = "two-tank"\n[values]\nperiod = { from = 0.06, to = 0.55, count = 50 }\ngrid.cells = 40\n'
 
@@ -132,3 +138,71 @@ def test_a_failing_plot_loses_no_sweep(released, call, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: 1 / 0)
     status, output, error = call("sweep", "sweep.toml", "--out", "o")
     assert status == 0 and "3 runs" in output and "plot.png" not in output and "plot failed" in error
+
+
+def test_a_run_that_failed_is_tried_again_in_its_row(released, call, monkeypatch):
+    tried = []
+
+    def exhausted(problem, **_):
+        tried.append(problem.period)
+        raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 1GiB.")
+
+    for _ in range(2):
+        with monkeypatch.context() as patch:
+            patch.setattr(runner, "synthesize", exhausted)
+            assert "3 error" in call("sweep", "sweep.toml", "--out", "new/o", "--no-plot")[1]
+    assert tried == [0.1, 0.2] * 2
+    assert "1 error, 2 proved" in call("sweep", "sweep.toml", "--out", "new/o", "--no-plot")[1]
+    found = [(row["period"], row["verdict"], bool(row["error"])) for row in rows(released / "new")]
+    assert found == [("-1", "error", True), ("0.1", "proved", False), ("0.2", "proved", False)]
+
+
+def test_a_process_sees_the_rows_that_another_has_replaced(tmp_path):
+    (tmp_path / "o").mkdir()
+    ledgers = [Ledger(tmp_path / "o" / "results.csv", ["run", "text"], tmp_path / "plot.png") for _ in range(2)]
+    generator, expected = random.Random(0), {}
+    for _ in range(60):
+        row = {"run": generator.choice("abcdefgh"), "text": "x" * generator.randrange(4)}
+        (ledger := generator.choice(ledgers)).record(row)
+        expected[row["run"]] = row
+        assert rows(tmp_path) == list(expected.values()) and ledger.rows == expected
+
+
+ON_ANOTHER_NODE = """
+import errno, fcntl, os, socket, sys
+def refuse(*_):
+    raise OSError(int(sys.argv[1]), "No locks")
+fcntl.flock, socket.gethostname = refuse, lambda: "another-node"
+from jaxsl.files import locks
+locks._LEASE_SECONDS = 0.5
+import jaxsl.sweep.runner, jaxsl.cli.main
+jaxsl.sweep.runner.synthesize = lambda *_, **__: os._exit(9)
+jaxsl.cli.main.main(["sweep", "sweep.toml", "--out", "new/o"])
+"""
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK], ids=errno.errorcode.get)
+def test_without_locks_a_run_that_died_on_another_node_is_taken_over(code, released, call, environment, monkeypatch):
+    def refuse(*_):
+        raise OSError(code, "No locks")
+
+    def wait(seconds, naps=iter(range(400)), sleep=time.sleep):  # noqa: B008
+        assert next(naps, None) is not None, "It waits for ever."
+        sleep(seconds)
+
+    assert subprocess.run([sys.executable, "-c", ON_ANOTHER_NODE, str(code)], env=environment).returncode == 9
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr("time.sleep", wait)
+    monkeypatch.setitem(vars(locks), "_LEASE_SECONDS", 0.5)
+    assert "1 error, 2 proved" in call("sweep", "sweep.toml", "--out", "new/o", "--no-plot")[1]
+
+
+def test_a_table_that_cannot_grow_is_named_and_stays_whole(released, call, monkeypatch):
+    def refuse(_):
+        raise OSError(errno.EFBIG, "File too large")
+
+    before, sweep = rows(released), released / "sweep.toml"
+    sweep.write_bytes(sweep.read_bytes().replace(b"0.2]", b"0.2, -2]"))
+    monkeypatch.setattr("os.fsync", refuse)
+    status, _, error = call("sweep", sweep, "--out", "o")
+    assert status == 2 and "results.csv" in error and rows(released) == before
