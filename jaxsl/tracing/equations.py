@@ -1,7 +1,7 @@
 """What the rules for a jaxpr's equations share. Their arguments and results are arrays of node numbers."""
 
+import dis
 import itertools
-import linecache
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -72,10 +72,12 @@ def made_by(equation: Any, *names: str) -> bool:
     return any(name in frame.function_name for frame in _frames_of_jax(equation) for name in names)
 
 
-def made_by_routine(equation: Any) -> bool:
-    """Whether the equation is a step of a routine such as `jnp.repeat`, and no indexing that the user wrote."""
-    files = (Path(frame.file_name) for frame in _frames_of_jax(equation))
-    return any(file.parent.name == "numpy" and file.stem not in ("array_methods", "indexing") for file in files)
+def routine_of(equation: Any) -> str:
+    """The function of `jax.numpy` that the user called, such as "repeat". Empty for plain indexing."""
+    frames = [frame for frame in _frames_of_jax(equation) if Path(frame.file_name).parent.name == "numpy"]
+    if all(Path(frame.file_name).stem in ("array_methods", "indexing") for frame in frames):
+        return ""
+    return frames[-1].function_name.partition(".<locals>")[0]
 
 
 def _frames_of_jax(equation: Any) -> Iterator[Any]:
@@ -91,9 +93,19 @@ def _users_frame(equation: Any) -> Any:
     return next((frame for frame in own if is_users_file(frame.file_name)), None)
 
 
-def users_line(equation: Any) -> str:
-    frame = _users_frame(equation)
-    return "" if frame is None else linecache.getline(frame.file_name, frame.line_num)
+def words_of_call(equation: Any) -> set[str]:
+    """The names and texts among the last arguments of the very call into JAX that made the equation.
+
+    They are read from the caller's bytecode, back to the call before it. A line may hold several calls, a call may
+    take several lines, and code that is typed at a prompt has no lines.
+    """
+    frames = zip(*equation.source_info.traceback.raw_frames(), strict=True)
+    code, offset = next((frame for frame in frames if not frame[0].co_filename.startswith(JAX_FOLDER)), (None, 0))
+    if code is None:  # Within a jitted routine, the traceback ends at that routine.
+        return set()
+    *before, _ = (step for step in dis.get_instructions(code) if step.offset <= offset)
+    own = itertools.takewhile(lambda step: not step.opname.startswith("CALL") and step.argval != "get", before[::-1])
+    return {step.argval.lower() for step in own if isinstance(step.argval, str)}
 
 
 def located(error: InputError, equation: Any) -> InputError:

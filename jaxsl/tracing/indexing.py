@@ -1,10 +1,10 @@
 """Primitives that move values about. They are run on node numbers in place of values.
 
 JAX reads the nearest entry for an index out of range, and drops such a write. Neither is what the user meant, so both
-are errors here, unless the user asked for mode="clip". JAX's own routines drop writes on purpose.
+are errors here, unless the user asked for mode="clip". JAX's own routines drop writes on purpose, so of
+them only those that take the user's indices are checked.
 """
 
-import re
 from typing import Any
 
 import jax
@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.model.diagnosis import COUNT_FROM_ZERO
-from jaxsl.tracing.equations import bind, located, made_by, made_by_routine, numbers_of, users_line
+from jaxsl.tracing.equations import bind, located, made_by, numbers_of, routine_of, words_of_call
 from jaxsl.tracing.graph import FROM_REFUSAL, Graph
 from jaxsl.tracing.program import evaluate
 
-_CLIP = re.compile(r"""mode\s*=\s*["']clip""")
+_WRITES_AS_TOLD = ("", "bincount", "ufunc.at", "ufunc._at_via_scan")
 MOVES: dict[str, slice] = dict.fromkeys(["gather", "dynamic_slice"], slice(0, 1)) | {
     "dynamic_update_slice": slice(0, 2),
     "scatter": slice(0, 3, 2),
@@ -29,12 +29,27 @@ MOVES |= dict.fromkeys(["stack", "unstack", "split", "pad", "rev", "tile"], slic
 def check(graph: Graph, equation: Any, args: list[np.ndarray]) -> None:
     """Refuse a write that would be dropped, or the choice of a branch that is not there."""
     name = equation.primitive.name
-    if name.startswith("scatter") and not made_by_routine(equation):
+    if name.startswith("scatter") and routine_of(equation) in _WRITES_AS_TOLD:
         _require_written(equation, numbers_of(graph, equation, args, MOVES["scatter"]))
     elif name == "select_n" and equation.invars[0].aval.dtype != bool:
         _require_branch(graph, args[0], len(args) - 1)
     elif name == "clamp" and equation.invars[1].aval.dtype.kind in "iu" and made_by(equation, "switch"):
         _require_branch(graph, args[1], int(graph.value(args[2].flat[0]) or 0) + 1)
+
+
+def check_call(graph: Graph, equation: Any, args: list[np.ndarray]) -> None:
+    """Refuse an index that one of JAX's routines is about to bring into range, where NumPy's would raise an error."""
+    name = equation.params.get("name")
+    routine = routine_of(equation) if name in ("clip", "_where") else ""
+    if name == "clip" and routine in ("insert", "bincount", "delete"):
+        indices, _, *top = (_known(graph, arg) for arg in args)
+        outside = np.any(indices < 0) or top and np.any(indices > top[0].max() - (routine == "delete"))
+    elif name == "_where" and routine in ("put", "unravel_index") and made_by(equation, "unravel_index.<locals>"):
+        outside = _known(graph, args[0]).any()
+    else:
+        return
+    if outside:
+        raise InputError(f"The dynamics give jnp.{routine} an index out of range. {COUNT_FROM_ZERO}")
 
 
 def move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray]:
@@ -49,9 +64,7 @@ def move(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarray
         reads = name == "dynamic_slice"
         sizes = equation.params["slice_sizes"] if reads else arrays[1].shape
         starts = np.array(arrays[1 if reads else 2 :], np.int64)
-        # x.at[i].get() leaves the same trace with and without mode="clip", so the user's own line must tell.
-        asked = reads and made_by(equation, "Ref.get") and _CLIP.search(users_line(equation))
-        if not asked and np.any((starts < 0) | (starts + sizes > arrays[0].shape)):
+        if np.any((starts < 0) | (starts + sizes > arrays[0].shape)) and not (reads and _gets_clipped(equation)):
             raise _out_of_range("read" if reads else "write", arrays[0])
     return bind(equation, arrays)
 
@@ -94,12 +107,14 @@ def scatter_add(graph: Graph, equation: Any, args: list[np.ndarray]) -> np.ndarr
 
 
 def _clips(equation: Any) -> bool:
-    """Whether the user asked for that. Under `vmap`, JAX also gives this mode to a plain x[i].
-
-    There x.at[i].get() leaves the same trace with and without mode="clip", so both pass.
-    """
+    """Whether the user asked for that. Under `vmap`, JAX also gives this mode to a plain x[i]."""
     clips = equation.params["mode"] == jax.lax.GatherScatterMode.CLIP
-    return clips and (made_by(equation, "Ref.get") or not made_by(equation, "dynamic_slice", "dynamic_update_slice"))
+    return clips and (not made_by(equation, "dynamic_slice", "dynamic_update_slice") or _gets_clipped(equation))
+
+
+def _gets_clipped(equation: Any) -> bool:
+    """x.at[i].get() leaves the same trace with and without mode="clip", so the user's own call must tell."""
+    return made_by(equation, "Ref.get") and "clip" in words_of_call(equation)
 
 
 def _gather(graph: Graph, equation: Any, arrays: list[np.ndarray]) -> np.ndarray:
@@ -123,9 +138,14 @@ def _require_written(equation: Any, arrays: list[np.ndarray]) -> None:
             raise _out_of_range("write", operand)
 
 
+def _known(graph: Graph, nodes: np.ndarray) -> np.ndarray:
+    """The values, in every mode, of those nodes that read no state."""
+    known = [node for node in nodes.ravel().tolist() if not (graph.reads[node] or graph.origins[node] & FROM_REFUSAL)]
+    return evaluate(graph, known)
+
+
 def _require_branch(graph: Graph, indices: np.ndarray, count: int) -> None:
-    known = [node for node in indices.ravel().tolist() if not (graph.reads[node] or graph.origins[node] & FROM_REFUSAL)]
-    for index in evaluate(graph, known).flat:
+    for index in _known(graph, indices).flat:
         if not 0 <= index < count:
             raise InputError(f"The dynamics choose branch {index:g} of {count}. {COUNT_FROM_ZERO}")
 

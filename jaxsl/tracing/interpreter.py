@@ -11,11 +11,10 @@ from jax.extend.core import Literal
 from jaxsl import limits
 from jaxsl.errors import InputError, UnsupportedError, warn_of_narrow_constants
 from jaxsl.model.functions import Field, jaxpr_of
-from jaxsl.tracing import linalg, modes, primitives, tables
+from jaxsl.tracing import indexing, linalg, modes, primitives, tables
 from jaxsl.tracing.equations import CALLS, JAX_FOLDER, callee, constants, elementwise, located, primitives_in
 from jaxsl.tracing.graph import FROM_REFUSAL, Graph, Node
 
-_MOST_ITERATIONS = 1000
 _ROUNDINGS = {"floor", "ceil", "round"}
 
 
@@ -70,11 +69,16 @@ def _run(graph: Graph, closed: Any, arguments: list[np.ndarray]) -> list[np.ndar
             try:
                 results = _apply(graph, equation, args)
             except InputError as error:
-                refusal = graph.refusal(located(error, equation), tuple(_distinct(args)))
-                results = [np.full(shape, refusal) for shape in shapes]
+                results = _refused(graph, equation, args, error)
         for variable, shape, result in zip(equation.outvars, shapes, results, strict=True):
             values[variable] = np.asarray(result, dtype=np.int64).reshape(shape)
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def _refused(graph: Graph, equation: Any, args: list[np.ndarray], error: InputError) -> list[np.ndarray]:
+    """Results that raise `error` if an output turns out to depend on them."""
+    refusal = graph.refusal(located(error, equation), tuple(_distinct(args)))
+    return [np.full(getattr(out.aval, "shape", ()), refusal) for out in equation.outvars]
 
 
 def _distinct(args: list[np.ndarray]) -> list[int]:
@@ -85,6 +89,10 @@ def _nested(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndar
     """The results of an equation that runs other jaxprs. None for any other."""
     name = equation.primitive.name
     if name in CALLS and _routine(equation) is None:
+        try:
+            indexing.check_call(graph, equation, args)
+        except InputError as error:
+            return _refused(graph, equation, args, error)
         return _run(graph, callee(equation), args)
     if name == "cond":
         branches = [_run(graph, branch, args[1:]) for branch in equation.params["branches"]]
@@ -156,12 +164,12 @@ def _scan(graph: Graph, equation: Any, args: list[np.ndarray]) -> list[np.ndarra
     """Unroll a loop. Its parameters differ between JAX versions, so what is scanned is told from the shapes."""
     body, length = equation.params["jaxpr"], equation.params["length"]
     inner = getattr(body, "jaxpr", body)
-    if not 0 < length <= _MOST_ITERATIONS or (len(inner.invars), len(inner.outvars)) != (
+    if not 0 < length <= limits.LOOP_STEPS or (len(inner.invars), len(inner.outvars)) != (
         len(args),
         len(equation.outvars),
     ):
         raise UnsupportedError(
-            f"The dynamics have a loop that is not 1 to {_MOST_ITERATIONS:,} steps long. Shorten it."
+            f"The dynamics have a loop that is not 1 to {limits.LOOP_STEPS:,} steps long. Shorten it."
         )
     fixed = sum(arg.ndim == variable.aval.ndim for arg, variable in zip(args, inner.invars, strict=True))
     carried = sum(a.aval.ndim == b.aval.ndim for a, b in zip(equation.outvars, inner.outvars, strict=True))

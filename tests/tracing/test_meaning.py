@@ -48,6 +48,20 @@ OUT_OF_RANGE = {
     "multiply": lambda x, u: x.at[2].multiply(3.0),
     "slice after an ellipsis": lambda x, u: x * jnp.sum(x[..., 1:3]),
     "set a slice": lambda x, u: x.at[1:3].set(0.0),
+    "put": lambda x, u: jnp.put(x, 2, 1.0, inplace=False),
+    "put by the input": lambda x, u: jnp.put(x, u[0], 1.0, inplace=False),
+    "put before the start": lambda x, u: jnp.put(x, -3, 1.0, inplace=False),
+    "insert": lambda x, u: jnp.insert(x[:1], u[0], x[1]),
+    "insert before the start": lambda x, u: jnp.insert(x[:1], -2, x[1]),
+    "delete": lambda x, u: x * jnp.delete(x, np.array([2]), assume_unique_indices=True),
+    "bincount": lambda x, u: jnp.bincount(u, x, length=2),
+    "negative bin": lambda x, u: jnp.bincount(np.array([-1, 1]), x, length=2),
+    "unravel_index": lambda x, u: jnp.outer(x, x)[jnp.unravel_index(np.array([0, 4]), (2, 2))],
+    "at of a ufunc": lambda x, u: jnp.add.at(x, 2, 1.0, inplace=False),
+    "maximum.at": lambda x, u: jnp.maximum.at(x, np.array([0, 2]), 1.0, inplace=False),
+    "beside a clip": lambda x, u: lax.fori_loop(0, 3, lambda i, y: x.at[i].get(mode="clip") * x.at[i].get() + y, x),
+    "around a clip": lambda x, u: x * x.at[jnp.asarray(u).at[jnp.int32(5) - 5].get(mode="clip")].get(),
+    "get under vmap": lambda x, u: jax.vmap(lambda i: jnp.sin(x).at[i].get())(np.array([0, 2])),
     "switch": lambda x, u: lax.switch(u[0], [jnp.positive, jnp.negative], x),
     "select_n": lambda x, u: lax.select_n(u[0], x, -x),
 }
@@ -58,7 +72,7 @@ def test_an_index_past_the_end_is_refused(name):
     system = jaxsl.System(OUT_OF_RANGE[name], inputs=[[1, 0], [2, 0]])
     with pytest.raises(jaxsl.InputError, match="Indices start at 0") as refusal:
         jaxsl.synthesize(problem_of(system), cells=2, allow_estimates=True)
-    assert name == "take" or f'"{name}": ' in str(refusal.value)
+    assert name in ("take", "at of a ufunc", "maximum.at") or f'"{name}": ' in str(refusal.value)
 
 
 @pytest.mark.parametrize(
@@ -74,6 +88,13 @@ def test_an_index_past_the_end_is_refused(name):
         lambda x: x + 0 * jnp.outer(x, x)[jnp.tril_indices(2, -1)],
         lambda x: x + jnp.repeat(x, np.array([2, 0])) - x[0],
         lambda x: jnp.insert(x[:1], 1, x[1]),
+        lambda x: jnp.insert(x[1:], -1, x[0]),
+        lambda x: jnp.put(x, -2, x[0], inplace=False),
+        lambda x: jnp.put(x, 5, x[1], mode="clip", inplace=False),
+        lambda x: jnp.put(x, -4, x[0], mode="wrap", inplace=False),
+        lambda x: jnp.bincount(np.array([0, 1]), x, length=2),
+        lambda x: jnp.delete(jnp.tile(x, 2), np.array([2, -1]), assume_unique_indices=True),
+        eval("lambda x: lax.fori_loop(0, 2, lambda i, y: y.at[i].set(x.at[5 * i].get(\nmode='clip')), x)"),
         lambda x: x[jnp.nonzero(jnp.array([1, 1, 0]), size=2)[0]],
         lambda x: x[jnp.unique(jnp.array([0, 1, 1]), size=2)],
         lambda x: lax.switch(jnp.clip(2, 0, 1), [jnp.negative, jnp.positive], x),
