@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxsl import memory
+from jaxsl.errors import InputError
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -57,13 +58,15 @@ def float64(function: Callable[P, R]) -> Callable[P, R]:
 def standard_rules() -> Iterator[None]:
     """One call of jaxsl, under JAX's default settings. NumPy is silent about NaN and infinity, which carry meaning."""
     with contextlib.ExitStack() as stack:
-        if _CALL.get() is None:
-            _forget_arrays()
-            stack.callback(_forget_arrays)  # Or the user's float32 code would be handed our float64 copies.
+        outermost = _CALL.get() is None
         stack.callback(_CALL.reset, _CALL.set(object()))
         stack.enter_context(np.errstate(all="ignore"))
         for setting, value in _SETTINGS:
             stack.enter_context(setting(value))
+        if outermost:
+            _require_freshness()
+            _forget_arrays()
+            stack.callback(_forget_arrays)  # Or the user's float32 code would be handed our float64 copies.
         yield
 
 
@@ -75,6 +78,50 @@ def fresh_traces() -> contextlib.AbstractContextManager:
     """
     jit_is_off = jax.config.jax_disable_jit  # type: ignore[attr-defined]
     return contextlib.nullcontext() if jit_is_off else _TRACE_KEY(_CALL.get())
+
+
+@functools.cache
+def _require_freshness() -> None:
+    """Try the means against stale models on this JAX and this Python, since they rest on the internals of both."""
+    try:
+        fault = _what_stays_stale()
+    except Exception as error:
+        fault = f"variable or array ({type(error).__name__}: {error})"
+    if fault:
+        raise InputError(
+            f"With JAX {jax.__version__} on Python {sys.version.split()[0]}, jaxsl cannot make JAX read a changed "
+            f"{fault} again, so it might prove an outdated model. Unset any experimental JAX_ options, upgrade jaxsl, "
+            "or install a JAX that it is tested with, such as jax==0.10.2."
+        )
+
+
+def _what_stays_stale() -> str | None:
+    """Change a variable and an array that a jitted function reads, and trace it as a later call would.
+
+    Nothing is compiled. In float32 JAX has to copy the array, and the first trace keeps that copy alive.
+    """
+    variable, array, seen = [1.0], np.ones(2), []
+
+    @jax.jit
+    def model() -> None:
+        seen.append(variable[0])
+
+    _forget_arrays()  # So that the copy is one that `_Copies` has to notice.
+    traces = []
+    for value in (1.0, 2.0):
+        variable[0] = array[:] = value
+        token = _CALL.set(object())
+        with jax.enable_x64(False), fresh_traces():
+            traces.append(jax.make_jaxpr(lambda: (array, model()))())
+        _CALL.reset(token)
+        if len(traces) == 1:
+            _forget_arrays()
+    return "variable" if seen != [1.0, 2.0] else "array" if np.any(_constant(traces[1]) != 2) else None
+
+
+def _constant(trace: Any) -> Any:
+    """The array that a trace returns. Some options of JAX keep it in the trace's text, and not beside it."""
+    return trace.consts[0] if trace.consts else trace.jaxpr.outvars[0].val
 
 
 def _forget_arrays() -> None:
@@ -128,5 +175,4 @@ def _is_counted(kind: type) -> bool:
 
 @functools.cache
 def _copy_type() -> type:
-    with jax.no_tracing(False):
-        return type(jax.make_jaxpr(lambda: np.zeros(2))().consts[0])
+    return type(_constant(jax.make_jaxpr(lambda: np.zeros(2))()))

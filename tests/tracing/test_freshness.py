@@ -1,5 +1,6 @@
 """What JAX remembers, or how it is set, must not change the model that is proved."""
 
+import contextlib
 import dataclasses
 import pickle
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 from jax import lax
 
 import jaxsl
+from jaxsl import precision
 
 UNIT = jaxsl.Box([-1], [1])
 
@@ -200,6 +202,40 @@ def test_a_system_of_picklable_functions_is_picklable():
 def test_absurd_magnitudes_are_refused(key):
     with pytest.raises(jaxsl.InputError, match=key):
         staying(lambda x: -x, **{key: 1e200})
+
+
+@pytest.mark.parametrize(
+    ("owner", "name", "broken", "cause"),
+    [
+        (precision, "_TRACE_KEY", contextlib.nullcontext, "changed variable again"),
+        (precision.weakref, "getweakrefs", lambda _: [], "changed array again"),
+        (precision.gc, "get_referrers", lambda _: [], "changed array again"),
+        (precision, "_copy_type", lambda: [][0], "IndexError"),
+    ],
+)
+def test_a_jax_on_which_a_model_would_go_stale_is_refused(monkeypatch, owner, name, broken, cause):
+    monkeypatch.setattr(precision, "_COPIES", precision._Copies())
+    monkeypatch.setattr(owner, name, broken)
+    precision._require_freshness.cache_clear()
+    for _ in range(2):
+        with pytest.raises(jaxsl.InputError, match=cause):
+            staying(lambda x: -x)
+
+
+SIMPLIFIED = """
+import jax, jaxsl, numpy as np
+gain = np.array([-1.0])
+field = jax.jit(lambda x: gain * x)
+field(np.ones(1))
+gain[0] = 0.1
+print(jaxsl.bound(field, jaxsl.Box([-1], [1])).bound)
+"""
+
+
+def test_an_array_is_read_again_with_simplified_constants(environment):
+    flag = {"JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
+    done = subprocess.run([sys.executable, "-c", SIMPLIFIED], env=environment | flag, capture_output=True, text=True)
+    assert float(done.stdout or "nan") == pytest.approx(0.1, rel=1e-9), done.stderr
 
 
 CHECK = """
