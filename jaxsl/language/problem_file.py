@@ -9,7 +9,7 @@ from typing import Any
 
 from jaxsl.errors import InputError, suggestion, warn_of_doubts
 from jaxsl.files.atomic import PathLike
-from jaxsl.language import commas, documents, plants, regions, rules
+from jaxsl.language import commas, documents, plants, regions, rules, systems
 from jaxsl.language.examples import examples
 from jaxsl.language.sections import Section
 from jaxsl.language.terms import Function
@@ -18,7 +18,7 @@ from jaxsl.model.claim import Source
 from jaxsl.model.game import ROLES, Game, Player
 from jaxsl.model.goal import Goal
 from jaxsl.model.plant import TIMES
-from jaxsl.model.problem import Problem
+from jaxsl.model.problem import Problem, TargetsOwn
 from jaxsl.model.sets import with_where
 from jaxsl.model.system import System
 
@@ -54,8 +54,8 @@ def parse_problem(source: Source, default_name: str = "problem") -> Problem | Ga
     _check_overridden_inputs(root, inputs)
     _parameters(root.table("parameters"))
     problem = (_game if any(role in root for role in ROLES) else _problem)(root, default_name)
-    doubts = (*commas.doubts(root.entries), *_second_period(root, problem.period))
-    vars(problem).update(source=source, warnings=doubts)
+    doubts = (*commas.doubts(root.entries), *_second_period(root, problem.period), *systems.doubts(root))
+    problem.read_from(source, doubts)
     warn_of_doubts(doubts)
     return problem
 
@@ -97,7 +97,7 @@ def _problem(root: Section, default_name: str) -> Problem:
         **plant,
         **_common(root, states, default_name, _cost(root.table("goal"), plant["system"])),
         target=target and with_where(target, ()),
-        where=target.where if target else (),
+        where=TargetsOwn(target.where) if target else (),
         regions=regions.named(root.table("regions"), states),
         switching=rules.read(root, plant["system"]),
     )
@@ -135,7 +135,7 @@ def _common(root: Section, states: Sequence[str], default_name: str, cost: Any =
         "name": root.text("name") if "name" in root else default_name,
         "goal": _goal(root.table("goal", required=True), cost),
         "time": time,
-        "period": root.number("period") if "period" in root or time != "discrete" else 1.0,
+        "period": root.number("period") if "period" in root or time != "discrete" else None,
         "start": regions.region(root.table("start"), states) if "start" in root else None,
         "cells": cells,
         "substeps": grid.number("substeps") if "substeps" in grid else None,

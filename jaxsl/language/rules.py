@@ -69,18 +69,33 @@ class _Rule(ArrayRule):
     def __init__(self, term: Term, text: str) -> None:
         self.text = text
         self.recipe = terms.Recipe([term], "A switching rule", unfold=True)
-        self.arguments = ("u", *sorted(terms.reads(term) - {"input"}))
+        with np.errstate(all="ignore"):
+            (read,) = self.recipe.run(_variables_read)
+        self.arguments = ("u", *(name for name in ("last", "step") if isinstance(read, set) and name in read))
 
     def __call__(self, u: Any = None, last: Any = None, step: int = 0) -> Any:
         def compute(operation: str, arguments: list[Any], detail: Any) -> _Rounded:
             if operation == "step":
                 return _rounded(np.float64(step))
-            if operation in terms.VARIABLES:
+            if operation == "input" or operation == "last" and last is not None:
                 return _rounded(np.atleast_1d(np.asarray(u if operation == "input" else last, float))[..., detail])
+            if operation in terms.VARIABLES:  # In a branch that a constant condition leaves out.
+                return _rounded(np.float64(np.nan))
             return _apply(operation, list(map(_rounded, arguments)), detail)
 
         with np.errstate(all="ignore"):
             return np.asarray(_rounded(self.recipe.run(compute)[0]).value == 1)
+
+
+def _variables_read(operation: str, arguments: list[Any], detail: Any) -> Any:
+    """The kinds of variable that a step reads, short of branches that are never taken. With none, its value."""
+    if operation in terms.VARIABLES:
+        return {operation}
+    if operation == "where" and not isinstance(arguments[0], set):
+        condition = arguments[0].value
+        return _rounded(np.float64(np.nan)) if np.isnan(condition) else arguments[1 if condition else 2]
+    read = [argument for argument in arguments if isinstance(argument, set)]
+    return set().union(*read) if read else _apply(operation, list(map(_rounded, arguments)), detail)
 
 
 def _rounded(value: Any) -> _Rounded:

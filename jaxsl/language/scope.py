@@ -61,9 +61,9 @@ class Scope:
         images = self._earlier
 
         def image(term: Term) -> Term:
-            return images[term] if isinstance(term, Node) else term
+            return images[whole] if isinstance(whole := terms.unfolded(term), Node) else whole
 
-        for node in terms.in_order([term], images):
+        for node in terms.in_order([term], images, unfold=True):
             operation = "last" if node.operation == "input" else node.operation
             images[node] = Node(operation, tuple(map(image, node.arguments)), frozenset(["last"]), node.detail)
-        return image(term)
+        return terms.apply("not_equal", image(term), 0.0) if terms.is_truth(term) else image(term)

@@ -120,13 +120,33 @@ def _noise(root: Section) -> Function | None:
         return None
     states = root.scope.variables["state"]
     section = root.table("noise").allow(states)
-    lengths = {len(section.items(name)) for name in section.entries}
+    rows = {name: section.get(name) for name in states if name in section}
+    if not any(isinstance(row, list) for row in rows.values()):
+        sizes = {name: section.term(size, section.place(name), ("state", "input")) for name, size in rows.items()}
+        noisy = [name for name, size in sizes.items() if size != 0] or rows
+        rows = {name: [size if other == name else 0 for other in noisy] for name, size in rows.items()}
+    lengths = {len(row) if isinstance(row, list) else 0 for row in rows.values()}
     if len(lengths) != 1 or 0 in lengths:
-        raise InputError(f"{section.path} must have rows of one length: per state, one entry for each Brownian motion.")
+        raise InputError(
+            f"{section.path} must have one number per state, for independent noise, or else rows of one length: per "
+            "state, one entry for each Brownian motion."
+        )
     (columns,) = lengths
     entries = [
         section.term(entry, section.place(name), ("state", "input"))
         for name in states
-        for entry in section.entries.get(name, [0] * columns)
+        for entry in rows.get(name, [0] * columns)
     ]
     return Function(entries, (len(states), columns), section.path)
+
+
+def doubts(root: Section) -> list[str]:
+    """Rows of [noise] that look like the ranges of [disturbance]."""
+    rows = list(root.table("noise").entries.values())
+    pairs = [row for row in rows if isinstance(row, list) and len(row) == 2 and any(row)]
+    if not pairs or not all(str(low).replace(" ", "") == f"-{high}".replace(" ", "") for low, high in pairs):
+        return []
+    return [
+        f"Under [noise], {shown(pairs[0])} is read as the factors of two Brownian motions, and not as a range. Give "
+        "one standard deviation per state, or put a bound under [disturbance]. If two are meant, write the plus first."
+    ]

@@ -25,6 +25,8 @@ class Node:
     """The kinds of variable that it depends on."""
     detail: Any = None
     """A variable's index, or the two rows of a table."""
+    origin: "Node | None" = None
+    """The `if` whose constant condition chose this term. A switching rule reads that condition in its own way."""
 
 
 Term: TypeAlias = float | Node
@@ -62,9 +64,10 @@ def apply(operation: str, *arguments: Term, detail: Any = None) -> Term:
         condition = arguments[0] if is_truth(arguments[0]) else apply("not_equal", arguments[0], 0.0)
         if not isinstance(condition, Node):
             chosen = arguments[1 if condition else 2]
-            if any(map(reads, arguments)):
-                return chosen
-            return _folded(chosen, is_truth(chosen), Node(operation, (condition, *arguments[1:]), frozenset()))
+            origin = Node(operation, (condition, *arguments[1:]), frozenset().union(*map(reads, arguments)))
+            if isinstance(chosen, Node):
+                return dataclasses.replace(chosen, origin=origin)
+            return _folded(chosen, is_truth(chosen), origin)
         arguments = (condition, *map(as_number, arguments[1:]))
     elif operation not in _LOGIC:
         arguments = tuple(map(as_number, arguments))
@@ -81,8 +84,9 @@ def _folded(value: Any, truth: bool, origin: Node) -> float:
     return constant
 
 
-def _seen(term: Term, unfold: bool) -> Term:
-    return term.origin if unfold and isinstance(term, _Folded) else term
+def unfolded(term: Term) -> Term:
+    """The term as it was written, before its constant parts were worked out."""
+    return getattr(term, "origin", None) or term
 
 
 def evaluate(library: Any, operation: str, values: Sequence[Any], detail: Any) -> Any:
@@ -103,7 +107,7 @@ def in_order(roots: Sequence[Term], known: Container[Node] = (), *, unfold: bool
     stack = [(root, False) for root in reversed(roots)]
     while stack:
         term, ready = stack.pop()
-        term = _seen(term, unfold)
+        term = unfolded(term) if unfold else term
         if not isinstance(term, Node) or term in done or term in known:
             continue
         if ready:
@@ -130,7 +134,7 @@ class Recipe:
             raise InputError(f"{place} takes more than {limits.OPERATIONS:,} operations. Simplify it.")
 
         def numbered(terms: Sequence[Term]) -> tuple[int | float, ...]:
-            seen = (_seen(term, unfold) for term in terms)
+            seen = map(unfolded, terms) if unfold else terms
             return tuple(numbers[term] if isinstance(term, Node) else float(term) for term in seen)
 
         self.steps = [_Step(node.operation, numbered(node.arguments), node.detail) for node in numbers]

@@ -83,9 +83,9 @@ class Schedule:
             modes = np.flatnonzero(self.allowed(turn.take(np.zeros(1, int)), 0)[0])
             rows.append(np.full(self.system.modes, -1, np.int32))
             rows[-1][modes] = self.remember(self.after(turn.take(modes), modes, 0))
-            if len(self.memories) > limits.MODES:
+            if len(self.memories) > limits.SWITCHING_MEMORIES:
                 raise InputError(
-                    f"The switching rules need more than {limits.MODES:,} memories. Shorten the dwell time."
+                    f"Switching needs more than {limits.SWITCHING_MEMORIES:,} memories. Shorten the dwell time."
                 )
         return np.array(rows)
 

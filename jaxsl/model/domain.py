@@ -14,6 +14,7 @@ from jaxsl.model import checks
 from jaxsl.model.conditions import conditions
 from jaxsl.model.grid import Grid, cell_counts
 from jaxsl.model.sets import Ball, Box, Region, with_where
+from jaxsl.model.settled import Settled
 from jaxsl.model.words import counted
 from jaxsl.precision import float64
 
@@ -25,7 +26,7 @@ _IN_BALL_ROOM = 1e-12
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Domain:
+class Domain(Settled):
     """A safe set, with the names and the shape of its axes."""
 
     safe: Region
@@ -39,10 +40,11 @@ class Domain:
 
     @float64
     def __post_init__(self) -> None:
+        self._unsettle()
         if not isinstance(self.safe, (Box, Ball)):
             raise InputError("safe must be a jaxsl.Box or a jaxsl.Ball.")
         size = checks.count(self.safe.dimension, "The number of states", limits.STATES)
-        settle = vars(self).update
+        settle = self._settle
         settle(states=checks.names(self.states or [f"x{i + 1}" for i in range(size)], "states", size))
         for name, width in zip(self.states, self.safe.bounds.widths, strict=True):
             if not 1 / checks.LARGEST < width < checks.LARGEST:

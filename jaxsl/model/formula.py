@@ -8,25 +8,37 @@ from jaxsl import limits
 from jaxsl.errors import InputError, suggestion
 
 RESERVED = ("X", "F", "G", "U", "W", "true", "false")
-_TOKEN = re.compile(r"\w+|<[-=]+>|[-=]+>|<>|\[\s*\]|&&|\|\||/\\|\\/|\S")
+_TOKEN = re.compile(r"\w+|<[-−–=]+>|[-−–=]+>|<\s*>|\[\s*\]|&&|\|\||/\\|\\/|[^\s\u200b\ufe0e\ufe0f]")
 _SPELLINGS = {
-    "!": "not ~ ¬",
-    "&": "and ∧ /\\ , *",
-    "|": "or ∨ \\/ +",
-    "->": "implies => --> ==> → ⇒",
+    "!": "not ~ ¬ ∼",
+    "&": "and && ∧ ⋀ /\\",
+    "|": "or || ∨ ⋁ \\/",
+    "->": "implies => --> ==> −> –> → ⇒ ⟶ ⟹",
     "X": "next ○ ◯",
-    "F": "eventually finally <> ◇ ◊ ♢ ⋄",
+    "F": "eventually finally <> ◇ ◊ ♢ ⋄ ⬦",
     "G": "always globally [] □ ◻ ☐",
     "U": "until",
+    "true": "true ⊤",
+    "false": "false ⊥",
+}
+"""Other ways to write each operator, with words in any case. A region of the same name comes first."""
+_REWRITES = {
+    "&": ", *",
+    "|": "+",
     "W": "unless",
-    "true": "1 ⊤",
-    "false": "0 ⊥",
-    "(a -> b) & (b -> a)": "<-> <=> ↔ ⇔ iff",
-    "(a & !b) | (b & !a)": "xor ^",
+    "G !": "never",
+    "true": "1",
+    "false": "0",
+    "(a -> b) & (b -> a)": "<-> <=> <--> ↔ ⇔ iff",
+    "(a & !b) | (b & !a)": "xor ^ ⊕",
     "b W (a & b)": "R V release",
     "b U (a & b)": "M",
 }
-_OURS = {word: ours for ours, words in _SPELLINGS.items() for word in words.split()}
+"""What is refused, since it has several meanings or no operator here, by what to write in its place."""
+_READ, _HINTED = (
+    {word: ours for ours, words in table.items() for word in words.split()} for table in (_SPELLINGS, _REWRITES)
+)
+_TEMPORAL = ("X", "F", "G")
 _LEVELS = (("->",), ("|",), ("&",), ("U", "W"))
 """From the loosest binding to the tightest. The operators with one operand bind tighter still."""
 
@@ -61,10 +73,11 @@ def parse(text: str, regions: Collection[str]) -> Formula:
 class _Parser:
     def __init__(self, text: str, regions: Collection[str]) -> None:
         self.text, self.regions = text, regions
-        tokens = ({"&&": "&", "||": "|"}.get(token, token) for token in _TOKEN.findall(text))
+        tokens = ("".join(token.split()) for token in _TOKEN.findall(text))
         # GF is G F, unless a region has that name.
         groups = (list(t) if re.fullmatch("[XFG]+", t) and t not in regions else [t] for t in tokens)
-        self.tokens = [token for group in groups for token in group][::-1]
+        self.typed = [token for group in groups for token in group][::-1]
+        self.tokens = [token if token in regions else _READ.get(token.lower(), token) for token in self.typed]
         if len(self.tokens) > limits.FORMULA_TOKENS:
             raise InputError(f"goal.formula has more than {limits.FORMULA_TOKENS:,} parts. Shorten it.")
 
@@ -85,8 +98,11 @@ class _Parser:
     def operand(self, depth: int) -> Formula:
         if depth > limits.FORMULA_DEPTH:
             raise InputError(f"goal.formula is nested more than {limits.FORMULA_DEPTH} deep. Simplify it.")
-        if operator := self.take("!", "X", "F", "G"):
-            return Formula(operator, (self.operand(depth + 1),))
+        if operator := self.take("!", *_TEMPORAL):
+            word, inner = self.typed[len(self.tokens)], self.operand(depth + 1)
+            if operator != "!" and word != operator and word.isalpha():
+                self._require_clear_reach(word)
+            return Formula(operator, (inner,))
         if self.take("("):
             inner = self.joined(0, depth + 1)
             if not self.take(")"):
@@ -94,20 +110,34 @@ class _Parser:
             return inner
         return Formula(self.take("true", "false", *self.regions) or self.refuse("a region"))
 
+    def _require_clear_reach(self, word: str) -> None:
+        """`G a -> b` is `(G a) -> b`, but in English and in PSL `always a -> b` is `always (a -> b)`."""
+        following = self.tokens[:-3:-1]
+        if len(following) < 2 or not any(following[0] in level for level in _LEVELS):
+            return
+        if following[0] in "&|" and (self.typed[len(self.tokens)] == ")" or following[1] in _TEMPORAL):
+            return
+        joiner = self.typed[len(self.tokens) - 1]
+        raise InputError(
+            f"goal.formula = {self.text[:200]!r} does not show how far {word!r} reaches. Add brackets, as in "
+            f"{word} (a {joiner} b) or ({word} a) {joiner} b."
+        )
+
     def refuse(self, expected: str) -> NoReturn:
         start = f"goal.formula = {self.text[:200]!r}"
         if not self.tokens:
             raise InputError(f"{start} ends where {expected} should come. Complete it.")
-        raise InputError(f"{start} has {self.tokens[-1]!r} where {expected} should come. {self._hint()}".strip())
+        found = self.typed[len(self.tokens) - 1]
+        raise InputError(f"{start} has {found!r} where {expected} should come. {self._hint()}".strip())
 
     def _hint(self) -> str:
         token = self.tokens[-1]
         if token in self.regions or token in RESERVED:
             return ""
-        if ours := _OURS.get(token) or _OURS.get(token.lower().replace(" ", "")):
-            return f"For a {token} b, write {ours}." if " " in ours else f"Write {ours} for it."
-        if token.upper() in RESERVED or token.lower() in RESERVED:
-            return f"Did you mean {token.upper() if len(token) == 1 else token.lower()}?"
+        if ours := _HINTED.get(token) or _HINTED.get(token.lower()):
+            return f"For a {token} b, write {ours}." if "(" in ours else f"Write {ours} for it."
+        if token.upper() in RESERVED:
+            return f"Did you mean {token.upper()}?"
         if (glued := re.fullmatch(r"([XFG]+)(\w+)", token)) and glued[2] in self.regions:
             return f"Write {' '.join(glued[1])} {glued[2]}, with spaces."
         if token in "[]{}":

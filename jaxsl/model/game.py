@@ -46,6 +46,7 @@ class Game(Claim):
     """The pairs of joint axes whose differences make up the players' distance."""
 
     def __post_init__(self) -> None:
+        self._unsettle()
         players = (self.pursuer, self.evader)
         if not all(isinstance(player, Player) for player in players):
             raise InputError("pursuer and evader must each be a jaxsl.Player.")
@@ -55,12 +56,13 @@ class Game(Claim):
             raise InputError("Both players must be in continuous time, or both in discrete time with one period.")
         if any(plant.system.noise is not None for plant in plants):
             raise InputError("Noise is not supported in games: its risk is bounded over a fixed pattern only.")
-        vars(self).update(plants=plants, period=plants[0].period, time=plants[0].time)
+        vars(self).update(plants=plants, time=plants[0].time)
+        self._settle(period=plants[0].period)
         first, second = map(self._position, players, plants, ROLES)
         if len(first) != len(second) or not first:
             raise InputError("Capture needs as many position states of the pursuer as of the evader. Set `position`.")
         vars(self)["positions"] = tuple((a, plants[0].dimension + b) for a, b in zip(first, second, strict=True))
-        self._check_claim(discrete=plants[0].discrete)
+        self._check_claim(plants)
         if self.goal.kind != "capture" or self.goal.risk is not None:
             raise InputError("A game's goal must be 'capture', with a radius and no risk.")
 

@@ -35,7 +35,7 @@ class Plant(Domain):
         field = self.system.dynamics[0] if isinstance(self.system.dynamics, tuple) else self.system.dynamics
         linear = field if isinstance(field, Linear) else None
         require_order(self.states, linear.states if linear else (), "states")
-        vars(self).update(
+        self._settle(
             period=checks.positive(self._period(linear.sample_time if linear else None), "period"),
             disturbance=checks.magnitudes(self.disturbance, "disturbance", self.dimension),
         )
@@ -55,7 +55,7 @@ class Plant(Domain):
                 raise InputError(
                     f"This state space has dt = {sample:g}, which is not the period. Leave the period out."
                 )
-            return sample
+            vars(self)["period"] = sample  # As if given: it is a time, where the default is only a label.
         if self.period is None and not self.discrete:
             raise InputError("The period is missing. Give the time between switches, such as period=0.1.")
         return 1.0 if self.period is None else self.period

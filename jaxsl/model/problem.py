@@ -38,6 +38,10 @@ class _Regions(Mapping[str, Region]):
         return repr(self._named)
 
 
+class TargetsOwn(tuple[Field, ...]):
+    """A `where` that a file states under [target]. It is part of that target, so another target replaces it too."""
+
+
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Problem(Plant, Claim):
     """A switched system and what it must do. The fields are the keys of a problem file."""
@@ -48,13 +52,14 @@ class Problem(Plant, Claim):
     regions: Mapping[str, Region] = dataclasses.field(default_factory=dict)
     """The sets that a formula names."""
     switching: Switching | None = None
-    _targets: tuple[Region, Region | None] | None = dataclasses.field(default=None, repr=False)
-    """The target with and without `where`. `dataclasses.replace` hands the first back, and gives `where` anew."""
 
     @float64
     def __post_init__(self) -> None:
+        carried = self._unsettle()
+        if isinstance(self.where, TargetsOwn) and "where" in carried and "target" not in carried:
+            vars(self)["where"] = ()
         super().__post_init__()
-        self._check_claim(discrete=self.discrete)
+        self._check_claim([self])
         if self.goal.kind == "capture":
             raise InputError("The goal 'capture' is for games. Give a [pursuer] and an [evader], or use jaxsl.Game.")
         self._check_target()
@@ -99,8 +104,7 @@ class Problem(Plant, Claim):
     def _check_target(self) -> None:
         kind = self.goal.kind
         extra = self.checked(Box(np.full(self.dimension, -np.inf), np.inf, where=self.where), "where")
-        given = self._targets[1] if self._targets and self._targets[0] is self.target else self.target
-        stated = extra.bounds if given is None and extra.where else given
+        stated = extra.bounds if self.target is None and extra.where else self.target
         if (stated is None) != (kind in ("stay", "formula")):
             raise InputError(f"The goal {kind!r} {'needs a' if stated is None else 'takes no'} target set.")
         if stated is None:
@@ -110,7 +114,7 @@ class Problem(Plant, Claim):
             raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
         if extra.where:
             target = with_where(stated, stated.where + extra.where)
-        vars(self).update(target=target, where=extra.where, _targets=(target, given))
+        self._settle(target=target, where=extra.where)
 
     def _check_regions(self) -> None:
         if not isinstance(self.regions, Mapping):
@@ -123,9 +127,8 @@ class Problem(Plant, Claim):
                     f"A region cannot be named {name!r}. Use letters, digits and _, start with a letter, and keep "
                     f"clear of {', '.join(RESERVED)}."
                 )
-        vars(self)["regions"] = _Regions(
-            {name: self.checked(s, f"The region {name!r}") for name, s in self.regions.items()}
-        )
+        named = {name: self.checked(region, f"The region {name!r}") for name, region in self.regions.items()}
+        self._settle(regions=_Regions(named))
         if self.goal.kind == "formula" and not self.regions:
             raise InputError("The goal 'formula' needs [regions]: a set for each name in the formula.")
         if len(self.formula.regions) > limits.REGIONS:

@@ -21,7 +21,6 @@ Rule: TypeAlias = Callable[..., Any]
 
 _ARGUMENTS = ("u", "last", "step")
 _FEW_CALLS = 1 << 10  # Calling a rule this often is quicker than compiling it.
-_MOST_CALLS = 1 << 20
 _BLOCK = 1 << 15  # Pairs of modes at a time: the arrays stay in the processor's cache.
 
 
@@ -139,7 +138,7 @@ def _table(rule: Rule, system: System, step: int, what: str) -> np.ndarray:
         pairs = np.random.default_rng(0).integers(table.shape, size=(32, 2)).tolist() + [[0, 0], [-1, -1]]
         if all(compiled[a, b] == _verdict(call, before[a], now[b], what) for a, b in pairs):
             return compiled
-    if table.size > _MOST_CALLS:
+    if table.size > limits.RULE_CALLS:
         _verdict(call, before[-1], now[-1], what)
         raise InputError(
             f"{what} would have to be called for each of {table.size:,} pairs of modes. Write it with jax.numpy, "

@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import itertools
 import math
+import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.errors import InputError, warn_of_narrow_constants
+from jaxsl.errors import InputError, warn_of_doubts, warn_of_narrow_constants
 from jaxsl.model import checks
 from jaxsl.model.functions import Field, UserFunction, check_indices, fresh, result_shape
 from jaxsl.model.linear import linear_field, require_order
@@ -29,6 +30,7 @@ class System:
 
     An `uncertain` parameter may take any value of its range, and change at any time. Only the dynamics can read it.
     `noise` is the Itô diffusion g, of shape (n, d): one function g(x, u) or g(x), or a list with one per mode.
+    Numbers in its place, one per state or one for all, are the standard deviations of independent noise.
     """
 
     dynamics: Field | tuple[Field, ...]
@@ -39,16 +41,19 @@ class System:
     uncertain: np.ndarray | None
     """A row (low, high) per parameter."""
     uncertain_names: tuple[str, ...]
+    doubts: tuple[str, ...] = dataclasses.field(repr=False)
+    """What the arguments may have meant otherwise."""
 
     def __init__(
         self,
         dynamics: Field | Sequence[Field] | Mapping[str, Field],
         inputs: Any = None,
         *,
-        noise: Field | Sequence[Field] | None = None,
+        noise: Any = None,
         uncertain: Mapping[str, Any] | None = None,
     ) -> None:
         labels: tuple[str, ...] = ()
+        doubts = tuple(_doubts(inputs))
         ranges, parameters = _ranges(uncertain)
         if inputs is None:
             dynamics = [dynamics] if parameters and callable(dynamics) else dynamics
@@ -62,15 +67,14 @@ class System:
         else:
             raise InputError("With `inputs`, the dynamics must be one function f(x, u).")
         checks.count(len(names), "The number of modes", limits.MODES)
-        noise = None if noise is None else _per_mode(noise, "noise", len(names))
+        noise = None if noise is None else _noise(noise, len(names))
         names = tuple(map(str, names))
         vars(self).update(dynamics=dynamics, inputs=inputs, input_names=labels, mode_names=names, noise=noise)
-        vars(self).update(uncertain=ranges, uncertain_names=parameters)
+        vars(self).update(uncertain=ranges, uncertain_names=parameters, doubts=doubts)
+        warn_of_doubts(doubts)
 
     @classmethod
-    def linear(
-        cls, A: Any, B: Any = None, c: Any = None, *, inputs: Any = None, noise: Field | Sequence[Field] | None = None
-    ) -> "System":
+    def linear(cls, A: Any, B: Any = None, c: Any = None, *, inputs: Any = None, noise: Any = None) -> "System":
         """dx/dt = A·x + B·u + c, with one mode per value of u. In place of A and B it takes a state space of
         python-control or SciPy, whose outputs C and D play no part. A discrete one needs a problem in discrete time.
 
@@ -124,7 +128,10 @@ class System:
                 raise InputError(f"{what} return shape {shape}. Return one rate per state: shape ({dimension},).")
         for what, shape in self._shapes(self.noise or (), "noise", dimension):
             if len(shape) != 2 or shape[0] != dimension or not shape[1]:
-                raise InputError(f"{what} has shape {shape}. Return a matrix ({dimension}, d): one row per state.")
+                raise InputError(
+                    f"{what} has shape {shape}. Return a matrix ({dimension}, d): one row per state. From a vector v, "
+                    "jnp.diag(v) gives each state noise of its own, and v[:, None] gives them all the same."
+                )
 
     def checked_cost(self, cost: Any, dimension: int) -> Field | tuple[Field, ...]:
         """`cost`, in the form that `of_mode` takes."""
@@ -176,6 +183,54 @@ def _ranges(uncertain: Any) -> tuple[np.ndarray | None, tuple[str, ...]]:
     ranges = np.array(rows)
     ranges.flags.writeable = False
     return ranges, tuple(map(str, uncertain))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Independent:
+    """A constant diffusion, with a Brownian motion for each state that has noise."""
+
+    sizes: np.ndarray
+
+    def __call__(self, x: Any, u: Any = None) -> Any:
+        sizes = checks.vector(self.sizes, "noise", size=len(x))
+        return jnp.asarray(np.diag(sizes)[:, np.flatnonzero(sizes) if sizes.any() else [0]])
+
+
+def _noise(value: Any, modes: int) -> Field | tuple[Field, ...]:
+    if callable(value) or isinstance(value, (list, tuple)) and any(map(callable, value)):
+        return _per_mode(value, "noise", modes)
+    try:
+        sizes = checks.vector(value, "noise")
+    except InputError:
+        raise InputError(
+            "noise must be one finite number per state, or a function that returns a matrix with one row per state, or "
+            "a list of such functions with one per mode."
+        ) from None
+    if (dtype := np.asarray(value).dtype).kind == "f" and dtype != np.float64:
+        warn_of_narrow_constants(dtype)
+    return _Independent(sizes.reshape(np.shape(value)))
+
+
+def _doubts(inputs: Any) -> Iterator[str]:
+    """A tuple (low, high) is a range under `uncertain` and in many libraries, but here it is two values."""
+
+    def like_range(value: Any) -> bool:
+        pair = type(value) is tuple and len(value) == 2
+        return pair and all(isinstance(end, numbers.Real) and end is not True for end in value) and value[0] < value[1]
+
+    named = {f"The input {name!r}": own for name, own in inputs.items()} if isinstance(inputs, Mapping) else {}
+    for what, values in (named or {"inputs": inputs}).items():
+        if like_range(values):
+            ends = f"{float(values[0]):g}, {float(values[1]):g}"
+            yield (
+                f"{what} = ({ends}) is read as these two values, and not as the range between them. For values in "
+                f"between, write numpy.linspace({ends}, 5). If just the two are meant, write the list [{ends}]."
+            )
+    if isinstance(inputs, (list, tuple)) and inputs and all(map(like_range, inputs)):
+        yield (
+            f"In inputs, {inputs[0]} is read as one mode, with a value for each of two inputs, and not as a range. For "
+            'ranges, write {"a": numpy.linspace(low, high, 5), ...}. If modes are meant, write each as a list.'
+        )
 
 
 def _per_mode(value: Any, what: str, modes: int) -> Field | tuple[Field, ...]:

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxsl
 from jaxsl import Ball, Box, Goal, InputError
 from jaxsl.model.formula import parse
 
@@ -62,10 +63,51 @@ def test_operators_bind_as_usual(text, bracketed):
 
 
 @pytest.mark.parametrize(
+    ("text", "plain"),
+    [
+        ("[]<>a && <>[ ]!b", "G F a & F G !b"),
+        ("[](a-><>b)", "G(a -> F b)"),
+        ("□◇a ∧ ◻\ufe0f¬b", "G F a & G !b"),
+        ("¬a∧b∨a→○⊤", "!a & b | a -> X true"),
+        ("not a and b or a", "!a & b | a"),
+        ("NOT a AND True", "!a & true"),
+        (r"~a /\ b \/ a => b", "!a & b | a -> b"),
+        ("always eventually a and always (a implies next b)", "G F a & G(a -> X b)"),
+        ("eventually (a) or not a until b", "F a | !a U b"),
+    ],
+)
+def test_operators_may_be_spelt_as_in_other_tools(text, plain):
+    assert parse(text, "ab") == parse(plain, "ab")
+
+
+def test_a_region_keeps_a_name_that_is_also_an_operators():
+    assert str(parse("F next & not or", ["next", "or"])) == "F next & !or"
+
+
+def test_a_formula_in_other_signs_is_stored_verified_and_exported(tmp_path):
+    fields = {"safe": Box([0], [10]), "regions": {"top": Box([7], [10]), "bay": Box([0], [3])}, "time": "discrete"}
+    system = jaxsl.System(lambda x, u: x + u, inputs=[-1.0, 1.0])
+    plain, other = (
+        jaxsl.synthesize(jaxsl.Problem(system=system, goal=Goal("formula", formula=text), **fields), cells=40)
+        for text in ("G F top & G F bay", r"□◇top /\ []<>bay")
+    )
+    other.controller.save(tmp_path / "c.npz")
+    stored = jaxsl.load_controller(tmp_path / "c.npz")
+    assert (stored.formula, stored.duties) == (r"□◇top /\ []<>bay", plain.controller.duties)
+    assert np.array_equal(plain.proved, other.proved) and jaxsl.verify(stored, workers=1).verdict == "verified"
+    stored.export(tmp_path / "c.c")
+    assert r"top \057\134 []<>bay" in (tmp_path / "c.c").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
     ("old", "new", "hint"),
     [
-        ("G F a", "[]<> a", "Write G"),
-        ("G F a", "a and b", "Write &"),
+        ("G F a", "never a", "Write G !"),
+        ("G F a", "a + b", r"Write \|"),
+        ("G F a", "a and or b", "has 'or' where a region"),
+        ("G F a", "always a implies eventually b", "how far 'always' reaches"),
+        ("G F a", "always not a or b", "how far 'always' reaches"),
+        ("G F a", "eventually a and b", "how far 'eventually' reaches"),
         ("G F a", "a R b", r"b W \(a & b\)"),
         ("G F a", "GFa", "G F a, with spaces"),
         ("G F a", "F[0,3] a", "no time bounds"),

@@ -91,6 +91,7 @@ MISTAKES = [
     ('["x1", "x2"]', '["x1", "x1"]', "already means"),
     ('x2 = "x1 - valve2*(x2 + 5)"\n', "", r"dynamics\.x2.*missing"),
     ("[goal]", "[noise]\nx1 = [1, 0]\nx2 = [1]\n[goal]", "rows of one length"),
+    ("[goal]", "[noise]\nx1 = 1\nx2 = [1]\n[goal]", "one number per state"),
     ("[goal]", "[grid]\nsubsteps = 1e9\n[goal]", "1,000,000"),
     ("5*valve1", "(" * 200 + "1" + ")" * 200, "nested more than 100"),
     ("5*valve1", "-" * 5000 + "1", "nested more than 100"),

@@ -5,6 +5,7 @@ import re
 from fractions import Fraction
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -162,6 +163,12 @@ def test_a_game_refuses_switching():
         ("u >= 100000.1 - 100000", [0.1, 0.2, 0.3]),
         ("u == floor(0.3/0.1)/10", [0.3]),
         ("u == if(0.1 + 0.2 == 0.3, 0.1, 0)", [0.1]),
+        ("if(0.1 + 0.2 == 0.3, u, -u) >= 0.2 or u == 0", [0, 0.2, 0.3]),
+        ("if(0.1 + 0.2 > 0.3, 1, u) >= 0.2", [0.2, 0.3]),
+        ("if(0.3 - 0.1 - 0.2, u > 0.1, u <= 0.1)", [0, 0.1]),
+        ("u == 0 or if(sqrt(-1) > 0, u, 2*u) > 0", [0]),
+        ("u == 0 or not if(sqrt(-1), u < 0, u < 0)", [0]),
+        ("if(m > 2, step + last(u), u) >= 0.2", [0.2, 0.3]),
         ("sqrt(u - 0.1 - 0.2) >= 0", [0.3]),
         ("u <= min(0.1, 1e20)", [0, 0.1]),
         ("clip(u, -1e20, 1e20) <= 0.1", [0, 0.1]),
@@ -171,6 +178,36 @@ def test_rules_with_undefined_or_constant_parts(spring, rule, expected):
     values = [0, 0.1, 0.2, 0.3]
     problem = spring("u = [0, 1]", f"u = {values}", "[goal]", f'[switching]\nrules = ["{rule}"]\n[goal]')
     assert problem.switching.allowed(problem.system)[0].tolist() == [value in expected for value in values]
+
+
+def test_a_constant_choice_in_a_definition_has_slack_in_rules_alone(spring, rates):
+    definitions = '[definitions]\non = "if(0.1 + 0.2 == 0.3, u == 1, u == 0)"\npush = "if(m > 2, sqrt(x1), u)"\n'
+    rules = '[switching]\nrules = ["last(on) or last(push) < push"]\n[goal]'
+    problem = spring("[goal]", definitions + rules, '"u - x1"', '"on + 2*push"')
+    assert problem.switching.allowed(problem.system)[1].tolist() == [[False, True], [True, True]]
+    assert rates(problem, [-1, 0])[0, 1] == 2
+
+
+@pytest.mark.parametrize(
+    ("table", "matrix"),
+    [
+        ('x2 = "m/10"\nx1 = 0.1', [[0.1, 0], [0, 0.2]]),
+        ('x2 = "u*x1"', [[0], [0.5]]),
+        ("x1 = 0\nx2 = 0.2", [[0], [0.2]]),
+        ("x1 = [0.1]\nx2 = [0.2]", [[0.1], [0.2]]),
+    ],
+)
+def test_one_number_per_state_is_independent_noise(spring, table, matrix):
+    problem = spring('"stay"', f'"stay"\nsteps = 1\nrisk = 0.1\n[noise]\n{table}')
+    with jax.enable_x64(True):
+        assert problem.system.diffusion(1)(np.array([0.5, 0])).tolist() == matrix
+
+
+def test_noise_that_looks_like_a_range_gets_a_warning(spring):
+    noisy = '"stay"\nsteps = 1\nrisk = 0.1\n[noise]\nx1 = '
+    with pytest.warns(UserWarning, match="not as a range"):
+        spring('"stay"', noisy + "[-0.1, 0.1]")
+    assert not spring('"stay"', noisy + "[0.1, -0.1]").warnings
 
 
 def test_a_definition_shows_how_far_its_comparison_reaches(spring, rates):

@@ -1,9 +1,12 @@
 """A part of one problem means the same in another."""
 
 import dataclasses
+import pickle
 
+import numpy as np
 import pytest
 
+import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
 
 FIELDS = {"system": System([lambda x: x / 2]), "period": 1, "safe": Box([0], [10]), "goal": Goal("eventually")}
@@ -28,3 +31,56 @@ def test_the_goal_of_a_map_asks_for_continuous_safety_of_a_flow():
 def test_a_target_of_conditions_alone_is_gone_with_them():
     with pytest.raises(InputError, match="needs a target"):
         dataclasses.replace(Problem(where=[lambda x: x[0] - 7], **FIELDS), where=())
+
+
+def test_a_files_where_goes_with_its_target():
+    loaded = jaxsl.load_problem("van-der-pol")
+    for problem in (loaded, dataclasses.replace(loaded, period=0.1), pickle.loads(pickle.dumps(loaded))):
+        assert len(problem.target.where) == len(loaded.where) > 0
+        moved = dataclasses.replace(problem, target=Box([0, 0], [1, 1]))
+        assert (moved.target.where, moved.where, moved.source) == ((), (), None)
+        assert dataclasses.replace(problem, target=None, goal=Goal("stay")).target is None
+    both = dataclasses.replace(loaded, target=Box([0, 0], [1, 1]), where=[lambda x: x[0] - 7])
+    assert [condition(np.zeros(2)) for condition in both.target.where] == [-7]
+    assert not dataclasses.replace(loaded, where=()).target.where
+
+
+def test_a_where_that_was_given_apart_outlasts_the_target():
+    first = Problem(target=Box([4], [8]), where=[lambda x: x[0] - 7], **FIELDS)
+    assert len(dataclasses.replace(first, target=Box([0], [9])).target.where) == 1
+
+
+def test_sets_are_fitted_anew_to_another_safe_set():
+    turn, above = Box([0], [10]), Box([8], [np.inf])
+    fields = FIELDS | {"periodic": ["x1"], "start": turn, "avoid": [above]}
+    mission = {"goal": Goal("formula", formula="F a"), "regions": {"a": turn}}
+    first, second = Problem(target=turn, **fields), Problem(**fields | mission)
+    fields["avoid"].clear()
+    first, second = (dataclasses.replace(problem, safe=Box([0], [20])) for problem in (first, second))
+    assert [region.high[0] for region in (first.start, first.target, second.regions["a"])] == [10, 10, 10]
+    assert first.avoid[0].high[0] == 20
+
+
+def test_defaults_are_filled_in_anew():
+    line = Problem(**FIELDS | {"goal": Goal("stay")}, cells=4, disturbance=0.5)
+    plane = dataclasses.replace(line, safe=Box([0, 0], [1, 1]))
+    assert (plane.states, plane.cells, plane.disturbance.tolist()) == (("x1", "x2"), (4, 4), [0.5, 0.5])
+    player = jaxsl.Player(system=FIELDS["system"], safe=FIELDS["safe"])
+    game = jaxsl.Game(pursuer=player, evader=player, time="discrete", goal=Goal("capture", radius=1))
+    for mapped in (dataclasses.replace(line, time="discrete", period=None), game):
+        with pytest.raises(InputError, match="period is missing"):
+            dataclasses.replace(mapped, time="continuous")
+
+
+def test_a_games_start_is_fitted_anew_to_its_players():
+    ring = jaxsl.Player(system=FIELDS["system"], safe=Box([0, 0], [10, 10]), periodic=["x2"])
+    start = Box([0] * 4, [10] * 4)
+    game = jaxsl.Game(pursuer=ring, evader=ring, period=1, start=start, goal=Goal("capture", radius=1))
+    wider = dataclasses.replace(game, evader=dataclasses.replace(ring, safe=Box([0, 0], [10, 20])))
+    assert wider.start.high.tolist() == [10, np.inf, 10, 10]
+
+
+def test_a_warning_about_a_text_goes_with_it():
+    with pytest.warns(UserWarning, match="decimal commas"):
+        loaded = jaxsl.load_problem("two-tank", ["inputs.valve1=[0, 0,5]"])
+    assert loaded.warnings and not dataclasses.replace(loaded, system=jaxsl.load_problem("two-tank").system).warnings
