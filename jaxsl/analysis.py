@@ -1,10 +1,12 @@
 """A system's constants over a set: estimates beside proved bounds."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsl.compiling import compiled
 from jaxsl.errors import InputError
 from jaxsl.intervals.arithmetic import up
 from jaxsl.intervals.norm import Norm
@@ -101,12 +103,12 @@ def _measure(
 
     if system.uncertain is not None and not noise:
         values = np.vstack([system.uncertain.T, spread(Box(*system.uncertain.T), 30)])
-        estimates = [jax.jit(worst, static_argnums=0)(mode, values) for mode in range(system.modes)]
+        estimates = [compiled(functools.partial(worst, mode))(values) for mode in range(system.modes)]
     elif system.inputs is not None and len(dynamics.value.pieces) == len(set(degrees)) == 1 and callable(given):
-        together = jax.jit(jax.vmap(lambda u: of_field(lambda x: given(x, u), 0)))(system.inputs)
+        together = compiled(jax.vmap(lambda u: of_field(lambda x: given(x, u), 0)))(system.inputs)
         estimates = list(zip(*together, strict=True))
     else:
-        estimates = [jax.jit(lambda a=a: of_field(of_mode(a), a))() for a in range(system.modes)]
+        estimates = [compiled(lambda a=a: of_field(of_mode(a), a))() for a in range(system.modes)]
     entries = []
     for mode, (value, maximiser) in enumerate(estimates):
         found = bounds.bound(dynamics, mode, plant.safe, name, norm, degree=degrees[mode], tolerance=tolerance)

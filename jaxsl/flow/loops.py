@@ -15,17 +15,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxsl.arrays import Array, to_host
+from jaxsl.tracing.machine import on_cpu
 
 Carry = TypeVar("Carry")
 SWEEPS_PER_WAIT = 16
 _BYTES_AHEAD = 1 << 28
 """With sweeps this large, a wait is short beside one of them."""
-
-
-def on_cpu() -> bool:
-    """JAX keeps a trace for each default device, so a kernel may ask this while it is traced."""
-    device = jax.config.jax_default_device or jax.default_backend()  # type: ignore[attr-defined]
-    return bool(getattr(device, "platform", device) == "cpu")
 
 
 @jax.tree_util.register_dataclass

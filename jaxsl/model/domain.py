@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import limits
+from jaxsl.compiling import compiled
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
 from jaxsl.model.conditions import conditions
@@ -22,7 +23,7 @@ from jaxsl.precision import float64
 _BALL_BOUNDS_ROOM = 4 * float(np.finfo(np.float64).eps)
 """Relative. A ball's box is rounded once and widened by one ulp, and the user's centre and radius are rounded too."""
 _IN_BALL_ROOM = 1e-12
-"""Relative. Far above the roundings in a distance over 12 states."""
+"""Relative. Far above the roundings in a distance."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +106,7 @@ class Domain(Settled):
 
         It is the least of the distance to the shape's border and the conditions' values, which have their own units.
         """
-        tests = [jax.jit(jax.vmap(condition)) for condition in region.where]
+        tests = [compiled(jax.vmap(condition)) for condition in region.where]
 
         def margin(states: np.ndarray) -> np.ndarray:
             least = region.margin(self.near(states, region))

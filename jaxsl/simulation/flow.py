@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, to_host
+from jaxsl.compiling import compiled
 from jaxsl.errors import InputError
 from jaxsl.model.plant import Plant
 from jaxsl.model.system import Field
@@ -69,7 +70,7 @@ def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
         few = len(runs[0]) <= _FEW_RUNS
         return jax.lax.map(lambda one: function(*one), runs) if few else jax.vmap(function)(*runs)
 
-    return jax.jit(mapped)
+    return compiled(mapped)
 
 
 class Flow:
@@ -100,7 +101,7 @@ class Flow:
 
         # All but the first are compiled only if they are needed.
         self.explicit, self.stiff = (_for_each(functools.partial(path, method)) for method in (EXPLICIT, STIFF))
-        self.sliding = jax.jit(jax.vmap(sliding, (None, 0, 0, 0, 0)))
+        self.sliding = compiled(jax.vmap(sliding, (None, 0, 0, 0, 0)))
 
     def __call__(
         self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray, values: np.ndarray | None = None

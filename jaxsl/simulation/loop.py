@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import to_host
+from jaxsl.compiling import compiled
 from jaxsl.controller.lookup import Controller
 from jaxsl.logic.fragment import is_finite
 from jaxsl.model.problem import Problem
@@ -82,7 +83,7 @@ class _Loop:
         self.missed, self.unserved, self.done = np.zeros((3, len(starts)), bool)
         self.margins, self.spent = np.full(len(starts), np.inf), np.zeros(len(starts))
         goal = problem.goal
-        self.cost = goal.cost and jax.jit(jax.vmap(by_mode(problem, goal.cost, problem.cost)))
+        self.cost = goal.cost and compiled(jax.vmap(by_mode(problem, goal.cost, problem.cost)))
         # Where the controller's `done` ends a run, and not the first true state in the target: when that is due.
         self.deadline: Any = goal.steps or np.inf if goal.cost else np.inf
         if goal.kind == "formula" and is_finite(problem.formula):

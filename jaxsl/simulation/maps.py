@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxsl.arrays import to_host
+from jaxsl.compiling import compiled
 from jaxsl.model.plant import Plant
 from jaxsl.simulation.flow import Flow, by_mode, drift_of
 from jaxsl.simulation.noisy_flow import NoisyFlow
@@ -15,9 +16,9 @@ class Map:
 
     def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
         system, self.samples, self.generator = plant.system, samples, generator
-        self.image = jax.jit(jax.vmap(drift_of(plant)))
+        self.image = compiled(jax.vmap(drift_of(plant)))
         self.parameters = Parameters(system, generator)
-        self.spread = system.noise and jax.jit(jax.vmap(by_mode(plant, system.noise, system.diffusion)))
+        self.spread = system.noise and compiled(jax.vmap(by_mode(plant, system.noise, system.diffusion)))
 
     def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         applied = np.maximum(modes, 0).astype(np.int32)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.arrays import Array, to_host
+from jaxsl.compiling import compiled
 from jaxsl.model.plant import Plant
 from jaxsl.model.system import Field
 from jaxsl.simulation import integrators
@@ -50,7 +51,7 @@ class NoisyFlow:
             return states, failed.any()
 
         self.generator, self.is_stiff = generator, False
-        self.mild, self.stiff = (jax.jit(jax.vmap(functools.partial(path, scheme))) for scheme in (mild, stiff))
+        self.mild, self.stiff = (compiled(jax.vmap(functools.partial(path, scheme))) for scheme in (mild, stiff))
 
     def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         keys = jax.random.split(jax.random.key(int(self.generator.integers(2**63))), len(states))

@@ -15,7 +15,10 @@ from jaxsl.tracing import machine
 from jaxsl.tracing.graph import Graph, Node
 
 _MOST_UNROLLED = 800
-"""The steps that XLA gets as straight-line code. It compiles this many in a few seconds."""
+"""The steps that XLA gets as straight-line code. Longer programs run on the `machine`."""
+_MOST_UNROLLED_RULES = 8
+"""The same for the operations of an enclosure on a CPU. The interval rule of each is about 60 of XLA's, and a kernel
+may fuse several enclosures. Past this, the machine is about as quick."""
 _KEEP_ZERO = {"abs", "sqrt", "integer_pow", "pow", "finite", "expm1", "log1p"}
 _KEEP_ZERO |= {"sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh"}
 
@@ -71,18 +74,20 @@ class Program:
 
     def __call__(self, states: Sequence[Array], numbers: Sequence[Array]) -> list[Array]:
         """The outputs in floating point."""
-        return self._run(states, numbers, lambda op: OPERATIONS[op].value)
+        if len(self.steps) > _MOST_UNROLLED and _in_jax(states, numbers):
+            return machine.run(self._listing, states, machine.stacked(numbers), _value)
+        return self._unrolled(states, numbers, _value)
 
     def enclose(self, states: Sequence[Interval], numbers: Sequence[Array | Interval]) -> list[Interval]:
         """Intervals that hold the outputs for all states in a box. Each number is exact, or is an interval too."""
-        return self._run(states, [_exactly(number) for number in numbers], lambda op: OPERATIONS[op].enclosure)
+        ranges = [number if isinstance(number, Interval) else point(number) for number in numbers]
+        long = sum(bool(step.args) for step in self.steps) > _MOST_UNROLLED_RULES
+        if long and _in_jax(states, numbers) and (machine.on_cpu() or len(self.steps) > _MOST_UNROLLED):
+            table = machine.stacked(ranges)
+            return machine.run(self._listing, states, table and _without_subnormals(table), _enclosure)
+        return self._unrolled(states, list(map(_without_subnormals, ranges)), _enclosure)
 
-    def _run(self, states: Sequence[Any], numbers: Sequence[Any], rule: Callable[[str], Callable]) -> list[Any]:
-        def apply(step: Node, args: list[Any]) -> Any:
-            return rule(step.op)(*args, *([] if step.detail is None else [int(step.detail)]))
-
-        if len(self.steps) > _MOST_UNROLLED and namespace(*jax.tree.leaves([states, numbers])) is not np:
-            return machine.run(self._listing, states, numbers, apply)
+    def _unrolled(self, states: Sequence[Any], numbers: Sequence[Any], apply: Callable[[Node, list], Any]) -> list[Any]:
         values: dict[int, Any] = {}
         for position, step in enumerate(self.steps):
             op, args, detail = step
@@ -96,9 +101,21 @@ class Program:
         return [values[output] for output in self.outputs]
 
 
-def _exactly(number: Array | Interval) -> Interval:
-    """A number as an interval. XLA would read a subnormal end as zero, so that case is widened."""
-    lo, hi = number if isinstance(number, Interval) else point(number)
+def _in_jax(*arguments: Any) -> bool:
+    return namespace(*jax.tree.leaves(arguments)) is not np
+
+
+def _value(step: Node, args: list[Array]) -> Array:
+    return OPERATIONS[step.op].value(*args, *([] if step.detail is None else [int(step.detail)]))
+
+
+def _enclosure(step: Node, args: list[Interval]) -> Interval:
+    return OPERATIONS[step.op].enclosure(*args, *([] if step.detail is None else [int(step.detail)]))
+
+
+def _without_subnormals(number: Interval) -> Interval:
+    """XLA would read a subnormal end as zero, so such an end is moved outwards."""
+    lo, hi = number
     low, high = is_subnormal(lo), is_subnormal(hi)
     xp = namespace(lo, hi)
     if xp is np and not (np.any(low) or np.any(high)):
