@@ -99,7 +99,7 @@ def affine_rounding(matrix: Interval, speed: np.ndarray, error: np.ndarray, size
     matrix = Interval(*(end.reshape(len(end), *[1] * (speed.ndim - 2), *end.shape[1:]) for end in matrix))
     terms = (matrix.hi - matrix.lo) * speed[..., None, :]
     terms = terms + ia.magnitude(matrix) * (error + pads.SUM * speed)[..., None, :]
-    return up(terms.sum(-1) + pads.AFFINE_STEP * size, pads.SUM)
+    return up(terms.sum(-1) + pads.affine_step(terms.shape[-1]) * size, pads.SUM)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

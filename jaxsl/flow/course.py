@@ -56,7 +56,7 @@ def joined(matrix: Interval, vector: Interval) -> Interval:
 def rounded(exact: Interval, scale: np.ndarray) -> Map:
     """error ≥ rad·(|x|, 1) + the rounding of mid·(x, 1), for |x| ≤ scale."""
     middle, radius = middle_and_radius(exact)
-    return Map(middle, up((radius + pads.AFFINE_MAP * np.abs(middle)) @ np.append(scale, 1.0), pads.SUM))
+    return Map(middle, up((radius + pads.affine_map(len(scale)) * np.abs(middle)) @ np.append(scale, 1.0), pads.SUM))
 
 
 def powers(leg: Propagator, legs: int) -> Interval:
@@ -76,7 +76,7 @@ def of_modes(field: Interval, leg: Propagator, maps: Interval, time: float, scal
     rates = product(Interval(field.lo[:, None], field.hi[:, None]), maps)
     bend = up(ia.magnitude(leg.passing) @ ia.magnitude(field)[..., :-1] * (time * time / 8), pads.SUM)
     middle, radius = middle_and_radius(leg.partial)
-    spread = up(radius + pads.AFFINE_MAP * np.abs(middle), pads.SUM)
+    spread = up(radius + pads.affine_map(len(scale)) * np.abs(middle), pads.SUM)
     return Course(rounded(positions, scale), rounded(rates, scale), bend, middle, spread)
 
 

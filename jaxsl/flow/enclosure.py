@@ -12,10 +12,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxsl.arrays import Array, namespace
+from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import ARITHMETIC_PAD, FUNCTION_PAD, TINY, Interval
 
-SUM_PAD = 2 * FUNCTION_PAD
-"""The relative error of one formula here: a square root, and sums of products that take under 1,000 roundings."""
+SUM_PAD = FUNCTION_PAD + pads.SUM
+"""The relative error of one formula here: a square root, and a `pads.SUM`."""
 _SQUARE_FLOOR = 1e-140
 """More than the length of a vector whose squares underflow."""
 ANY_MODE = -1

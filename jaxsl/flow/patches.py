@@ -113,7 +113,7 @@ def _frames(
         rates, slope = families.enclose("value", Interval(swept.lo[0], swept.hi[0]), modes), patches.matrix / reach
         # A rate that keeps to an interval of width w leaves the chord by at most w·length/4.
         sag = up((rates.hi - rates.lo + 2 * plant.disturbance[:, None]) * length / 4, pads.SUM)
-        rounding = pads.AFFINE_MAP * (abs(patches.center) + times(abs(slope), 2 * (abs(middle) + reach)))
+        rounding = pads.affine_map(len(middle)) * (abs(patches.center) + times(abs(slope), 2 * (abs(middle) + reach)))
         own = padded(times(abs(slope), radii[:, None]) + patches.error + rounding + motion.rounding[:, None])
         trends = trend.of_rates(Interval(rates.lo.T, rates.hi.T), plant.disturbance)
         frames.append(_Frame(patches.center, slope, own, sag, trends))

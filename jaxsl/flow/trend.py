@@ -4,7 +4,8 @@
              ...    state 1       state 1       state 0       state 0
                     cannot rise   cannot fall   cannot rise   cannot fall
 
-The AND of two trends holds over both stretches of time.
+The AND of two trends holds over both stretches of time. States past the last pair of bits have no trend, which
+claims nothing.
 """
 
 import jax.numpy as jnp
@@ -15,20 +16,22 @@ from jaxsl.intervals.arithmetic import Interval
 from jaxsl.intervals.geometry import BoxShape, Outline
 
 NONE, ALL = np.int32(0), np.int32(-1)
+_STATES = (np.iinfo(ALL.dtype).bits - 1) // 2
+"""Those that have bits, below the sign."""
 
 
 def of_rates(rate: Interval, disturbance: Array) -> Array:
     """A state cannot fall where f ≥ W, and cannot rise where f ≤ −W. The last axis of `rate` is the states."""
-    pairs = (rate.lo >= disturbance) + 2 * (rate.hi <= -disturbance)
+    pairs = ((rate.lo >= disturbance) + 2 * (rate.hi <= -disturbance))[..., :_STATES]
     return (pairs @ 4 ** namespace(pairs).arange(pairs.shape[-1])).astype(np.int32)
 
 
 def cannot_fall(trend: Array, axis: int) -> Array:
-    return trend & (1 << 2 * axis) > 0
+    return trend & (1 << 2 * axis if axis < _STATES else 0) > 0
 
 
 def cannot_rise(trend: Array, axis: int) -> Array:
-    return trend & (2 << 2 * axis) > 0
+    return trend & (2 << 2 * axis if axis < _STATES else 0) > 0
 
 
 def crossable(safe: Outline, trend: Array) -> Outline:

@@ -47,7 +47,7 @@ def of_motion(motion: Motion) -> Walls:
     for sign, face in ((1, box.low), (-1, box.high)):
         alone = ia.add(ia.mul(own, point(face)), constant)
         alone, whole = (rate if sign > 0 else ia.neg(rate) for rate in (alone, ia.add(alone, others)))
-        pushes.append(ia.down(ia.sub(alone, point(plant.disturbance)).lo, pads.AFFINE_MAP))
+        pushes.append(ia.down(ia.sub(alone, point(plant.disturbance)).lo, pads.affine_map(plant.dimension)))
         closed.append(wraps | (whole.lo >= plant.disturbance))
         # A face on which g reaches exactly 0, such as y = 1 for y' = −k·y + k, is too close to call with intervals.
         doubt = pads.FORMULA * (ia.magnitude(jacobian) @ np.maximum(-box.low, box.high) + ia.magnitude(constant))
@@ -59,7 +59,7 @@ def of_motion(motion: Motion) -> Walls:
         shut &= wraps | ~ia.magnitude(coupling).any(-1) | shut.all((0, 2), keepdims=True)
     middle, radius = middle_and_radius(coupling)
     faces = BoxShape(np.where(shut[0], -np.inf, box.low), np.where(shut[1], np.inf, box.high))
-    return Walls(faces, np.stack(pushes, 1), middle, up(radius + pads.AFFINE_MAP * np.abs(middle)))
+    return Walls(faces, np.stack(pushes, 1), middle, up(radius + pads.affine_map(plant.dimension) * np.abs(middle)))
 
 
 def _exact_least(piece: Piece, low: np.ndarray, high: np.ndarray, axis: int, sign: int) -> Fraction | None:

@@ -19,6 +19,7 @@ from jaxsl.intervals.geometry import Arena, Axes
 from jaxsl.intervals.norm import Norm
 from jaxsl.model.domain import Domain
 from jaxsl.model.grid import Grid
+from jaxsl.model.partition import EDGE_PAD
 from jaxsl.monitor import Advance
 
 
@@ -112,13 +113,14 @@ def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallIm
 def snap(cells: tuple[int, ...], frame: Frame, position: Axes) -> tuple[Array, Array]:
     """The cell nearest to a point, and a bound on the distance to its centre. NaN gets cell 0 and a NaN distance."""
     cell, offsets, rounding, weights = jnp.int32(0), [], 0.0, frame.weights
+    pad = pads.weighted_offset(len(cells))
     for axis, (y, count) in enumerate(zip(position, cells, strict=True)):
         index = jnp.floor((y - frame.low[axis]) / frame.spacing[axis])
         index = jnp.where(jnp.abs(index) < 2.0**52, index, 0)
         periodic = frame.arena.space.turns[axis] is not None
         index = index if periodic else jnp.clip(index, 0, count - 1)
         offsets.append(y - (frame.low[axis] + (index + 0.5) * frame.spacing[axis]))
-        rounding += jnp.abs(weights[:, axis]).sum() * (pads.CELL_OFFSET * jnp.abs(y) + 4 * frame.rounding[axis])
+        rounding += jnp.abs(weights[:, axis]).sum() * (pad * jnp.abs(y) + pad / EDGE_PAD * frame.rounding[axis])
         cell = cell * count + (index % count if periodic else index).astype(jnp.int32)
     rows = [sum(weights[i, j] * offsets[j] for j in range(i, len(offsets))) for i in range(len(offsets))]
     return cell, jnp.sqrt(sum(row * row for row in rows)) * (1 + pads.DISTANCE) + rounding

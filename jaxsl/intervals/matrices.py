@@ -11,7 +11,8 @@ from jaxsl.intervals.arithmetic import Interval, up
 
 def length(components: np.ndarray, axis: int | tuple[int, ...] = -1) -> np.ndarray:
     """An upper bound on the Euclidean norm along `axis`."""
-    return up(np.sqrt(up(np.sum(components**2, axis), pads.SUM)))
+    terms = int(np.prod(np.take(components.shape, axis)))
+    return up(np.sqrt(up(np.sum(components**2, axis), pads.long_sum(terms))))
 
 
 def metzler(matrix: Interval) -> np.ndarray:
@@ -77,7 +78,7 @@ def exponential(matrix: np.ndarray) -> np.ndarray:
     for order in range(terms - 1, 0, -1):
         series = identity + small @ series / order
     remainder = 2 * (largest / 2**squarings) ** (terms + 1) / math.factorial(terms + 1)
-    result = (series + remainder) * np.exp(-shift / 2**squarings) * (1 + pads.SERIES)
+    result = (series + remainder) * np.exp(-shift / 2**squarings) * (1 + pads.series(len(identity)))
     for _ in range(squarings):
         result = result @ result
     return np.where(usable[..., None, None], result + ia.TINY, np.nan)

@@ -11,6 +11,8 @@ from jaxsl.intervals import pads
 from jaxsl.intervals.arithmetic import Interval, point, up
 from jaxsl.intervals.matrices import length, spectral_norm
 
+_MOST_CORNERS = 1 << 12
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Norm:
@@ -64,6 +66,8 @@ class Norm:
         return length(up(half_widths @ np.abs(self.weights).T, pads.SUM))
 
     def of_box(self, half_widths: np.ndarray) -> float:
-        """The same for one such box, and sharp: the norm of its farthest corner."""
+        """The same for one such box, and sharp if its corners are few enough to try: the norm of the farthest."""
+        if 2 ** len(half_widths) > _MOST_CORNERS:
+            return float(self.of_half_widths(half_widths))
         signs = np.array(list(itertools.product((-1.0, 1.0), repeat=len(half_widths))))
         return float(self.of_vectors(point(signs * half_widths)).max())

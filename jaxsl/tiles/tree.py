@@ -95,7 +95,7 @@ class Tree:
         numbers, (lo, hi) = self._wrapped(boxes)
         whole, found = whole | self.leaves, [(numbers[:0], self.roots[:0])]
         # Bit 2i of `within` says that the node's low side along axis i is inside the box, and bit 2i + 1 its high side.
-        bits = 4 ** np.arange(len(lo), dtype=np.int32)
+        bits = np.array([4**axis for axis in range(len(lo))], np.int64 if 2 * len(lo) < 64 else object)
         all_within, at_root = (
             3 * bits.sum(),
             bits @ ((lo <= self.box.low[:, None]) + 2 * (hi >= self.box.high[:, None])),
