@@ -1,9 +1,10 @@
 """Fields that are checked and filled in, and that `dataclasses.replace` must not carry over in that form."""
 
-import copy
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -19,11 +20,19 @@ class Settled:
     def _settle(self, **values: Any) -> None:
         for name, value in values.items():
             given = self._given[name][1] if name in self._given else vars(self)[name]
-            kept = dict(given) if isinstance(given, Mapping) else copy.copy(given)  # Its owner may change it later.
-            vars(self).update({name: value, "_given": {**self._given, name: (value, kept)}})
+            vars(self).update({name: value, "_given": {**self._given, name: (value, _snapshot(given))}})
 
     def _unsettle(self) -> set[str]:
         """Put back what was given for the fields that `dataclasses.replace` has carried over, and name them."""
         carried = {name: given for name, (value, given) in self._given.items() if vars(self)[name] is value}
         vars(self).update(carried, _given={})
         return set(carried)
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that later changes to the user's lists and arrays do not reach. Functions stay the same objects."""
+    if isinstance(value, Mapping):
+        return {key: _snapshot(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_snapshot, value))
+    return value.copy() if isinstance(value, np.ndarray) else value

@@ -16,11 +16,12 @@ from jaxsl.errors import InputError, warn_of_doubts, warn_of_narrow_constants
 from jaxsl.model import checks
 from jaxsl.model.functions import Field, UserFunction, check_indices, fresh, result_shape
 from jaxsl.model.linear import linear_field, require_order
+from jaxsl.model.settled import Settled
 from jaxsl.model.words import counted
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class System:
+class System(Settled):
     """dx/dt = f_a(x), from plain JAX functions of one state. In discrete time, f_a(x) is the next state.
 
         System([closed, opened])                      # or {"closed": closed, "open": opened}
@@ -35,13 +36,13 @@ class System:
 
     dynamics: Field | tuple[Field, ...]
     inputs: np.ndarray | None
-    input_names: tuple[str, ...]
-    mode_names: tuple[str, ...]
+    input_names: tuple[str, ...] = dataclasses.field(init=False)
+    mode_names: tuple[str, ...] = dataclasses.field(init=False)
     noise: Field | tuple[Field, ...] | None
     uncertain: np.ndarray | None
     """A row (low, high) per parameter."""
-    uncertain_names: tuple[str, ...]
-    doubts: tuple[str, ...] = dataclasses.field(repr=False)
+    uncertain_names: tuple[str, ...] = dataclasses.field(init=False)
+    doubts: tuple[str, ...] = dataclasses.field(init=False, repr=False)
     """What the arguments may have meant otherwise."""
 
     def __init__(
@@ -51,7 +52,12 @@ class System:
         *,
         noise: Any = None,
         uncertain: Mapping[str, Any] | None = None,
+        _given: Any = None,
     ) -> None:
+        vars(self).update(dynamics=dynamics, inputs=inputs, noise=noise, uncertain=uncertain, _given=_given or {})
+        for key in ("inputs", "uncertain") if "dynamics" in self._unsettle() else ():
+            _require_same_order(_given[key][1], vars(self)[key], key)
+        dynamics, inputs, noise, uncertain = (vars(self)[key] for key in ("dynamics", "inputs", "noise", "uncertain"))
         labels: tuple[str, ...] = ()
         doubts = tuple(_doubts(inputs))
         ranges, parameters = _ranges(uncertain)
@@ -69,8 +75,8 @@ class System:
         checks.count(len(names), "The number of modes", limits.MODES)
         noise = None if noise is None else _noise(noise, len(names))
         names = tuple(map(str, names))
-        vars(self).update(dynamics=dynamics, inputs=inputs, input_names=labels, mode_names=names, noise=noise)
-        vars(self).update(uncertain=ranges, uncertain_names=parameters, doubts=doubts)
+        self._settle(dynamics=dynamics, inputs=inputs, noise=noise, uncertain=ranges)
+        vars(self).update(input_names=labels, mode_names=names, uncertain_names=parameters, doubts=doubts)
         warn_of_doubts(doubts)
 
     @classmethod
@@ -151,6 +157,13 @@ class System:
             check_indices(function, what, np.zeros(dimension), *extra, *last)
             own = self.field(mode, *last) if last else self.of_mode(functions, mode)
             yield what, result_shape(own, dimension, what)
+
+
+def _require_same_order(before: Any, now: Any, key: str) -> None:
+    """The dynamics read `u` and `p` by place, so a name must keep its place while they stay."""
+    if isinstance(before, Mapping) and isinstance(now, Mapping):
+        for name in (name for name in now if name in before and list(now).index(name) != list(before).index(name)):
+            raise InputError(f"The dynamics read `{key}` in the order {list(before)}. Keep {name!r} in its place.")
 
 
 def _require_arguments(function: Field, what: str, names: list[str]) -> None:

@@ -84,3 +84,15 @@ def test_a_warning_about_a_text_goes_with_it():
     with pytest.warns(UserWarning, match="decimal commas"):
         loaded = jaxsl.load_problem("two-tank", ["inputs.valve1=[0, 0,5]"])
     assert loaded.warnings and not dataclasses.replace(loaded, system=jaxsl.load_problem("two-tank").system).warnings
+
+
+def test_a_variant_of_a_system_keeps_the_names_that_still_apply():
+    values = {"a": [0, 1], "b": [2]}
+    system = System(lambda x, u, p: p * u[0] * x, values, uncertain={"mass": (1, 2)})
+    values["a"].append(3)
+    noisy = dataclasses.replace(system, noise=0.1)
+    assert (noisy.mode_names, noisy.uncertain_names) == (("a=0, b=2", "a=1, b=2"), ("mass",))
+    assert dataclasses.replace(noisy, inputs={"a": [5], "b": [6]}).mode_names == ("a=5, b=6",)
+    assert dataclasses.replace(System({"off": np.negative}), noise=0.1).mode_names == ("off",)
+    with pytest.raises(InputError, match="in the order"):
+        dataclasses.replace(system, inputs={"b": [2], "a": [0, 1]})
