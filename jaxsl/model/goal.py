@@ -62,7 +62,7 @@ class Goal:
                 raise InputError(f"goal.risk is a probability below 1, not {self.risk!r}.")
         if self.kind == "capture":
             vars(self)["radius"] = checks.positive(self.radius, "goal.radius")
-        if self.kind == "formula" and not isinstance(self.formula, str):
+        if self.kind == "formula" and not (isinstance(self.formula, str) and self.formula.strip()):
             raise InputError("""The goal 'formula' needs goal.formula as text, such as "G F dock & G !pit".""")
         unused = {
             "steps": self.steps is not None and self.kind in ("settle", "formula"),

@@ -117,6 +117,7 @@ def test_a_formula_in_other_signs_is_stored_verified_and_exported(tmp_path):
         ("G F a", "!" * 100 + "a", "nested"),
         ("b = {", "G = {", "cannot be named"),
         ('formula = "G F a"', "", "needs goal.formula"),
+        ("G F a", "", "needs goal.formula"),
         ('"formula"\nformula = "G F a"', '"stay"', "Regions mean nothing"),
         ("[regions]", "cost = 1\n[regions]", "goal.cost means nothing"),
         ("[regions]", "[target]\nx1 = [0, 1]\n[regions]", "takes no target"),
