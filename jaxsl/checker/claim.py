@@ -19,7 +19,7 @@ DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, R
 KINDS = ("reach", "recur", "stay", "eventually", "settle", "formula", "capture")
 ARRAYS = (
     *("statement", "inputs", "patterns", "values", "holds", "next_memory", "allowed", "replies", "blind_values"),
-    *("automaton", "automaton_states", "tree_axis", "tree_cut", "tree_ties_down", "tree_child"),
+    *("automaton", "automaton_states", "tree_axis", "tree_cut", "tree_ties_down", "tree_child", "periods"),
 )
 """All that the checker reads, beside the header."""
 _MOST_BYTES = 16 << 20
@@ -89,7 +89,7 @@ def plant_of(statement: dict[str, Any], said: dict[str, Any], box: Box) -> Plant
 
 class Claim:
     def __init__(self, header: dict[str, Any], arrays: dict[str, np.ndarray], deadline: float = math.inf) -> None:
-        require(header["format"] == "jaxsl-controller" and header["version"] in (1, 2), "its format is unknown")
+        require(header["format"] == "jaxsl-controller" and header["version"] in (1, 2, 3), "its format is unknown")
         self.header, self.arrays, self.deadline = header, arrays, deadline
         require(arrays["statement"].size <= _MOST_BYTES, "its equations are too long")
         self.statement = said = json.loads(arrays["statement"].tobytes())
@@ -160,6 +160,7 @@ class Claim:
         reach, recur, stay                        no                     0; with a cost, the value
         stay with steps, and one table            no                     0: the table must be safe for ever
         stay with steps, and `next_memory`        yes                    −value, which may rise by the periods spent
+        stay with steps, and `periods`            yes                    the same, with `periods` for the values
         settle                                    no                     the value
         eventually, formula, capture              yes                    the value
         """
@@ -187,12 +188,32 @@ class Claim:
         require("next_memory" in arrays or self.memories == 1, "it has memories that it cannot reach")
         timed = kind == "stay" and self.steps is not None
         require("next_memory" in arrays or not timed or isinstance(self.parts, Grid), "its tiles cannot count periods")
-        self.ends = kind in ("eventually", "formula", "capture") or timed and "next_memory" in arrays
+        self.initial = self.served
+        """Per part, whether a run may begin in it."""
+        self.periods: np.ndarray | None = None
+        """With a cost and one table: a second rank, which bounds the periods until arrival."""
+        if "periods" in arrays:
+            self._read_periods(arrays["periods"], size)
+        counts_down = timed and ("next_memory" in arrays or "periods" in arrays)
+        self.ends = kind in ("eventually", "formula", "capture") or counts_down
         """Whether `step` reports, at the value 0, that the promise has been kept."""
         self.valued = bool(self.ends or kind == "settle" or self.costs)
         signed = -self.values if kind == "stay" else self.values
         self.ranks = np.where(self.served, signed if self.valued else 0.0, np.inf)
         """What must fall from one lookup to the next. `stay` with steps must not run out of them early."""
+
+    def _read_periods(self, periods: np.ndarray, size: int) -> None:
+        """For `stay`, `step` gives a part's mode only while its periods are no fewer than those that are left."""
+        require(periods.dtype.kind == "i" and periods.shape == (size,), "its periods have the wrong shape")
+        require(not {"holds", "next_memory", "allowed"} & {*self.arrays}, "it has periods, and more than one table")
+        require(self.steps and (self.kind == "stay" or self.kind == "eventually" and self.costs), "it needs no periods")
+        if self.kind == "eventually":
+            self.periods = np.where(self.served, periods, np.inf)
+            return
+        self.initial = self.served & (periods >= self.steps)
+        if not np.array_equal(self.values, np.where(self.initial, self.steps, np.inf)):
+            raise Finding("rejected", "The controller's values are not the goal's steps where it serves a start.")
+        self.values = periods.astype(np.float64)
 
     def entry(self, block: Block, mode: int | None = None) -> Entry:
         """That of the block's first part, or with another of its safe modes."""

@@ -101,6 +101,10 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
     ranks = claim.ranks[parts]
     answer = decided(whole and ranks.max() <= limit[0], ranks.min(initial=np.inf) > limit[1])
     yield Fact(answer, "ends where no entry takes over" + " at a good enough value" * claim.valued)
+    if claim.periods is not None:
+        own, after = claim.periods[entry.block.parts], claim.periods[parts]
+        sooner = decided(after.max(initial=0) < own.min(), after.min(initial=np.inf) >= own.max())
+        yield Fact(sooner, "ends no nearer to arrival")
 
 
 def _limit(claim: Claim, entry: Entry, spent: Span, accepts: Answer) -> Span:

@@ -41,7 +41,7 @@ def _memories(claim: Claim) -> np.ndarray:
 
 def _check_values(claim: Claim) -> None:
     values, steps, memories = claim.values, claim.steps, _memories(claim)
-    if claim.proved and not claim.served[memories == 0].any():
+    if claim.proved and not claim.initial[memories == 0].any():
         raise Finding("rejected", "The controller serves no state at the beginning of a run.")
     if claim.valued:
         _reject(claim, ~((values >= 0) & (values < np.inf)), "The entry is served, but its value promises nothing.")
@@ -52,7 +52,11 @@ def _check_values(claim: Claim) -> None:
     if steps is None or not claim.ends:
         return
     if claim.kind == "stay":
-        _reject(claim, (memories == 0) & (values < steps), "The entry promises fewer periods than the goal asks for.")
+        brief = claim.initial & (memories == 0) & (values < steps)
+        _reject(claim, brief, "The entry promises fewer periods than the goal asks for.")
+    elif claim.periods is not None:
+        late = (claim.periods < 0) | (claim.periods > steps)
+        _reject(claim, late, "The entry may take more periods than the goal allows.")
     elif claim.costs:  # The memory counts the periods.
         late = (claim.next_memory <= memories) | (claim.next_memory > steps)
         _reject(claim, late & (values > 0), "The entry may take more periods than the goal allows.")
@@ -72,7 +76,7 @@ def _check_cover(claim: Claim, region: Region, name: str) -> None:
     blocks = [block for block in claim.parts.blocks if block.memory == 0]
     while blocks:
         claim.tick()
-        if claim.served[(block := blocks.pop()).parts].all() or any(a > b for a, b in block.located):
+        if claim.initial[(block := blocks.pop()).parts].all() or any(a > b for a, b in block.located):
             continue
         boxes = [widened(block.located, sensor)]
         if block.parts.size > 1:

@@ -28,7 +28,7 @@ def passed(claim: Claim) -> np.ndarray:
     """Shaped like `claim.moves`: those that keep their promise, as `entries.facts` states it."""
     plant, grid, result = claim.plants[0], claim.parts, np.zeros_like(claim.moves)
     plain = plant.safe.is_box and plant.safe.bounds == claim.space.box and not (plant.avoid or claim.space.turns)
-    simple = claim.kind in ("eventually", "settle") and not claim.costs or claim.kind == "stay" and not claim.valued
+    simple = claim.kind in ("eventually", "settle") and not claim.costs or claim.kind == "stay"
     simple = simple and claim.memories == 1 and bool(np.all(claim.holds == 1))
     if not (isinstance(grid, Grid) and plain and simple and len(claim.space.box) <= _MOST_STATES):
         return result
@@ -126,9 +126,11 @@ def _keep_their_promise(claim: Claim, ruler: _Ruler, mode: int, legs: int, parts
         # A safe state that is measured exactly is found in the grid.
         found = (safe & (inside(landing) | ruler.exact)).all((0, 1))
         worst = ranks.largest((landing.lower @ k - 1) >> _BITS, (landing.upper @ k) >> _BITS)
-        values = claim.values[parts[chunk]]
+        own = claim.ranks[parts[chunk]]
         good[chunk] = found & (
-            (worst <= values - 1) & (values < 2**52) & (values % 1 == 0) if claim.valued else worst < np.inf
+            (worst <= own + (1 if claim.kind == "stay" else -1)) & (abs(own) < 2**52) & (own % 1 == 0)
+            if claim.valued
+            else worst < np.inf
         )
     return good
 

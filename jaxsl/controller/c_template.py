@@ -5,7 +5,7 @@ from string import Template
 FILE = Template("""\
 /* A switching controller, exported by jaxsl. C99, with no libraries and no allocation.
  * Goal: $kind. Verdict: $verdict.$caveat
- * Its tables take $size bytes.
+ * Its tables take $size bytes of 8 bits.
  *
  * Compile this file. For the declarations alone, in C or C++, define ${P}_DECLARATIONS_ONLY and include it. */
 #ifndef ${P}_DECLARED
@@ -32,6 +32,7 @@ $declarations
 #endif
 #ifndef ${P}_DECLARATIONS_ONLY
 #include <float.h>
+#include <limits.h>
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "Compile this file without fast math: the lookup must see NaN."
@@ -39,16 +40,24 @@ $declarations
 #if $wraps && defined(FLT_EVAL_METHOD) && (FLT_EVAL_METHOD < 0 || FLT_EVAL_METHOD == 2)
 #error "Wrapping a periodic state needs doubles without excess precision. On x86, use -msse2 -mfpmath=sse."
 #endif
-typedef char ${p}_needs_64_bit_doubles[sizeof(double) == 8 && DBL_MANT_DIG == 53 ? 1 : -1];
-typedef char ${p}_must_not_be_compiled_with_single_precision_constants[sizeof(0.1) == 8 ? 1 : -1];
+/* The lookup computes in IEEE binary64, which some compilers call long double. */
+#if DBL_MANT_DIG == 53
+typedef double ${p}_real;
+#elif LDBL_MANT_DIG == 53
+typedef long double ${p}_real;
+#else
+#error "The lookup needs a double or a long double of 64 bits."
+#endif
+typedef char ${p}_needs_64_bit_doubles[sizeof(${p}_real) * CHAR_BIT == 64 ? 1 : -1];
+typedef char ${p}_must_not_be_compiled_with_single_precision_constants[sizeof(0.1) == sizeof(double) ? 1 : -1];
 
 $tables
 
 /* An integer that is ordered as the doubles are, with NaN beyond the infinities.
  * No compiler flag and no processor mode changes how integers compare. */
-static int64_t ${p}_order(double x)
+static int64_t ${p}_order(${p}_real x)
 {
-    union { double number; int64_t bits; } same;
+    union { ${p}_real number; int64_t bits; } same;
     same.number = x;
     return same.bits < 0 ? -(same.bits & INT64_MAX) : same.bits;
 }
@@ -62,12 +71,12 @@ static int ${p}_bring_in(const double *state, int64_t *orders)
         int64_t x = ${p}_order(state[axis]);
         if (x < bottom || x > top) {
             /* Each result is stored, so that no two operations can be fused or rearranged. */
-            volatile double turn, offset, turns, whole, shift, wrapped;
+            volatile ${p}_real turn, offset, turns, whole, shift, wrapped;
             if (reach == 0 || x < -reach || x > reach) return 0;
             turn = ${p}_high[axis] - ${p}_low[axis];
             offset = state[axis] - ${p}_low[axis];
             turns = offset / turn;
-            whole = turns > -1e18 && turns < 1e18 ? (double)(int64_t)turns : turns;
+            whole = turns > -1e18 && turns < 1e18 ? (${p}_real)(int64_t)turns : turns;
             if (whole > turns) whole = whole - 1;
             shift = turn * whole;
             wrapped = state[axis] - shift;
@@ -106,7 +115,7 @@ static int ${p}_advance(const double *state, int32_t column, ${p}_memory *memory
     if (memory->elapsed >= $length) return -1;
     if (!memory->finished && !memory->elapsed) {
         row = ${p}_row(state, $table);
-        if (row < 0) return -1;
+        if (row < 0$too_brief) return -1;
         memory->finished = $arrived;
         memory->seal = ${p}_seal(memory);
     }
@@ -134,7 +143,7 @@ KEEP = """\
     memory->last = (uint32_t)mode + 1;
 """
 GRID = """\
-    const double *edges = ${p}_edges;
+    const ${p}_real *edges = ${p}_edges;
     uint32_t cell = root, low, high, middle;
     for (int axis = 0; axis < ${P}_STATES; edges += ${p}_cells[axis++] + 1) {
         for (low = 0, high = ${p}_cells[axis]; high - low > 1;) {

@@ -15,7 +15,7 @@ from jaxsl.model.goal import KINDS
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
 
-FORMAT, VERSION = "jaxsl-controller", 2
+FORMAT, VERSION = "jaxsl-controller", 3
 VERDICTS = ("proved", "refuted", "estimated", "unknown")
 
 
@@ -46,6 +46,7 @@ _ARRAYS = {
     "risks": ("f", "bC"),
     "holds": ("i", "N"),
     "next_memory": ("i", "N"),
+    "periods": ("i", "N"),
     "paper_patterns": ("i", "pN"),
     "evader_patterns": ("i", "pN"),
     "replies": ("i", "eN"),
@@ -65,7 +66,8 @@ _ARRAYS = {
 
 def write(file: BinaryIO, controller: Controller) -> None:
     layout, tree = partition_file.packed(controller.partition)
-    header = {"format": FORMAT, "version": VERSION} | {key: getattr(controller, key) for key in _PLAIN}
+    version = 2 if controller.periods is None else VERSION  # Earlier releases then read what they can.
+    header = {"format": FORMAT, "version": version} | {key: getattr(controller, key) for key in _PLAIN}
     header |= layout | {"roots": int(controller._roots)} | {"source": controller.source and controller.source._asdict()}
     tables = {key: table for key in _ARRAYS if (table := getattr(controller, key)) is not None}
     archive.write(file, header, tables | tree)
@@ -166,6 +168,12 @@ def _check_entries(controller: Controller) -> None:
         raise ValueError("next_memory names a root that does not exist")
     if len(controller.duties) not in (0, roots) or roots > 1 and controller.next_memory is None:
         raise ValueError("its memories do not match its tables")
+    if controller.periods is not None and (
+        controller.steps is None
+        or any(table is not None for table in (controller.holds, controller.next_memory, controller.allowed))
+        or not _within(controller.periods[controller._has_move], 0, controller.steps + 1)
+    ):
+        raise ValueError("its periods do not match its steps or its tables")
     if controller.allowed is not None and (
         controller.replies is not None or np.any(controller.allowed.any(0) > controller._has_move)
     ):

@@ -46,7 +46,8 @@ def source(controller: Controller, prefix: str) -> str:
     declarations = [function.partition("\n{")[0] + ";" for function in functions]
     declarations += ["", *(f"extern {head};" for head in public)]
     private = {
-        f"static const {_type(table)} {prefix}_{name}[{len(table)}]": _numbers(table) for name, table in tables.items()
+        f"static const {_type(table, prefix)} {prefix}_{name}[{len(table)}]": _numbers(table)
+        for name, table in tables.items()
     }
 
     def of_row(name: str, default: int) -> str:
@@ -72,6 +73,7 @@ def source(controller: Controller, prefix: str) -> str:
         kept_modes=machine.kept_modes,
         keep=Template(c_template.KEEP).substitute(names) if machine.kept_modes else "",
         length=of_row("holds", machine.steps),
+        too_brief="" if machine.lasts is None else f" || {of_row('lasts', 0)} + memory->root < {machine.roots - 1}",
         single_move=int(machine.single_move),
         declarations="\n".join(declarations),
         definitions="\n".join(functions),
@@ -111,7 +113,7 @@ def _rows(controller: Controller) -> tuple[Tables, np.ndarray, np.ndarray]:
     extra = controller.allowed if controller.replies is None else controller.replies
     modes = controller.patterns if extra is None else np.concatenate([controller.patterns, extra])
     by_part = {"rows": modes.astype(narrowest_int(len(controller.mode_names)))}
-    for name, unserved in (("holds", 1), ("next_roots", 0), ("arrived", 0)):
+    for name, unserved in (("holds", 1), ("next_roots", 0), ("lasts", 0), ("arrived", 0)):
         if (table := getattr(machine, name)) is not None:
             table = np.where(served, table, np.int8(unserved))
             by_part[name] = table.astype(np.min_scalar_type(int(table.max())))[None]
@@ -164,13 +166,14 @@ def _literals(texts: Iterable[str]) -> str:
     return "\n".join(f'    "{"".join(map(escaped, text.encode("utf-8", "replace")))}",' for text in texts)
 
 
-def _type(table: np.ndarray) -> str:
-    return "double" if table.dtype.kind == "f" else f"{table.dtype.name}_t"
+def _type(table: np.ndarray, prefix: str) -> str:
+    """A processor whose bytes have 16 bits has no `int8_t`, but every one has `int_least8_t`."""
+    return f"{prefix}_real" if table.dtype.kind == "f" else f"{table.dtype.name}_t".replace("int8", "int_least8")
 
 
 def _numbers(table: np.ndarray) -> str:
-    """Floats are written in hexadecimal, which every compiler reads exactly."""
-    words = list(map(float.hex if table.dtype.kind == "f" else str, table.tolist()))
+    """Floats are written in hexadecimal, which every compiler reads exactly, and as long doubles, the widest type."""
+    words = [f"{x.hex()}L" if table.dtype.kind == "f" else str(x) for x in table.tolist()]
     per_line = 4 if table.dtype.kind == "f" else 16
     return textwrap.indent(
         ",\n".join(", ".join(words[i : i + per_line]) for i in range(0, len(words), per_line)), "    "

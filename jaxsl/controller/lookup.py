@@ -70,6 +70,9 @@ class Controller:
     """For how many periods the part's one mode is applied before the next lookup. None means 1."""
     next_memory: np.ndarray | None = None
     """The memory in which to look up after the part's move. None means 0, where the first lookup is."""
+    periods: np.ndarray | None = None
+    """For a goal with steps that one table serves. For `stay`: how many more periods are safe, so that a part has its
+    move only while no more are left. With a cost: the most periods until arrival."""
     steps: int | None = None
     """Those of the goal."""
     formula: str | None = None
@@ -105,7 +108,7 @@ class Controller:
     @property
     def served(self) -> np.ndarray:
         """Per cell or tile of the partition, whether the guarantee covers it."""
-        moves = self._has_move[: self.partition.size]
+        moves = self._in_memory(0)._has_move[: self.partition.size]
         return moves if self.risks is None else moves & (self.risks[0].astype(np.float64) <= self.risk)
 
     @property
@@ -117,6 +120,23 @@ class Controller:
         """How many values the memory has between two moves."""
         return self.partition.roots if isinstance(self.partition, Tiling) else len(self.values) // self.partition.size
 
+    @property
+    def _lasts(self) -> np.ndarray | None:
+        return self.periods if self.kind == "stay" else None
+
+    def _in_memory(self, memory: int) -> "Controller":
+        """For reading the tables at one memory. Where moves depend on the periods left, it has only that memory's."""
+        if self._lasts is None or self.steps is None:
+            return self
+        moves = self._has_move & (self._lasts >= self.steps - memory)
+        return dataclasses.replace(
+            self,
+            patterns=np.where(moves, self.patterns, -1),
+            values=np.where(moves, np.float32(self.steps - memory), np.inf),
+            next_memory=np.broadcast_to(np.int8(0), len(moves)),
+            periods=None,
+        )
+
     def __repr__(self) -> str:
         tiles = words.counted(self.partition.size, "tile")
         parts = f"cells {list(self.grid.cells)}" if isinstance(self.partition, Grid) else tiles
@@ -125,7 +145,7 @@ class Controller:
     @property
     def needs_step(self) -> bool:
         """Whether it holds modes or remembers the past, so that only `step` can run it."""
-        return self.holds is not None or self.next_memory is not None
+        return any(table is not None for table in (self.holds, self.next_memory, self._lasts))
 
     def step(self, state: Any, memory: Any = None, *, evader_mode: Any = None) -> tuple[Array, Memory, Array]:
         """Call once per period. Gives the mode to apply, the memory for the next call, and whether the goal is met.
@@ -281,7 +301,8 @@ class Controller:
 
     @functools.cached_property
     def _machine(self) -> Machine:
-        holds, roots = (None if t is None else np.asarray(t, np.int32) for t in (self.holds, self.next_memory))
+        tables = self.holds, self.next_memory, self._lasts
+        holds, roots, lasts = (None if table is None else np.asarray(table, np.int32) for table in tables)
         ends = self.kind in ("eventually", "formula", "capture") or self.kind == "stay" and self.steps is not None
         counted = self.steps if self.kind == "stay" and self.next_memory is None else None
         return Machine(
@@ -292,9 +313,12 @@ class Controller:
             steps=len(self.patterns),
             holds=holds,
             next_roots=roots,
+            lasts=lasts,
             arrived=(self.values == 0) & self._has_move if ends and counted is None else None,
             single_move=self.kind == "reach",
-            factors=memories.seal_factors([table for table in (self.patterns, holds, roots) if table is not None]),
+            factors=memories.seal_factors(
+                [table for table in (self.patterns, holds, roots, lasts) if table is not None]
+            ),
         )
 
     def _require_no_memory(self, lookup: str) -> None:

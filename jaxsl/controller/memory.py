@@ -86,6 +86,8 @@ class Machine:
     """The length of a move, unless `holds` gives it."""
     holds: np.ndarray | None
     next_roots: np.ndarray | None
+    lasts: np.ndarray | None
+    """Where it counts: the most periods that may be left for the part's mode to be given."""
     arrived: np.ndarray | None
     """Where a lookup finds the promise kept."""
     single_move: bool
@@ -103,6 +105,8 @@ class Machine:
     def advance(self, xp: Any, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
         """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
         entry, active = xp.maximum(part, 0), valid & (memory.finished == 0) & (part >= 0)
+        if self.lasts is not None:
+            active &= _entry(xp, self.lasts, entry, _ZERO) >= self.roots - 1 - memory.root
         if self.counts:
             arrived, next_root = (memory.root == self.roots - 1) & (mode >= 0), memory.root + _ONE
         else:

@@ -41,7 +41,7 @@ def verdict(view: Slice, impossible: np.ndarray | None) -> Layer:
 
 
 def value(view: Slice, claim: Claim) -> Layer:
-    controller, goal = view.controller, claim.goal
+    controller, goal = view.tables, claim.goal
     values, whole, colours = controller.values[view.parts].astype(np.float32), True, "viridis"
     if controller.allowed is not None:
         title, colours = "how many modes are safe", "summer_r"
@@ -118,7 +118,7 @@ def mode_labels(controller: Controller, modes: Sequence[int]) -> list[str]:
 
 def _modes(view: Slice) -> tuple[np.ndarray, np.ndarray]:
     """Per pixel, the mode that is applied first or else −1, and whether that is because the goal is met."""
-    controller = view.controller
+    controller = view.tables
     table = controller.patterns if controller.replies is None else controller.replies
     if controller.evader_patterns is not None and controller.paper_patterns is not None:
         table = controller.paper_patterns

@@ -72,6 +72,11 @@ class Slice:
         return self.controller._locate(self.states(self.counts), self.memory)
 
     @functools.cached_property
+    def tables(self) -> Controller:
+        """The controller, with the modes and values of the slice's memory."""
+        return self.controller._in_memory(self.memory)
+
+    @functools.cached_property
     def served(self) -> np.ndarray:
         return serves(self.controller, self.parts, self.memory)
 
@@ -97,7 +102,8 @@ class Slice:
 
 def serves(controller: Controller, parts: np.ndarray, memory: int) -> np.ndarray:
     """Under noise a controller may have moves where it promises less than was asked."""
-    return (controller.served if controller.risks is not None and not memory else controller._has_move)[parts]
+    beginning = controller.risks is not None and not memory
+    return (controller.served if beginning else controller._in_memory(memory)._has_move)[parts]
 
 
 def pixel_states(box: Box, plane: tuple[int, ...], through: np.ndarray, counts: list[int]) -> np.ndarray:
@@ -149,8 +155,8 @@ def wished(claim: Claim, plane: Any, at: Any) -> Wish:
 
 def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray | None = None) -> list[Slice]:
     """The main slice, and with no wish up to two more. They meet in `state`, or where they show the most."""
-    if wish.memory >= controller._roots:
-        raise InputError(f"This controller has no memory {wish.memory}. Its last is {controller._roots - 1}.")
+    if wish.memory > (last := controller._roots - 1 if controller._lasts is None else controller.steps or 0):
+        raise InputError(f"This controller has no memory {wish.memory}. Its last is {last}.")
     first = [own for own, _ in claim.positions] if isinstance(claim, Game) else []
     free = [axis for axis in dict.fromkeys([*first, *range(claim.domain.dimension)]) if axis not in wish.fixed]
     planes = [wish.plane or tuple(free[: min(len(first) or 2, 2)])]

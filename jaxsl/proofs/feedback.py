@@ -4,6 +4,7 @@
 to any cell of its box, so they hold every run that settles, whatever the controller and the disturbance.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,8 +32,8 @@ class Solution(NamedTuple):
     allowed: np.ndarray | None = None
 
 
-def prove(problem: Problem, job: Job, cost: Quantity | None = None) -> Finding:
-    """`cost` is the goal's, if it has one."""
+def prove(problem: Problem, job: Job, cost: Quantity | None = None, spare_bytes: float = math.inf) -> Finding:
+    """`cost` is the goal's, if it has one. `spare_bytes` are left for a table per period, should that need them."""
     assert (cost is None) == (problem.goal.cost is None)
     goal = problem.goal
     target = None if problem.target is None else cells.inside(problem, job.grid, problem.target)
@@ -62,7 +63,7 @@ def prove(problem: Problem, job: Job, cost: Quantity | None = None) -> Finding:
         assert target is not None
         with job.monitor.stage("recursion"):
             running = costs.of_cells(problem, cost, job.grid, job.monitor)
-            own, sweeps = counted.cheaply(job, built, target, running, goal.steps)
+            own, sweeps = counted.cheaply(job, built, target, running, goal.steps, spare_bytes)
         details["sweeps"] += sweeps
         if details["most_steps"] not in (0, goal.steps):  # The cheapest way may be slower than the fastest.
             del details["most_steps"]

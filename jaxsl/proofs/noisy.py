@@ -36,7 +36,7 @@ def is_confined(problem: Problem, constants: Constants) -> bool:
 def prove(
     problem: Problem, job: Job, constants: Constants, reach: np.ndarray, counts: Callable[[np.ndarray], bool]
 ) -> Finding:
-    """`reach` is from `jaxsl.noise.deviation`. `counts(won)` guesses whether, for `stay`, a table for each period is
+    """`reach` is from `jaxsl.noise.deviation`. `counts(won)` guesses whether, for `stay`, counting the periods is
     worth more than the fixed point that wins these cells."""
     goal = problem.goal
     assert (
@@ -81,7 +81,7 @@ def _stay(job: Job, built: BoxTables, steps: int, counts: Callable[[np.ndarray],
             codes, own, sweeps = counted.stay(job, built, steps)
             return _Solution(codes, own, {"sweeps": fixed.sweeps + sweeps})
         if np.any(built.safe & ~codes & cells.POSSIBLY):
-            codes = codes | counted.lasting(job, built, steps) & cells.POSSIBLY
+            codes = codes | counted.stay(job, built, steps)[0] & cells.POSSIBLY
     own = _one_table(job, won, fixed.modes, np.array(steps)) | {"allowed": fixed.allowed}
     return _Solution(codes, own, {"sweeps": fixed.sweeps})
 

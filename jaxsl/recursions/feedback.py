@@ -57,10 +57,20 @@ def best_moves(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def outlasting(layout: Layout, windows: Windows, codes: Array) -> tuple[Array, Array]:
-    """The codes of the cells that last one period longer than those with these codes, and their ranks."""
-    ranks = best_moves(layout, windows, codes)
-    return codes & code_of_rank(ranks), ranks
+def lasting(layout: Layout, windows: Windows, first: Reached, limit: Array) -> Reached:
+    """Shrinks the codes to those of the cells that stay safe for `limit` periods, or to a fixed point.
+
+    A cell's `steps` and `ranks` are those of the last sweep in which it was still won.
+    """
+
+    def sweep(old: Reached) -> tuple[Reached, Array]:
+        ranks, sweeps = best_moves(layout, windows, old.codes), old.sweeps + 1
+        codes = old.codes & code_of_rank(ranks)
+        won = codes & CERTAINLY > 0
+        new = Reached(codes, jnp.where(won, sweeps, old.steps), jnp.where(won, ranks, old.ranks), sweeps)
+        return new, jnp.max(codes ^ old.codes) > 0
+
+    return swept(sweep, first, lambda so_far: so_far.sweeps < limit)
 
 
 def mode_of(ranks: np.ndarray, modes: int) -> np.ndarray:

@@ -9,7 +9,7 @@ from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import feedback
 from jaxsl.proofs.tables import Job
-from jaxsl.routes.base import Outcome, Route, Settings, cost_of
+from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings, cost_of
 from jaxsl.tuning import advice, cells, costs, plans
 from jaxsl.tuning.survey import Survey
 
@@ -20,16 +20,15 @@ _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey, goal, cost = settings.survey(problem), problem.goal, cost_of(problem)
-    counts = goal.steps is not None and (goal.kind == "stay" or cost is not None)
-    copies = (goal.steps or 0) + 1 if counts else 1
-    if counts or cost is not None:
+    memory_limit = -settings.placement.largest(-settings.memory_limit.size)
+    if cost is not None or goal.kind == "stay" and goal.steps is not None:
         settings = settings.on_one_device()
     shares = cells.shares_of(problem, problem.target or problem.safe.bounds)
     needed = cells.needed_axes(survey, (shares < 1) | (problem.target is None))
 
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
-        finding = feedback.prove(problem, job, cost)
+        finding = feedback.prove(problem, job, cost, memory_limit - OVERHEAD - memory(grid.size))
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         stalled = advice.short_steps(attempt, needed).size > 0
@@ -51,9 +50,9 @@ def route(problem: Problem, settings: Settings) -> Route:
 
     def memory(size: float) -> float:
         spending = 0.0 if cost is None else costs.of_spending(survey, size)
-        return costs.of_feedback(survey, settings.placement, size) + spending + counts * costs.of_copies(copies, size)
+        return costs.of_feedback(survey, settings.placement, size) + spending
 
-    return Route(run, memory, cells.for_boxes(survey, shares), min(most_cells(problem), limits.CELLS // copies))
+    return Route(run, memory, cells.for_boxes(survey, shares), most_cells(problem))
 
 
 def most_cells(problem: Problem) -> int:

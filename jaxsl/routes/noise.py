@@ -26,8 +26,6 @@ _NO_BOUND = (
     "On the safe set, the noise or the growth of errors has no bound small enough for a margin. Where the dynamics "
     "jump, or have no bounded slope, there is none: smooth them, or model the noise as a bounded disturbance."
 )
-_COUNTED_ENTRIES = 1 << 25
-"""The most entries that tables for each period may have together."""
 _MUCH_COUPLING = 1.25
 """Where boxes grow by this much more per period than paths part, a learned norm is tried too."""
 _FINE = 0.01
@@ -78,7 +76,7 @@ def _share(problem: Problem, margin: Margin) -> float:
 
 
 def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
-    survey, steps = settings.survey(problem), problem.goal.steps or 1
+    survey = settings.survey(problem)
     constants = deviation.constants_of(problem, survey.dynamics, diffusion)
     room = problem.within_safe(problem.target or problem.safe).bounds.widths / 2
     reach = _reach(problem, settings, survey, constants, room)
@@ -93,8 +91,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
 
     def run(grid: Grid) -> Outcome:
         def counts(won: np.ndarray) -> bool:
-            wanted = verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
-            return wanted and (steps + 1) * grid.size <= _COUNTED_ENTRIES
+            return verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
 
         job = feedback.box_job(survey, grid, settings, continuous=noisy.is_confined(problem, constants))
         finding = noisy.prove(problem, job, constants, reach, counts)
@@ -116,8 +113,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
         )
 
     def memory(size: float) -> float:
-        counted = min(costs.of_copies(steps + 1, size), costs.of_copies(1, _COUNTED_ENTRIES))
-        return costs.of_feedback(survey, settings.placement, size) + counted * (problem.target is None)
+        return costs.of_feedback(survey, settings.placement, size)
 
     return Route(run, memory, cells.for_boxes(survey, shares), feedback.most_cells(problem))
 

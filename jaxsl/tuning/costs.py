@@ -32,11 +32,6 @@ def of_spending(survey: Survey, cells: float) -> float:
     return cells * (48 * survey.dynamics.modes + windows.LANES * _pooled(survey.plant))
 
 
-def of_copies(copies: int, cells: float) -> float:
-    """A controller's tables for each instant, while they are made."""
-    return 20 * copies * cells
-
-
 def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
     pursuer, evader = (plant.system.modes for plant in game.plants)
     replies = evader * game.goal.pursuer_sees_move

@@ -40,6 +40,7 @@ TEXTS = {
     "steps": LINE + 'disturbance.x = 1.6\ngoal = { kind = "stay", steps = 4 }',
     "cost": LINE + TARGET + 'goal = { kind = "eventually", cost = "u^2 + abs(x)" }',
     "cost and steps": LINE + TARGET + 'goal = { kind = "eventually", cost = "u^2", steps = 5 }',
+    "cost and ample steps": LINE + TARGET + 'goal = { kind = "eventually", cost = "u^2", steps = 100000 }',
     "cost of a pattern": LINE + TARGET + 'goal = { kind = "reach", cost = "x^2 + u^2", steps = 3 }',
     "patrol": LINE + PLACES + 'measurement.x = 0.01\ngoal = { kind = "formula", formula = "G F a & G F b" }',
     "errand": LINE + PLACES + 'goal = { kind = "formula", formula = "!b U a & F G b" }',
@@ -78,6 +79,7 @@ def test_every_kind_of_claim_is_verified(name):
     [
         ("steps", "1.6", "2.6"),
         ("cost", "abs(x)", "1.5*abs(x)"),
+        ("cost and ample steps", '"u^2"', '"2*u^2"'),
         ("cost of a pattern", "x^2 +", "2*x^2 +"),
         ("patrol", "[2, 3]", "[2.5, 3]"),
         ("patrol", "0.01", "0.3"),
@@ -106,6 +108,10 @@ def test_a_run_must_make_progress():
     assert verdict(patrol, automaton=patrol.automaton * [1, 1, 0, 1, 1]) == "rejected"
     assert verdict(patrol, next_memory=np.zeros_like(patrol.next_memory)) == "rejected"
     assert verdict(counted, next_memory=np.zeros_like(counted.next_memory)) == "rejected"
+    roomy, lasting = solved("cost and ample steps"), solved("steps")
+    assert verdict(roomy, periods=np.minimum(roomy.periods, 2)) == "rejected"
+    assert verdict(lasting, periods=np.where(lasting.periods == 1, 3, lasting.periods)) == "rejected"
+    assert verdict(lasting, periods=np.minimum(lasting.periods, 3), values=lasting.values + np.inf) == "rejected"
     assert verdict(solved("steps"), values=np.maximum(solved("steps").values - 1, 0)) == "rejected"
     assert verdict(game, patterns=np.where(game.patterns < 0, -1, 1 - game.patterns)) == "rejected"
 
