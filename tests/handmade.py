@@ -1,5 +1,7 @@
 """Controllers made by hand, on random tilings, and a plain reading of what their tables say."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxsl import Box, Controller
@@ -72,6 +74,19 @@ def random_mission():
     patterns, values, memories = (generator.integers(0, most, served.size) for most in (4, 20, 3))
     fields = {"next_memory": memories.astype(np.int8), "formula": "F a /* \\", "duties": ("F a", "F b", "F c")}
     return controller_on(grid, "formula", np.where(served, patterns, -1), np.where(served, values, np.inf), **fields)
+
+
+def random_lasting(steps):
+    """One table for `stay` with steps, on a grid whose second axis has uneven edges."""
+    grid, generator = Grid(Box([-0.7, -0.7], [1.3, 1.3]), (5, 7), (False, True)), np.random.default_rng(0)
+    edges = np.concatenate(grid.edges)
+    edges[7:-1] += generator.uniform(-0.1, 0.1, 6)
+    periods = np.clip(
+        generator.integers(-3, 30, grid.size) + (steps - 12) * (generator.random(grid.size) < 0.5), -1, steps
+    )
+    patterns = np.where(periods >= 0, generator.integers(0, 4, grid.size), -1)
+    grid, values = dataclasses.replace(grid, uneven=edges), np.where(periods == steps, steps, np.inf)
+    return controller_on(grid, "stay", patterns, values, steps=steps, periods=periods)
 
 
 def awkward_states(partition, count, seed=0):

@@ -19,7 +19,8 @@ DAMAGE = (ValueError, LookupError, TypeError, AttributeError, ArithmeticError, R
 KINDS = ("reach", "recur", "stay", "eventually", "settle", "formula", "capture")
 ARRAYS = (
     *("statement", "inputs", "patterns", "values", "holds", "next_memory", "allowed", "replies", "blind_values"),
-    *("automaton", "automaton_states", "tree_axis", "tree_cut", "tree_ties_down", "tree_child", "periods"),
+    *("automaton", "automaton_states", "tree_axis", "tree_cut", "tree_ties_down", "tree_child"),
+    *("periods", "edges"),
 )
 """All that the checker reads, beside the header."""
 _MOST_BYTES = 16 << 20
@@ -147,6 +148,11 @@ class Claim:
         require(min(header["cells"]) > 0 and self.memories * math.prod(header["cells"]) == size, "cells are missing")
         sides = zip(self.space.box, header["cells"], strict=True)
         edges = [[low + i * ((high - low) / cells) for i in range(cells)] + [high] for (low, high), cells in sides]
+        if "edges" in self.arrays:
+            require(self.arrays["edges"].shape == (sum(map(len, edges)),), "edges are missing")
+            given = iter(self.arrays["edges"].tolist())
+            edges = [[float(next(given)) for _ in even] for even in edges]
+            require([(own[0], own[-1]) for own in edges] == self.space.box, "an outer edge is moved")
         for axis, index, value in header.get("snapped", ()):
             require(0 < index < len(edges[axis]) - 1, "an outer edge is moved")
             edges[axis][index] = float(value)

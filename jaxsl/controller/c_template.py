@@ -43,8 +43,10 @@ $declarations
 /* The lookup computes in IEEE binary64, which some compilers call long double. */
 #if DBL_MANT_DIG == 53
 typedef double ${p}_real;
+#define ${P}_REAL(number) number
 #elif LDBL_MANT_DIG == 53
 typedef long double ${p}_real;
+#define ${P}_REAL(number) number##L
 #else
 #error "The lookup needs a double or a long double of 64 bits."
 #endif

@@ -66,7 +66,7 @@ _ARRAYS = {
 
 def write(file: BinaryIO, controller: Controller) -> None:
     layout, tree = partition_file.packed(controller.partition)
-    version = 2 if controller.periods is None else VERSION  # Earlier releases then read what they can.
+    version = 3 if controller.periods is not None or "edges" in tree else 2  # The oldest that holds it.
     header = {"format": FORMAT, "version": version} | {key: getattr(controller, key) for key in _PLAIN}
     header |= layout | {"roots": int(controller._roots)} | {"source": controller.source and controller.source._asdict()}
     tables = {key: table for key in _ARRAYS if (table := getattr(controller, key)) is not None}

@@ -46,7 +46,7 @@ def source(controller: Controller, prefix: str) -> str:
     declarations = [function.partition("\n{")[0] + ";" for function in functions]
     declarations += ["", *(f"extern {head};" for head in public)]
     private = {
-        f"static const {_type(table, prefix)} {prefix}_{name}[{len(table)}]": _numbers(table)
+        f"static const {_type(table, prefix)} {prefix}_{name}[{len(table)}]": _numbers(table, prefix)
         for name, table in tables.items()
     }
 
@@ -171,10 +171,10 @@ def _type(table: np.ndarray, prefix: str) -> str:
     return f"{prefix}_real" if table.dtype.kind == "f" else f"{table.dtype.name}_t".replace("int8", "int_least8")
 
 
-def _numbers(table: np.ndarray) -> str:
-    """Floats are written in hexadecimal, which every compiler reads exactly, and as long doubles, the widest type."""
-    words = [f"{x.hex()}L" if table.dtype.kind == "f" else str(x) for x in table.tolist()]
-    per_line = 4 if table.dtype.kind == "f" else 16
+def _numbers(table: np.ndarray, prefix: str) -> str:
+    """Floats are written in hexadecimal, which every compiler reads exactly."""
+    words = [f"{prefix.upper()}_REAL({x.hex()})" if table.dtype.kind == "f" else str(x) for x in table.tolist()]
+    per_line = 3 if table.dtype.kind == "f" else 16
     return textwrap.indent(
         ",\n".join(", ".join(words[i : i + per_line]) for i in range(0, len(words), per_line)), "    "
     )

@@ -18,7 +18,8 @@ def packed(partition: Grid | Tiling) -> tuple[dict[str, Any], dict[str, np.ndarr
     box = partition.box
     header = {"low": box.low.tolist(), "high": box.high.tolist(), "periodic": list(map(bool, partition.periodic))}
     if isinstance(partition, Grid):
-        return header | {"partition": "grid", "cells": partition.cells, "snapped": partition.snapped}, {}
+        edges = {} if partition.uneven is None else {"edges": partition.uneven}
+        return header | {"partition": "grid", "cells": partition.cells, "snapped": partition.snapped}, edges
     tree = {f"tree_{name}": np.asarray(getattr(partition, name), dtype) for name, dtype in _TREE.items()}
     return header | {"partition": "tiles"}, tree
 
@@ -33,7 +34,7 @@ def unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Grid | Ti
         checks.positive(width, "A state's range")
     if checks.choice(header["partition"], "partition", ("grid", "tiles")) == "grid":
         snapped = tuple((operator.index(axis), operator.index(i), float(x)) for axis, i, x in header.get("snapped", ()))
-        return Grid(box, cell_counts(header["cells"], box.dimension), periodic, snapped)
+        return Grid(box, cell_counts(header["cells"], box.dimension), periodic, snapped, arrays.pop("edges", None))
     tree = {name: arrays.pop(f"tree_{name}") for name in _TREE}
     nodes = tree["axis"].size
     if any(tree[name].dtype != dtype or tree[name].shape != (nodes,) for name, dtype in _TREE.items()):

@@ -53,12 +53,19 @@ def first_radii(domain: Domain, grid: Grid) -> np.ndarray:
     return (grid.half_widths + domain.measurement) * (1 + pads.SUM)
 
 
-def build(flow: Flow[BoxImage], domain: Domain, grid: Grid, placement: Placement, advance: Advance) -> Boxes:
-    """`flow` must be that of boxes with the `first_radii`."""
+def build(
+    flow: Flow[BoxImage],
+    domain: Domain,
+    grid: Grid,
+    placement: Placement,
+    advance: Advance,
+    landings: dict[int, np.ndarray],
+) -> Boxes:
+    """`flow` must be that of boxes with the `first_radii`. Along clocks, `clocks.landings` replace its images."""
     blur = domain.measurement + grid.wrap_error
     rulers = Ruler(grid.box.low, grid.spacing, (blur + 2 * grid.rounding) * (1 + pads.SUM), blur == 0)
     fills = (np.int32(0), np.int32(0), np.int8(DOOMED))
-    return Boxes(*tabulate(grid, placement, kernel, rulers, flow, fills, advance))
+    return Boxes(*tabulate(grid, placement, kernel, (rulers, landings), flow, fills, advance))
 
 
 def span(ruler: Ruler, center: Array, radius: Array) -> tuple[Array, Array]:
@@ -69,13 +76,18 @@ def span(ruler: Ruler, center: Array, radius: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
-def kernel(chunking: Chunking, first_row: Array, rulers: Ruler, move: Move[BoxImage]) -> list[jax.Array]:
+def kernel(
+    chunking: Chunking, first_row: Array, axes: tuple[Ruler, dict[int, Array]], move: Move[BoxImage]
+) -> list[jax.Array]:
+    rulers, landings = axes
     image = move.image(chunking.centers(first_row, rulers.low, rulers.spacing))
     corner, extent, bounded, on_grid = jnp.int32(0), jnp.int32(0), image.bounded, jnp.bool_(True)
     for axis, (own, count) in enumerate(zip(chunking.indices(first_row), chunking.cells, strict=True)):
         ruler = Ruler(*(numbers[axis] for numbers in rulers))
         first, last = span(ruler, image.center[axis], image.radii[axis])
         bounded &= (first > -(2.0**52)) & (last < 2.0**52)
+        if axis in landings:
+            first, last = landings[axis][:, own]
         if chunking.periodic[axis]:
             first, width = first % count, jnp.minimum(last - first, count - 1)
         else:

@@ -1,4 +1,4 @@
-"""The partition of a box into equal cells, numbered in row-major order."""
+"""The partition of a box into cells that are equal or nearly so, numbered in row-major order."""
 
 import dataclasses
 import functools
@@ -32,6 +32,8 @@ class Grid(Partition):
     periodic: tuple[bool, ...]
     snapped: tuple[tuple[int, int, float], ...] = ()
     """Inner edges that are moved by a rounding error, onto a face of a set: the axis, the edge's index, its value."""
+    uneven: np.ndarray | None = None
+    """If given, the edges of all axes in turn. Each is within half a cell of where equal cells would have it."""
 
     def __post_init__(self) -> None:
         if self.size > limits.CELLS:
@@ -40,6 +42,13 @@ class Grid(Partition):
             raise InputError("The cells are too narrow for float64 here. Use fewer, or shift the states towards zero.")
         if not all(self._may_snap(*edge) for edge in self.snapped):
             raise InputError("An edge of the grid is moved by more than a rounding error.")
+        if self.uneven is not None and not (
+            self.uneven.dtype == np.float64
+            and self.uneven.shape == (sum(self.cells) + self.dimension,)
+            and np.array_equal([edges[[0, -1]] for edges in self.edges], np.transpose([self.box.low, self.box.high]))
+            and np.all(self.displacement < self.spacing / 2)
+        ):
+            raise InputError("The edges of the grid do not match its cells.")
 
     @property
     def size(self) -> int:
@@ -55,29 +64,52 @@ class Grid(Partition):
         return self.spacing / 2 + 2 * self.rounding + self.wrap_error
 
     @functools.cached_property
+    def displacement(self) -> np.ndarray:
+        """Per axis, how far its edges are from those of equal cells. It is 0 if they are within a rounding error."""
+        if self.uneven is None:
+            return np.zeros(self.dimension)
+        gaps = np.array([np.abs(own - even).max() for own, even in zip(self.edges, self._even_edges(), strict=True)])
+        return np.where(gaps <= self.float_error / 2, 0.0, gaps)
+
+    @property
+    def float_error(self) -> np.ndarray:
+        """More than rounding can move a point of the box that is computed in a few operations."""
+        return super().rounding
+
+    @property
+    def rounding(self) -> np.ndarray:
+        """More than an edge or a centre can be from that of equal cells, however that is computed."""
+        return self.float_error + self.displacement
+
+    @functools.cached_property
     def edges(self) -> tuple[np.ndarray, ...]:
-        edges = tuple(
-            np.append(low + np.arange(count) * step, high)
-            for low, high, step, count in zip(self.box.low, self.box.high, self.spacing, self.cells, strict=True)
-        )
+        if self.uneven is not None:
+            edges = tuple(np.split(self.uneven.copy(), np.cumsum(np.add(self.cells, 1))[:-1]))
+        else:
+            edges = self._even_edges()
         for axis, index, value in self.snapped:
             edges[axis][index] = value
         return edges
 
+    def _even_edges(self) -> tuple[np.ndarray, ...]:
+        return tuple(
+            np.append(low + np.arange(count) * step, high)
+            for low, high, step, count in zip(self.box.low, self.box.high, self.spacing, self.cells, strict=True)
+        )
+
     def snapped_to(self, *boxes: Box) -> "Grid":
         """With the edges that only rounding keeps off the boxes' faces put on them, so that they lose no cell."""
-        faces = [
-            (axis, float(end[axis])) for box in boxes for end in (box.low, box.high) for axis in range(self.dimension)
-        ]
+        even_axes = np.flatnonzero(self.displacement == 0).tolist()
+        faces = [(axis, float(end[axis])) for box in boxes for end in (box.low, box.high) for axis in even_axes]
         low, spacing = self.box.low, self.spacing
         edges = [(axis, round(np.clip((x - low[axis]) / spacing[axis], 0, 2**31)), x) for axis, x in faces]
         return dataclasses.replace(self, snapped=tuple(edge for edge in edges if self._may_snap(*edge)))
 
     def _may_snap(self, axis: int, index: int, value: float) -> bool:
-        """NumPy's own edge errs by at most a quarter of `rounding`, so one that is moved by half is still within it."""
+        """NumPy's own edge errs by at most a quarter of `float_error`, so one that is moved by half is within it."""
         if not (0 <= axis < self.dimension and 0 < index < self.cells[axis]):
             return False
-        return bool(abs(self.box.low[axis] + index * self.spacing[axis] - value) <= self.rounding[axis] / 2)
+        return bool(abs(self.box.low[axis] + index * self.spacing[axis] - value) <= self.float_error[axis] / 2)
 
     def share(self, marked: np.ndarray) -> float:
         """The part of the box's volume that the marked cells fill."""

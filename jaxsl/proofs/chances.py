@@ -27,7 +27,7 @@ from jaxsl.proofs.tables import Job
 from jaxsl.tracing.dynamics import Dynamics
 
 _NEGLIGIBLE = 1e-3
-"""The share of the goal's risk that further periods must be able to gain, for `eventually` to go on."""
+"""The share of the goal's risk that further periods must be able to change, for a recursion to go on."""
 
 
 class Plan(NamedTuple):
@@ -71,7 +71,7 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
         elif goal.steps <= plan.most_tables:
             risks, own, sweeps = _stay(job, backup, unsafe, goal.steps, advance)
         else:
-            risks, own, sweeps = _stay_with_one_table(job, backup, unsafe, goal.steps, advance)
+            risks, own, sweeps = _stay_with_one_table(backup, unsafe, goal.steps, goal.risk, advance)
     sentences = noisy.assumptions_of(problem, rigorous=True)
     controller = controller_of(problem, problem, grid, **own, risks=np.stack(risks), assumptions=sentences)
     return Finding(controller, risks.lower > goal.risk, {"risk": goal.risk, "sweeps": sweeps})
@@ -152,18 +152,30 @@ def _stay(job: Job, backup: _Sweeps, unsafe: Risks, steps: int, advance: Advance
 
 
 def _stay_with_one_table(
-    job: Job, backup: _Sweeps, unsafe: Risks, steps: int, advance: Advance
+    backup: _Sweeps, unsafe: Risks, steps: int, risk: float, advance: Advance
 ) -> tuple[Risks, Any, int]:
-    """The modes that are best with many periods left are applied in all, and the upper bound is worked out for them."""
-    risks = unsafe
+    """The modes that are best with many periods left are applied in all, and the upper bound is worked out for them.
+
+    The recursion is monotone, and moves no two risks further apart. So if a sweep raises the upper bound by at most η,
+    each one that is left raises it by at most η too. A lower bound holds for any longer run.
+    """
     trial = max(steps // 4, min(steps, 64))
-    for sweep, found in enumerate(backup(unsafe, trial, None, None)):
-        policy = found[1]
-        advance(sweep / (trial + steps))
-    for sweep, found in enumerate(backup(unsafe._replace(upper=(policy < 0) * 1.0), steps, None, policy), trial):
-        risks = found[0]
-        advance(sweep / (trial + steps))
-    return risks, {"patterns": policy[None], "values": np.where(policy >= 0, np.float32(steps), np.inf)}, trial + steps
+
+    def settled(risks: Risks, count: int, fixed: np.ndarray | None, done: int) -> tuple[Risks, np.ndarray, int]:
+        for sweeps, found in enumerate(backup(risks, count, None, fixed), 1):
+            rises = Risks(*(np.max(new - old, initial=0.0) for new, old in zip(found[0], risks, strict=True)))
+            risks = found[0]
+            if max(rises) * (steps - sweeps) <= _NEGLIGIBLE * risk:
+                break
+            advance((done + sweeps) / (trial + steps))
+        if sweeps < steps:
+            rest = up(rises.upper * (steps - sweeps), pads.STEP)
+            risks = risks._replace(upper=np.minimum(up(risks.upper + rest), 1))
+        return risks, found[1], done + sweeps
+
+    _, policy, sweeps = settled(unsafe, trial, None, 0)
+    risks, _, sweeps = settled(unsafe._replace(upper=(policy < 0) * 1.0), steps, policy, sweeps)
+    return risks, {"patterns": policy[None], "values": np.where(policy >= 0, np.float32(steps), np.inf)}, sweeps
 
 
 def _eventually(

@@ -11,7 +11,7 @@ from jaxsl.flow.atlas import EulerPlan
 from jaxsl.flow.images import BoxImage, Coverage, Flow, Motion
 from jaxsl.flow.maps import MapPlan
 from jaxsl.flow.patches import PatchPlan
-from jaxsl.grid import balls, boxes, cells, windows
+from jaxsl.grid import balls, boxes, cells, clocks, windows
 from jaxsl.grid.balls import Balls
 from jaxsl.grid.placement import Placement
 from jaxsl.intervals.geometry import Shape
@@ -48,7 +48,8 @@ class BoxTables(NamedTuple):
 def of_boxes(job: Job, confinement: Shape | None = None, *, continuous: bool) -> BoxTables:
     """For feedback, and for each player of a game."""
     assert job.plant.system.noise is None
-    return tabulated(job, box_flow(job, confinement, continuous=continuous))
+    landings = clocks.landings(job.plant, job.dynamics, job.grid)
+    return tabulated(job, box_flow(job, confinement, continuous=continuous), landings)
 
 
 def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) -> Flow[BoxImage]:
@@ -64,10 +65,12 @@ def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
         return tubes.of_boxes(motion, job.plan, radii)
 
 
-def tabulated(job: Job, flow: Flow[BoxImage]) -> BoxTables:
+def tabulated(job: Job, flow: Flow[BoxImage], landings: dict[int, np.ndarray] | None = None) -> BoxTables:
     plant, _, grid, _, placement, monitor = job
     with monitor.stage("tables") as advance:
-        layout, table = windows.build(boxes.build(flow, plant, grid, placement, advance), grid, placement)
+        layout, table = windows.build(
+            boxes.build(flow, plant, grid, placement, advance, landings or {}), grid, placement
+        )
         return BoxTables(layout, table, cells.safe(plant, grid), flow.coverage)
 
 
@@ -95,4 +98,4 @@ def _motion(job: Job, confinement: Shape | None, continuous: bool) -> Motion:
     assert isinstance(job.plan, MapPlan) == job.plant.discrete and not (continuous and job.plant.discrete)
     operations = job.dynamics.operations | sets.operations_of(job.plant, confinement)
     require_sound_device(dataclasses.replace(job.dynamics, operations=operations), job.placement)
-    return Motion(job.plant, job.dynamics, continuous, job.grid.rounding, confinement)
+    return Motion(job.plant, job.dynamics, continuous, job.grid.float_error, confinement)

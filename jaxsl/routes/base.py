@@ -9,6 +9,7 @@ import numpy as np
 from jaxsl.flow.turns import dynamics_of
 from jaxsl.grid.placement import Placement
 from jaxsl.memory import Limit
+from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.model.problem import Problem
@@ -16,6 +17,7 @@ from jaxsl.monitor import Monitor
 from jaxsl.proofs import costs
 from jaxsl.proofs.findings import Finding
 from jaxsl.tracing.dynamics import Quantity
+from jaxsl.tuning import clocks
 from jaxsl.tuning.survey import Survey, survey
 from jaxsl.tuning.thrift import require_cost
 
@@ -59,6 +61,13 @@ def cost_of(problem: Problem) -> Quantity | None:
         return None
     require_cost(problem, cost := costs.traced(problem))
     return cost
+
+
+def grid_for(claim: Claim, settings: Settings, cells: tuple[int, ...]) -> Grid:
+    """A grid of at most so many cells, fitted to the clocks of a problem. Cells that the user gave are kept."""
+    if not isinstance(claim, Problem) or claim.goal.has_horizon or claim.system.noise is not None:
+        return claim.domain.grid(cells)
+    return clocks.fitted(claim, settings.survey(claim).dynamics, cells, recount=settings.cells is None)
 
 
 class Outcome(NamedTuple):

@@ -15,7 +15,7 @@ from jaxsl.model.sets import Box, spread
 from jaxsl.monitor import OutOfTime
 from jaxsl.proofs.findings import nothing
 from jaxsl.proofs.verdict import judge
-from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings
+from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings, grid_for
 from jaxsl.tuning import pace
 from jaxsl.tuning.cells import shaped
 
@@ -104,7 +104,7 @@ class Refinement:
 
     def _grid(self, cells: tuple[int, ...]) -> Grid:
         aims = [self.claim.target, *self.claim.regions.values()] if isinstance(self.claim, Problem) else []
-        return self.claim.domain.grid(cells).snapped_to(*(aim for aim in aims if isinstance(aim, Box)))
+        return grid_for(self.claim, self.settings, cells).snapped_to(*(aim for aim in aims if isinstance(aim, Box)))
 
     def _run(self, grid: Grid) -> Outcome | None:
         self.monitor.label = f"grid {' x '.join(map(str, grid.cells))}: "

@@ -10,7 +10,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from handmade import awkward_states, random_controller, random_mission, stepped
+from handmade import awkward_states, random_controller, random_lasting, random_mission, stepped
 
 import jaxsl
 from jaxsl.model.grid import Grid
@@ -44,10 +44,11 @@ void plan_all(const double *states, int *modes, int *served, int *extras, long c
 STRICT = ["-Wall", "-Wextra", "-Werror", "-pedantic", "-O2", "-fPIC"]
 
 
-def compiled(controller, folder, *flags, caller=("cc", "-std=c99")):
+def compiled(controller, folder, *flags, caller=("cc", "-std=c99"), edit=str):
     """The flags are for compiling alone: at linking, fast math would change how this process rounds."""
     controller.export(folder / "table.c", prefix="plant")
-    (folder / "harness.c").write_text(HARNESS)
+    (folder / "table.c").write_text(edit((folder / "table.c").read_text()))
+    (folder / "harness.c").write_text(edit(HARNESS))
     for command in (
         ["cc", "-std=c99", *STRICT, "-Wconversion", "-Wshadow", *flags, "-c", "table.c"],
         [*caller, *STRICT, *flags, "-c", "harness.c"],
@@ -141,6 +142,60 @@ def test_a_formulas_memories_come_through_the_file_the_c_and_the_csv(tmp_path):
     parts = controller.grid.locate(rows[:, [0, 2]]) + controller.grid.size * rows[:, 6].astype(int)
     np.testing.assert_array_equal(parts, np.flatnonzero(original.patterns[0] >= 0))
     np.testing.assert_array_equal(rows[:, [5, 7]].T, [original.patterns[0, parts], original.next_memory[parts]])
+
+
+@needs_compiler
+def test_one_table_counts_its_periods_in_python_in_c_and_in_the_csv(tmp_path):
+    controller = random_lasting(12)
+    assert_steps_agree(compiled(controller, tmp_path), controller)
+    controller.export(tmp_path / "t.csv")
+    rows = np.loadtxt(tmp_path / "t.csv", delimiter=",", skiprows=1, usecols=range(8))
+    memory = None
+    for now in range(13):
+        own, cells = rows[rows[:, 6] == now], np.flatnonzero(controller.periods >= 12 - now)
+        np.testing.assert_array_equal(controller.grid.locate(own[:, [0, 2]]), cells)
+        assert np.all(own[:, 4] == 12 - now) and np.all(own[:, 7] == min(now + 1, 12))
+        modes, _, done = zip(*(controller.step(x, memory) for x in controller.grid.centers(range(35))), strict=True)
+        np.testing.assert_array_equal(np.flatnonzero(done if now == 12 else np.array(modes) >= 0), cells)
+        assert now == 12 or np.array_equal(np.array(modes)[cells], own[:, 5]) and not any(done)
+        memory = controller.step(controller.grid.centers(controller.periods.argmax()), memory)[1]
+
+
+def test_the_csv_of_a_long_stay_has_two_memories(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsl.controller.export_csv._MOST_COUNTED", 0)
+    (controller := random_lasting(100_000)).export(tmp_path / "t.csv")
+    rows = np.loadtxt(tmp_path / "t.csv", delimiter=",", skiprows=1, usecols=range(8))
+    cells, first = controller.grid.locate(rows[:, [0, 2]]), rows[:, 6] == 0
+    np.testing.assert_array_equal(cells[first], np.flatnonzero(controller.served))
+    np.testing.assert_array_equal(cells[~first], np.flatnonzero(controller.periods >= 0))
+    np.testing.assert_array_equal(rows[:, [4, 5]].T, [controller.periods[cells], controller.patterns[0, cells]])
+    assert np.all(rows[:, 7] == 1)
+
+
+@needs_compiler
+@pytest.mark.parametrize("short_double", [False, True])
+def test_c_needs_no_8_bit_type_and_no_64_bit_double(short_double, tmp_path):
+    """The headers are mocks. So that they tell the truth, `sizeof` counts 16 bits, and the float types are renamed."""
+    sizes = {"_least8": 16, "16": 16, "32": 32, "64": 64}
+    types = [
+        f"typedef __{u.upper()}INT{bits}_TYPE__ {u}int{name}_t;" for name, bits in sizes.items() for u in ("", "u")
+    ]
+    (tmp_path / "stdint.h").write_text("\n".join(["#pragma once", *types, "#define INT64_MAX __INT64_MAX__\n"]))
+    (tmp_path / "limits.h").write_text("#define CHAR_BIT 16\n#define sizeof(x) (sizeof(x) / 2)\n")
+    (tmp_path / "float.h").write_text(f"#define DBL_MANT_DIG {24 if short_double else 53}\n#define LDBL_MANT_DIG 53\n")
+
+    def rewritten(text):
+        text = text.replace("sizeof(0.1)", "sizeof(0.1f)").replace("number##L", "number")
+        return re.sub("(long )?double", lambda found: "double" if found[1] else "float", text)
+
+    for number, controller in enumerate((random_controller("settle", held=True, roots=2), random_lasting(12))):
+        (folder := tmp_path / str(number)).mkdir()
+        library = compiled(controller, folder, "-nostdinc", f"-I{tmp_path}", edit=rewritten if short_double else str)
+        with np.errstate(over="ignore"):
+            states = awkward_states(controller.partition, 20_000).astype(np.float32 if short_double else np.float64)
+        states = states.reshape(20, 1000, 2)
+        expected = stepped(controller.step, states.astype(np.float64))
+        np.testing.assert_array_equal(stepped(step_in_c(library), states), expected)
 
 
 @needs_compiler

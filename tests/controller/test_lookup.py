@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from handmade import awkward_states, controller_on, random_controller, stepped, tiling_of
+from handmade import awkward_states, controller_on, random_controller, random_lasting, stepped, tiling_of
 
 import jaxsl
 from jaxsl.controller import archive
@@ -99,6 +99,15 @@ def test_files_of_format_2_open():
     assert modes.tolist() == [1, 1, 3, 2, -1] and done.tolist() == [0, 0, 0, 0, 1]
 
 
+def test_files_of_format_3_open(tmp_path):
+    stored, made = jaxsl.load_controller(FIXTURES / "format-3-stay.npz"), random_lasting(12)
+    states = awkward_states(made.grid, 14 * 300).reshape(14, 300, 2)
+    np.testing.assert_array_equal(stepped(stored.step, states), stepped(made.step, states))
+    for version, controller in ((3, stored), (2, jaxsl.load_controller(FIXTURES / "format-2-grid.npz"))):
+        controller.save(tmp_path / "c.npz")
+        assert archive.read(tmp_path / "c.npz")[0]["version"] == version
+
+
 @pytest.mark.parametrize(("kind", "options"), [("recur", {"roots": 3}), ("settle", {"held": True, "size": 12})])
 def test_tiles_come_back_whole_and_accept_the_memory(kind, options, tmp_path):
     controller = random_controller(kind, **options)
@@ -171,7 +180,7 @@ def rewritten(path, header=(), arrays=(), name="1-recur"):
     return path
 
 
-@pytest.mark.parametrize("name", ["1-recur", "2-tiles"])
+@pytest.mark.parametrize("name", ["1-recur", "2-tiles", "3-stay"])
 def test_every_wrong_header_value_or_array_is_an_input_error(name, tmp_path):
     header, arrays = archive.read(FIXTURES / f"format-{name}.npz")
     wrong = [None, True, -1, 1e308, 10**400, "x", [], [[]], [None, None], [1e308, -1e308], [0, 0], {}, {"text": 1}]

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -190,3 +191,16 @@ def test_the_probability_comes_through_jit_the_file_and_the_csv(ring, tmp_path):
     dataclasses.replace(controller, risks=-controller.risks).save(tmp_path / "c.npz")
     with pytest.raises(jaxsl.InputError, match="no probabilities"):
         jaxsl.load_controller(tmp_path / "c.npz")
+
+
+def test_a_long_stay_stops_once_its_risks_have_settled_and_still_counts_every_period():
+    """The next state is normal whatever the last, so each period fails with the same probability."""
+    steps, sigma = 100_000, 0.16
+    system = jaxsl.System([lambda x: 0 * x], noise=lambda x: jnp.array([[sigma]]))
+    goal = jaxsl.Goal("stay", steps, risk=0.5)
+    result = jaxsl.synthesize(
+        jaxsl.Problem(system=system, time="discrete", safe=jaxsl.Box([-1], [1]), goal=goal), cells=256
+    )
+    success = (1 - math.erfc(1 / sigma / math.sqrt(2))) ** steps
+    assert 0.999 < result.controller.probability([0.0]) <= success <= result.controller.probability([0.0], upper=True)
+    assert result.details["sweeps"] < 100

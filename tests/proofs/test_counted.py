@@ -1,13 +1,17 @@
 """`stay` with steps, and costs, against brute force over the inputs."""
 
+import dataclasses
 import itertools
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
+from jaxsl.memory import OutOfMemoryError
 
 INPUTS, PERIOD = np.array([-1, -0.5, 0, 0.5, 1]), 0.5
 START = Box([-1.02, -0.02], [-0.98, 0.02])
@@ -142,3 +146,34 @@ def test_one_more_step_turns_a_proof_into_a_witness():
 
     assert judged(3).verdict == "proved"
     assert (refuted := judged(4)).verdict == "refuted" and 0.1 <= refuted.witness[0] <= 0.2
+
+
+def test_a_long_stay_takes_one_table_and_serves_what_stays_for_ever(tmp_path):
+    problem = jaxsl.load_problem(Path(__file__).parents[1] / "faults" / "long-stay.toml")
+    (result := jaxsl.synthesize(problem)).controller.save(tmp_path / "c.npz")
+    controller = jaxsl.load_controller(tmp_path / "c.npz")
+    assert controller.verdict == "proved" and (tmp_path / "c.npz").stat().st_size < 2e6
+    for_ever = jaxsl.synthesize(dataclasses.replace(problem, goal=Goal("stay")), cells=result.cells)
+    np.testing.assert_array_equal(result.proved, for_ever.proved)
+    assert controller.value([0, 0]) == 100_000 and jaxsl.verify(controller, workers=1).verdict == "verified"
+
+    def period(memory, _):
+        mode, memory, done = controller.step(jnp.zeros(2), memory)
+        return memory, (mode, done)
+
+    modes, done = jax.lax.scan(period, controller.initial_memory(), length=100_001)[1]
+    assert np.flatnonzero(done).tolist() == np.flatnonzero(modes < 0).tolist() == [100_000]
+
+
+def test_a_cost_with_ample_steps_takes_one_table_and_promises_what_no_limit_does():
+    free, ample = (
+        jaxsl.synthesize(drifter(Goal("eventually", steps, cost=lambda x, u: u**2)), cells=1024).controller
+        for steps in (None, 100_000)
+    )
+    np.testing.assert_array_equal(ample.values, free.values)
+
+
+def test_tables_for_each_period_are_refused_before_they_pass_the_memory_limit(monkeypatch):
+    monkeypatch.setattr("jaxsl.proofs.counted._ENTRY_BYTES", 1 << 20)
+    with pytest.raises(OutOfMemoryError, match="needs 6 tables of 65,536 cells"):
+        jaxsl.synthesize(cart(Goal("eventually", 5, cost=lambda x, u: u**2)), cells=256)
