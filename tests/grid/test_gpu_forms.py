@@ -21,7 +21,7 @@ KERNELS = {
     balls: "kernel",
     boxes: "kernel",
     windows: "_occurring _entries",
-    feedback: "stay eventually outlasting",
+    feedback: "stay eventually lasting",
     spending: "spend",
     blocks: "_of_words",
     hostile: "iterated",
@@ -38,7 +38,8 @@ KERNELS = {
     convolution: "expected pooled improved if_safe",
 }
 WAITS = dict.fromkeys(
-    ["feedback.stay", "feedback.eventually", "spending.spend", "hostile.iterated", "board.capture"], 1
+    ["feedback.stay", "feedback.lasting", "feedback.eventually", "spending.spend", "hostile.iterated", "board.capture"],
+    1,
 )
 WAITS["tamed.sums"] = 2
 """The loops that a kernel may have whose length is not compiled in. Each is around many sweeps or steps."""
@@ -95,7 +96,7 @@ def as_on_gpu(monkeypatch):
             ),
             "boxes.kernel feedback.eventually",
         ),
-        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "feedback.outlasting"),
+        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "feedback.lasting"),
         (
             Problem(system=DRIFTING, target=TARGET, goal=Goal("eventually", 7, cost=lambda x, u: x[0] ** 2), **LINE),
             "spending.spend",
