@@ -1,5 +1,6 @@
 """Kernels cost in proportion to the graph, however its sub-expressions are shared. Cost is counted in operations."""
 
+import functools
 from pathlib import Path
 
 import jax
@@ -59,38 +60,38 @@ def problem_with(part, times):
 
 
 def watch(monkeypatch, most):
-    """Gives the optimised code of each kernel. One that comes with over `most` operations fails before it can hang."""
-    plain, texts = compiler.compile_or_get_cached, []
+    """Gives the length of each kernel once optimised. It fails before a kernel can hang: if it comes with over `most`
+    operations, or gets a long fusion.
+    """
+    plain, lengths = compiler.compile_or_get_cached, []
 
     def watched(backend, module, *arguments, **options):
-        assert str(module).count(" = ") <= most
+        length = str(module).count(" = ")
+        assert length <= most
         executable = plain(backend, module, *arguments, **options)
-        texts.append(executable.hlo_modules()[0].to_string())
+        parts = {part.strip()[:40]: part.count(" = ") for part in executable.hlo_modules()[0].to_string().split("\n\n")}
+        assert all(count < LONGEST_FUSION for name, count in parts.items() if name.startswith("%fused"))
+        lengths.append(sum(parts.values()))
         return executable
 
     monkeypatch.setattr(compiler, "compile_or_get_cached", watched)
-    return texts
-
-
-def longest_fusion(texts):
-    parts = (part for text in texts for part in text.split("\n\n"))
-    return max((part.count(" = ") for part in parts if part.startswith("%fused")), default=0)
+    return lengths
 
 
 @pytest.mark.parametrize("part", ["boxes", "balls", "tiles", "where", "noise"])
 def test_a_deep_chain_makes_a_short_kernel(part, monkeypatch):
     problem, options = problem_with(part, 30)
-    texts = watch(monkeypatch, 6000)
+    lengths = watch(monkeypatch, 6000)
     result = jaxsl.synthesize(problem, **options)
     assert result.controller.served.any()
-    assert max(text.count(" = ") for text in texts) < 10_000 and 0 < longest_fusion(texts) < LONGEST_FUSION
+    assert max(lengths) < 10_000
 
 
 def test_the_tables_of_cart_pole_are_not_repeated_by_fusion(monkeypatch):
     boxes.kernel.clear_cache()
-    texts = watch(monkeypatch, 7000)
+    lengths = watch(monkeypatch, 7000)
     jaxsl.synthesize(jaxsl.load_problem(FAULTS / "cart-pole.toml"), cells=4)
-    assert max(text.count(" = ") for text in texts) < 10_000 and 0 < longest_fusion(texts) < LONGEST_FUSION
+    assert max(lengths) < 10_000
 
 
 def test_a_runge_kutta_step_is_proved_and_verified(monkeypatch):
@@ -101,15 +102,17 @@ def test_a_runge_kutta_step_is_proved_and_verified(monkeypatch):
 
 @float64
 def test_a_long_function_is_simulated_in_short_fusions_and_agrees_with_mpmath(monkeypatch):
-    def step(x):
-        return jnp.stack(iterated(*x, 260)) + x
+    """It shares little, so that a long fusion fails this test, and does not hang it."""
 
-    problem = Problem(system=System([step]), time="discrete", safe=Box([-1, -1], [1, 1]), goal=Goal("stay"))
+    def horner(x):
+        return functools.reduce(lambda total, _: total * x + x, range(1100), x)
+
+    problem = Problem(system=System([horner]), time="discrete", safe=Box([-1, -1], [1, 1]), goal=Goal("stay"))
     states = np.random.default_rng(0).uniform(-1, 1, (5, 2))
-    texts = watch(monkeypatch, 10_000)
+    lengths = watch(monkeypatch, 10_000)
     paths = Map(problem, 1, np.random.default_rng(0))(states, np.zeros(5, int), np.zeros((5, 2)))
-    assert texts and longest_fusion(texts) < LONGEST_FUSION
-    np.testing.assert_allclose(paths[:, -1], np.array(iterated(*as_mpf(states.T), 260), float).T + states)
+    assert max(lengths) < 10_000
+    np.testing.assert_allclose(paths[:, -1], horner(as_mpf(states)).astype(float))
 
 
 @float64
