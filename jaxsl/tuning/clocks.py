@@ -24,8 +24,8 @@ _MOST_DISPLACED = 0.45
 """In cells. Where the edges would move further, they start afresh, at the loss of a cell."""
 _LEAST_PERIODS = 8
 """To start afresh more often than this gains nothing."""
-_MOST_GROWTH, _LEAST_CELLS = 16, 8
-"""By what factor a clock's cells may grow, and how many each other state must keep."""
+_LEAST_CELLS = 8
+"""What each other state must keep when a clock takes cells from it."""
 
 
 def fitted(problem: Problem, dynamics: Dynamics, cells: tuple[int, ...], *, recount: bool) -> Grid:
@@ -61,7 +61,8 @@ def _recounted(cells: tuple[int, ...], axis: int, periods: float, axes: list[int
     growth = counts[axis] / cells[axis]
     for other in others if growth > 1 else ():
         counts[other] = max(int(cells[other] / growth ** (1 / len(others))), min(cells[other], _LEAST_CELLS))
-    return tuple(counts) if growth <= _MOST_GROWTH and math.prod(counts) <= math.prod(cells) else cells
+    most = 16 if len(others) < 2 else 4  # A lone state has cells to spare.
+    return tuple(counts) if growth <= most and math.prod(counts) <= math.prod(cells) else cells
 
 
 def _offsets(count: int, step: float, growth: float) -> np.ndarray | None:
