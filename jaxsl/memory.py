@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from jaxsl.errors import InputError
+from jaxsl.invocation import option
 from jaxsl.limits import in_units
 
 _SHARE = 0.85
@@ -45,6 +46,12 @@ def available(devices: Sequence[Any] = ()) -> Limit:
     return min([_physical(), *_cgroups(), *ulimits(), *_accelerators(devices)])
 
 
+def resident() -> int:
+    """The bytes that this process holds in memory now, or 0 where the system does not say."""
+    pages = _text(_PROC / "statm").split()[1:2]
+    return int(pages[0]) * os.sysconf("SC_PAGE_SIZE") if pages else 0
+
+
 def default_limit(devices: Sequence[Any]) -> Limit:
     size, source = available(devices)
     return Limit(_SHARE * size, f"{_SHARE:.0%} of {source}")
@@ -66,7 +73,8 @@ def explained() -> Iterator[None]:
                 detail = str(cause).strip().partition("\n")[0][:160].rstrip(".") or "an allocation failed"
                 raise OutOfMemoryError(
                     f"jaxsl ran out of memory ({detail}). This process may use {available()}. Ask for fewer cells, "
-                    "runs or samples, set a lower --memory-limit so that refinement stops sooner, or allow more memory."
+                    f"runs or samples, lower {option('memory_limit')} so that refinement stops sooner, or allow more "
+                    "memory."
                 ) from None
             cause = cause.__context__
         raise

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -13,7 +14,7 @@ Advance: TypeAlias = Callable[[float], None]
 
 
 class OutOfTime(Exception):
-    """The deadline has passed. Whoever set it catches this."""
+    """The deadline has passed, or the work was called off."""
 
 
 @dataclasses.dataclass
@@ -22,10 +23,11 @@ class Monitor:
     seconds: dict[str, float] = dataclasses.field(default_factory=dict)
     label: str = ""
     started: float = dataclasses.field(default_factory=time.perf_counter)
-    deadline: float | None = None
-    """In seconds from the start. While it is set, stages and their progress raise `OutOfTime` once it has passed."""
+    deadline: float = math.inf
+    """In seconds from the start. Once it has passed, stages and their progress raise `OutOfTime`."""
     agree: Callable[[float], float] | None = None
     """If there are several processes: the largest of their values, so that all of them stop together."""
+    stage_began: tuple[str, float] | None = None
 
     @property
     def elapsed(self) -> float:
@@ -34,7 +36,7 @@ class Monitor:
 
     def check(self) -> None:
         """Every process must call this equally often."""
-        if self.deadline is not None and self.elapsed > self.deadline:
+        if self.deadline < math.inf and self.elapsed > self.deadline:
             raise OutOfTime
 
     def check_if_alone(self) -> None:
@@ -42,19 +44,44 @@ class Monitor:
         if self.agree is None:
             self.check()
 
+    def call_off(self) -> None:
+        """Make the next check fail."""
+        self.deadline = -math.inf
+
+    @contextlib.contextmanager
+    def timed(self, name: str) -> Iterator[None]:
+        """A stage that runs whatever the time, since it only collects work that is done."""
+        outer = self._begin(name)
+        try:
+            self._report(name, None)
+            yield
+        finally:
+            self._begin(outer)
+
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Advance]:
-        def advance(share: float | None) -> None:
-            if self.progress is not None:
-                self.progress(f"{self.label}{name}", share)
-            if share is None:
-                self.check()
-            elif share < 1:  # Work that is done is not thrown away.
+        def advance(share: float) -> None:
+            self._report(name, share)
+            if share < 1:  # Work that is done is not thrown away.
                 self.check_if_alone()
 
-        started = time.perf_counter()
-        try:
-            advance(None)
+        with self.timed(name):
+            self.check()
             yield advance
-        finally:
-            self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+
+    def seconds_so_far(self) -> dict[str, float]:
+        """Per stage, with the one that is under way. Any thread may ask."""
+        seconds, running = dict(self.seconds), self.stage_began
+        if running is not None:
+            seconds[running[0]] = seconds.get(running[0], 0.0) + time.perf_counter() - running[1]
+        return seconds
+
+    def _begin(self, name: str | None) -> str | None:
+        """Book the time of the stage at work, and give its name. A stage within another stops the other's clock."""
+        before = self.stage_began
+        self.seconds, self.stage_began = self.seconds_so_far(), None if name is None else (name, time.perf_counter())
+        return None if before is None else before[0]
+
+    def _report(self, name: str, share: float | None) -> None:
+        if self.progress is not None:
+            self.progress(f"{self.label}{name}", share)

@@ -3,7 +3,7 @@
 import math
 import re
 import shlex
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -82,6 +82,11 @@ def _bound(probability: float, rounding: str) -> str:
     return f"{Decimal(probability).quantize(Decimal(10) ** -min(decimals, 15), rounding).normalize():f}"
 
 
+def _significant(value: float, rounding: str) -> str:
+    """To four digits, rounded so as to stay a bound."""
+    return f"{float(Context(4, rounding).create_decimal(float(value))):.4g}"
+
+
 def goal_in_words(claim: Claim) -> str:
     return "capture, or the evader leaves its set" if claim.goal.stuck_evader == "loses" else claim.goal.kind
 
@@ -126,19 +131,25 @@ def _shares(summary: dict[str, Any], claim: Claim, controller: Controller) -> Ro
 
 def _promises(summary: dict[str, Any], claim: Claim, controller: Controller) -> Rows:
     rows, details = [], summary["details"]
-    if claim.goal.cost is not None and controller.served.any():
-        promised = controller.values[: controller.partition.size][controller.served]
-        rows.append(("cost", f"promised from {promised.min():.4g} to {promised.max():.4g}, by the start state"))
+    promised = details.get("start_values")
+    scope = "the start set" if summary["verdict"] == "proved" else "the proved part of the start set"
+    if claim.start_set is None and controller.served.any():
+        values, scope = controller.values[: controller.partition.size][controller.served], "the proved states"
+        promised = [values.min(), values.max()]
+    if claim.goal.cost is not None and promised:
+        low, high = (_significant(value, ROUND_CEILING) for value in promised)
+        rows.append(("cost", f"at most {high} from {scope}" + f", and {low} from the best state" * (low != high)))
     if bounds := details.get("start_probability"):
         between = f"between {_bound(bounds[0], ROUND_FLOOR)} and {_bound(bounds[1], ROUND_CEILING)}"
         rows.append(("probability", f"{between} at the worst start"))
-    if (risk := claim.goal.risk) is not None and controller.rigorous:
+    if (risk := claim.goal.risk) is not None and controller.rigorous and controller.served.any():
         each = ", for each pattern" * (claim.goal.kind == "recur")
         rows.append(("probability", f"at least {_complement(risk)} from the proved states{each}"))
     if details.get("noise_margin"):
         rows.append(("margin", f"for noise, {words.assigned(controller.states, details['noise_margin'], 3)}"))
-    if "most_steps" in details and controller.served.any():
-        rows.append(("steps", f"at most {details['most_steps']:,}"))
+    if "most_steps" in details and promised:
+        steps = details["most_steps"] if claim.goal.cost is not None else int(promised[1])
+        rows.append(("steps", f"at most {steps:,} from {scope}"))
     return rows
 
 
@@ -164,7 +175,8 @@ def _setting(summary: dict[str, Any], claim: Claim, controller: Controller) -> R
     total = sum(summary["seconds"].values())
     longest = sorted(summary["seconds"].items(), key=lambda stage: -stage[1])[:3]
     stages = ", ".join(f"{stage} {seconds:.2f}" for stage, seconds in longest if seconds >= 0.005)
-    return [*rows, ("time", f"{total:.2f} s" + (f" ({stages})" if stages else ""))]
+    effort = ("effort", f"{summary['effort']}, in version {summary['version']}")
+    return [*rows, effort, ("time", f"{total:.2f} s" + (f" ({stages})" if stages else ""))]
 
 
 def _assumptions(summary: dict[str, Any]) -> Rows:

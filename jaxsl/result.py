@@ -31,6 +31,12 @@ class Result:
     seconds: dict[str, float]
     advice: tuple[str, ...]
     details: dict[str, Any]
+    effort: int = 0
+    """The number of attempts that were finished."""
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """With these and the `effort`, `synthesize` gives the same controller again, however fast the machine is."""
+    time_limit: float | None = None
+    """The one that was in force."""
 
     @property
     def verdict(self) -> str:
@@ -109,6 +115,10 @@ class Result:
             "advice": list(self.advice),
             "warnings": list(self.problem.warnings),
             "details": self.details,
+            "version": jaxsl.__version__,
+            "options": self.options,
+            "overrides": list(self.problem.source.overrides) if self.problem.source else [],
+            "effort": self.effort,
         }
 
     def __repr__(self) -> str:

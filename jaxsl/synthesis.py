@@ -1,6 +1,7 @@
-"""The stages in order: choose a solver, and judge the claim on each of its outcomes until it is decided."""
+"""`synthesize`: checks the options, runs the schedule within its limits, and makes a result of where it stands."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -8,24 +9,29 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsl import limits
+from jaxsl import invocation, limits
 from jaxsl.controller.statement import stated
 from jaxsl.errors import InputError
 from jaxsl.flow import sets
-from jaxsl.grid.placement import placement_on
-from jaxsl.memory import Limit, default_limit
+from jaxsl.grid.placement import Placement, placement_on
+from jaxsl.memory import Limit, OutOfMemoryError, default_limit
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import cell_counts
 from jaxsl.monitor import Monitor, Progress
 from jaxsl.precision import float64
-from jaxsl.proofs.verdict import judge, needed, parts_of
+from jaxsl.proofs.findings import nothing
 from jaxsl.result import Result
+from jaxsl.routes import conclusion
 from jaxsl.routes.base import CHOICES, Outcome, Settings
-from jaxsl.routes.choice import solver_for
+from jaxsl.routes.choice import methods_for
+from jaxsl.routes.schedule import Judged, Schedule
+from jaxsl.routes.supervision import Stop, supervise
+from jaxsl.worker import Worker
 
 _TIME_LIMIT = 60.0
-_FILIPPOV = "Where the dynamics jump, the solutions are Filippov's, sliding included."
+_MOST_EMPTY_CELLS = 1 << 24
+"""A result with no attempt has the cells that were asked for, if they are no more."""
 
 
 @float64
@@ -39,6 +45,7 @@ def synthesize(
     local_constants: bool = True,
     allow_estimates: bool = False,
     time_limit: float | None = None,
+    effort: int | None = None,
     memory_limit: float | None = None,
     devices: str | Sequence[Any] | None = None,
     samples: int = 256,
@@ -46,6 +53,8 @@ def synthesize(
     progress: Progress | None = None,
 ) -> Result:
     """Prove the claim of a `Problem` or a `Game` with a controller, or refute it, or say that neither was possible.
+
+    On Ctrl-C, the KeyboardInterrupt has the best result so far as its `result`.
 
     Args:
         method: "budget" picks a grid or tiles by itself, "tiles" insists on tiles and held modes, and "paper" is
@@ -55,7 +64,9 @@ def synthesize(
         local_constants: False gives each mode one λ for the whole safe set.
         allow_estimates: go on from sampled constants if the dynamics cannot be enclosed. The verdict is then at best
             "estimated".
-        time_limit: in seconds, after which the best result so far is given. By default 60, or none if cells are given.
+        time_limit: in seconds, after which the best result so far is given. By default 60, or none if cells or an
+            effort are given.
+        effort: the most attempts to make. A result's `effort` and `options` give its controller again.
         memory_limit: in GiB; by default 85% of what the machine, a cgroup, ulimit or the GPU allows.
         devices: a platform such as "cpu" or "gpu", or a list of JAX devices; by default all of JAX's default platform.
         samples, seed: for the Monte Carlo moments of the paper's method under noise.
@@ -65,64 +76,95 @@ def synthesize(
         raise InputError("synthesize needs a problem. Make one with jaxsl.load_problem(path) or jaxsl.Problem(...).")
     if progress is not None and not callable(progress):
         raise InputError("progress must be a function of the stage and the share done, such as print.")
-    substeps = problem.substeps if substeps is None else checks.count(substeps, "substeps", limits.SUBSTEPS)
     counts = problem.cells if cells is None else cell_counts(cells, problem.domain.dimension)
     one_grid = counts is not None and method != "tiles" and getattr(problem, "switching", None) is None
-    placement, usual_time = placement_on(devices), math.inf if one_grid else _TIME_LIMIT
-    memory = (
-        default_limit(placement.local)
-        if memory_limit is None
-        else Limit(checks.positive(memory_limit, "The memory limit") * 2**30, "as given")
-    )
+    usual_time = math.inf if one_grid or effort is not None else _TIME_LIMIT
+    seconds = usual_time if time_limit is None else checks.positive(time_limit, "The time limit")
+    attempts = math.inf if effort is None else checks.count(effort, "effort", limits.EFFORT, least=0)
+    placement = placement_on(devices)
+    shared = len(placement.local) < len(placement.devices)
+    monitor = Monitor(started=invocation.started(), deadline=seconds, agree=placement.largest if shared else None)
     settings = Settings(
         method=checks.choice(method, "method", CHOICES["method"]),
         cells=counts,
-        substeps=substeps,
+        substeps=problem.substeps if substeps is None else checks.count(substeps, "substeps", limits.SUBSTEPS),
         norm=checks.choice(norm, "norm", CHOICES["norm"]),
-        local_constants=local_constants,
-        allow_estimates=allow_estimates,
+        local_constants=bool(local_constants),
+        allow_estimates=bool(allow_estimates),
         samples=checks.count(samples, "samples", 10**9),
         seed=checks.seed(seed),
-        time_limit=usual_time if time_limit is None else checks.positive(time_limit, "The time limit"),
-        memory_limit=memory,
+        memory_limit=_memory_limit(memory_limit, placement),
         placement=placement,
-        monitor=Monitor(progress, agree=None if len(placement.local) == len(placement.devices) else placement.largest),
+        monitor=monitor,
     )
-    with jax.default_device(settings.placement.local[0]), sets.traced_once():
-        with settings.monitor.stage("constants"):
-            solver, statement = solver_for(problem, settings), stated(problem)
-        for outcome in solver:
-            result = _judged(problem, outcome, settings, statement)
-            if outcome.final or result.verdict == "refuted" or result.verdict != "unknown" and not outcome.promising:
-                return result
-    return dataclasses.replace(result, advice=(*result.advice, *solver.stopped_by))
+    run = _Run(problem, settings, attempts)
+    with sets.traced_once():
+        worker = Worker(run.work, relays_users_code=problem.source is None)
+        monitor.progress = progress and functools.partial(worker.on_callers_thread, progress)
+        with worker:
+            try:
+                stop = supervise(worker, monitor, settings.memory_limit, shared=shared)
+            except OutOfMemoryError as error:
+                if run.schedule.standing.best is None:
+                    raise
+                stop = Stop(f"failed: {str(error).rstrip('.')}")
+        result = run.result(stop, seconds)
+    if stop is not None and stop.interrupt is not None:
+        stop.interrupt.result = result  # type: ignore[attr-defined]
+        raise stop.interrupt
+    return result
 
 
-def _judged(problem: Claim, outcome: Outcome, settings: Settings, statement: np.ndarray | None) -> Result:
-    with settings.monitor.stage("verdict"):
-        controller, missing, witness = judge(problem, outcome.finding)
-    if any(own.dynamics.jumps.any() and not plant.discrete for plant, own in settings.surveys.items()):
-        controller = dataclasses.replace(controller, assumptions=(*controller.assumptions, _FILIPPOV))
-    advice, parts = list(outcome.notes), "tiles" if "tiles" in outcome.finding.details else "cells"
-    if witness is not None:
-        risk = "" if problem.goal.risk is None else "the risk, "
-        advice = [f"No grid can help. Change the problem: the period, the steps, {risk}the sets or the modes."]
-    elif missing:
-        lack = f"The claim needs {missing:,} more of the {parts} to be proved."
-        if problem.start_set and not np.any(controller.served & needed(problem, parts_of(controller.partition))):
-            lack = "No state of the start set is proved."
-        advice += [lack] if problem.start_set else []
-        advice += outcome.advice
-    elif outcome.trivial and problem.start_set is None and not np.all(controller.served | outcome.finding.impossible):
-        advice += [f"Only the {parts} that need no move are won.", *outcome.advice]
-    return Result(
-        problem=problem,
-        controller=dataclasses.replace(controller, statement=statement),
-        impossible_parts=outcome.finding.impossible.ravel(),
-        witness=witness,
-        method=settings.method,
-        substeps=outcome.substeps,
-        seconds=dict(settings.monitor.seconds),
-        advice=tuple(advice),
-        details=outcome.finding.details,
-    )
+def _memory_limit(given: float | None, placement: Placement) -> Limit:
+    """That of the process with the least, so that all take the same decisions."""
+    if given is None:
+        own = default_limit(placement.local)
+    else:
+        own = Limit(checks.positive(given, "The memory limit") * 2**30, "as given")
+    least = -placement.largest(-own.size)
+    return own if least == own.size else Limit(least, "that of another process")
+
+
+class _Run:
+    def __init__(self, claim: Claim, settings: Settings, effort: float) -> None:
+        self.claim, self.settings, self.effort = claim, settings, effort
+        self.schedule = Schedule(claim, settings.monitor)
+        self.statement: np.ndarray | None = None
+        self.causes: list[str] = []
+
+    @float64  # JAX's settings are per thread.
+    def work(self) -> None:
+        claim, settings = self.claim, self.settings
+        with jax.default_device(settings.placement.local[0]):
+            with settings.monitor.timed("constants"):
+                methods, self.statement = methods_for(claim, settings), stated(claim)
+                self.causes = conclusion.causes(claim, settings)
+            self.schedule.run(methods, self.effort)
+
+    def result(self, stop: Stop | None, time_limit: float) -> Result:
+        claim, settings, standing = self.claim, self.settings, self.schedule.standing
+        best = standing.best or self._no_attempt()
+        controller = dataclasses.replace(
+            best.verdict.controller,
+            statement=self.statement if standing.best else None,
+            assumptions=conclusion.assumptions(best, settings),
+        )
+        return Result(
+            problem=claim,
+            controller=controller,
+            impossible_parts=best.outcome.finding.impossible.ravel(),
+            witness=best.verdict.witness,
+            method=settings.method,
+            substeps=best.outcome.substeps,
+            seconds=settings.monitor.seconds_so_far(),
+            advice=conclusion.advice(claim, standing, self.causes, stop),
+            details=conclusion.details(claim, best),
+            effort=standing.effort,
+            options=settings.options,
+            time_limit=None if time_limit == math.inf else time_limit,
+        )
+
+    def _no_attempt(self) -> Judged:
+        given = self.settings.cells
+        grid = self.claim.domain.grid(given if given and math.prod(given) <= _MOST_EMPTY_CELLS else 1)
+        return Judged.of_nothing(Outcome(nothing(self.claim, grid), self.settings.substeps or 1, []))

@@ -44,10 +44,10 @@ def positive(value: Any, what: str) -> float:
     return float(array)
 
 
-def count(value: Any, what: str, most: int) -> int:
+def count(value: Any, what: str, most: int, *, least: int = 1) -> int:
     whole = isinstance(value, numbers.Integral) or isinstance(value, float) and value.is_integer()
-    if isinstance(value, bool) or not whole or not 1 <= value <= most:
-        raise InputError(f"{what} must be a whole number from 1 to {most:,}, not {value!r}.")
+    if isinstance(value, bool) or not whole or not least <= value <= most:
+        raise InputError(f"{what} must be a whole number from {least} to {most:,}, not {value!r}.")
     return int(value)
 
 

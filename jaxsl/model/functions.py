@@ -15,6 +15,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxsl import precision
 from jaxsl.errors import InputError
 from jaxsl.model.diagnosis import diagnosis
+from jaxsl.worker import runs_users_code
 
 Field: TypeAlias = Callable[..., Any]
 
@@ -38,6 +39,7 @@ def fresh(function: Field) -> Field:
     return function if home.startswith("jaxsl.") else UserFunction(function)
 
 
+@runs_users_code
 def jaxpr_of(function: Field, what: str, *examples: Any) -> Any:
     """The trace of `function` on arguments like `examples`. `what` names it in messages."""
     with _explained(what):
@@ -50,6 +52,7 @@ def result_shape(function: Field, dimension: int, what: str) -> tuple[int, ...]:
     return jaxpr_of(function, what, np.zeros(dimension)).out_avals[0].shape
 
 
+@runs_users_code
 def check_indices(function: Field, what: str, *examples: np.ndarray) -> None:
     """Refuse a function that indexes or slices an argument past its end. A trace does not show such a slice."""
     if not isinstance(function, UserFunction):

@@ -4,6 +4,7 @@ Both paths begin at the same state, and have the same disturbance. Each period m
 risk/steps, so all of them keep to it but for the goal's risk.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +31,25 @@ class Constants(NamedTuple):
     everywhere: bool
     """Whether they hold outside the safe set too, since they read periodic states only."""
     rigorous: bool
+
+
+class Bound(NamedTuple):
+    """But for the goal's risk, the noise keeps within `reach` of the noise-free path in every period."""
+
+    problem: Problem
+    constants: Constants
+    reach: np.ndarray
+    """Half-widths of shape (modes, n)."""
+
+    @staticmethod
+    def of(problem: Problem, constants: Constants, norms: Sequence[Norm], room: np.ndarray) -> "Bound":
+        """Per mode, the bound that takes the least of the `room`, state by state or in one of the `norms`.
+
+        Any norms and any room are sound: a period uses one mode, and so one of these bounds.
+        """
+        candidates = np.array([by_state(problem, constants), *(in_norm(problem, constants, norm) for norm in norms)])
+        reaches = np.where(candidates < margin.ENDLESS, candidates, margin.ENDLESS)
+        return Bound(problem, constants, reaches[(reaches / room).sum(-1).argmin(0), np.arange(reaches.shape[1])])
 
 
 def constants_of(problem: Problem, drift: Dynamics, diffusion: Dynamics) -> Constants:

@@ -24,14 +24,14 @@ _FRAMES = 120
 
 def scene(subject: Subject, wish: Wish, show: Any = None) -> Scene:
     """The maps are through the play's start: by default over the pursuer's position, with the evader held there."""
-    game, controller, impossible, witness, runs = subject
+    game, controller, impossible, witness, runs, simulates = subject
     assert isinstance(game, Game)
     makers, start = layers.makers(game, controller, impossible), witness if runs is None else runs.states[0, 0]
     (view,) = slices.chosen(game, controller, wish, _telling_start(subject) if start is None else start)
     usual = layers.usual(view)
     usual = usual[1:] if len(usual) > 1 and (view.served.all() or controller.evader_patterns is not None) else usual
     names = ["play", *usual] if show is None else layers.wished(show, ["play", *makers])
-    if "play" in names:
+    if "play" in names and simulates:
         runs = runs or one_play(subject, view.through)
     sets, panels = shapes.of_game(game, view), []
     marks = (*_starts(game, view, runs), *regions.witness_in(view, witness))

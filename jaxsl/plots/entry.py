@@ -72,9 +72,11 @@ def plot(
 
 
 @float64
-def scene_of(result: Result, plane: Any = None, at: Any = None, preview: Preview | None = None) -> Scene:
+def scene_of(
+    result: Result, plane: Any = None, at: Any = None, preview: Preview | None = None, *, simulates: bool = True
+) -> Scene:
     """What `plot` would paint. `preview` may be shown it before the runs are made, which takes a while."""
-    return _scene(_subject_of(result), plane, at, None, preview)
+    return _scene(_subject_of(result)._replace(simulates=simulates), plane, at, None, preview)
 
 
 def _scene(known: Subject, plane: Any, at: Any, show: Any, preview: Preview | None = None) -> Scene:

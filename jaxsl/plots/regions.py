@@ -31,18 +31,20 @@ class Subject(NamedTuple):
     impossible: np.ndarray | None = None
     witness: np.ndarray | None = None
     runs: Simulation | None = None
+    simulates: bool = True
+    """Whether runs may be made for the picture."""
 
 
 def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | None = None) -> Scene:
     """One panel for each layer of the main slice, of which the first has the runs. Then the other slices."""
-    problem, controller, impossible, witness, runs = subject
+    problem, controller, impossible, witness, runs, simulates = subject
     assert isinstance(problem, Problem)
     makers = layers.makers(problem, controller, impossible)
     view, *others = slices.chosen(problem, controller, wish, witness if runs is None else runs.states[0, 0])
     names = layers.usual(view) if show is None else layers.wished(show, list(makers))
     flat = len(view.plane) > 1
     if timed := not flat and names[0] == "verdict":  # Time runs upwards, so the runs set the panel's height.
-        runs = runs or tracks.some_runs(problem, view)
+        runs = runs or (tracks.some_runs(problem, view) if simulates else None)
         view = dataclasses.replace(view, height=problem.period * max(runs.modes.shape[1], 1) if runs else 1.0)
     first, *rest = _panels(problem, view, [makers[name](view) for name in names], witness, names)
     for other in others[: _MOST_PANELS - len(names)] if show is None else ():
@@ -58,7 +60,7 @@ def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | Non
         panel = first._replace(tracks=(*lines, *first.tracks), labels=labels, keyed=not is_curve(first))
         return Scene(title(subject), "; ".join(filter(None, [view.place, note])), [panel, *rest])
 
-    if flat and runs is None:
+    if flat and runs is None and simulates:
         if preview is not None and view.served.any():
             preview(with_runs(*tracks.foreseen(view)))
         runs = tracks.some_runs(problem, view)

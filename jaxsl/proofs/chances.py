@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl.arrays import Array, narrowest_int
+from jaxsl.controller.lookup import Controller
 from jaxsl.flow import affine_maps, loops
 from jaxsl.grid import boxes, cells
 from jaxsl.intervals import pads
@@ -21,11 +22,12 @@ from jaxsl.noise import convolution, filters, means, normal, widening
 from jaxsl.noise.convolution import Best, Form, Numbers, Risks
 from jaxsl.noise.filters import Noise, Split
 from jaxsl.noise.means import Lattice
-from jaxsl.proofs import counted, noisy, tables
+from jaxsl.proofs import counted, noisy, tables, verdict
 from jaxsl.proofs.findings import Finding, controller_of, require_sound_device
 from jaxsl.proofs.tables import Job
 from jaxsl.tracing.dynamics import Dynamics
 
+_TRIES = 8
 _NEGLIGIBLE = 1e-3
 """The share of the goal's risk that further periods must be able to change, for a recursion to go on."""
 
@@ -74,7 +76,24 @@ def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Findin
             risks, own, sweeps = _stay_with_one_table(backup, unsafe, goal.steps, goal.risk, advance)
     sentences = noisy.assumptions_of(problem, rigorous=True)
     controller = controller_of(problem, problem, grid, **own, risks=np.stack(risks), assumptions=sentences)
-    return Finding(controller, risks.lower > goal.risk, {"risk": goal.risk, "sweeps": sweeps})
+    details: dict[str, Any] = {"risk": goal.risk, "sweeps": sweeps}
+    if problem.start is not None:
+        details["start_probability"] = _at_worst_start(problem, controller)
+    return Finding(controller, risks.lower > goal.risk, details)
+
+
+def _at_worst_start(problem: Problem, controller: Controller) -> list[float]:
+    """Bounds on the least, over the start set, of the best probability of success."""
+    assert controller.risks is not None
+    parts = verdict.parts_of(controller.grid)
+    needed = np.flatnonzero(verdict.needed(problem, parts))
+    lower = float(controller.probability(parts.centers(needed)).min()) if needed.size else 0.0
+    # A cell that is needed may hold no start. The upper bound is that of a state which certainly is one.
+    risks = np.sort(controller.risks[1, needed])[::-1]
+    for rank in np.unique(np.geomspace(1, max(len(risks), 1), _TRIES).round().astype(int))[: len(risks)]:
+        if (state := verdict.witness(problem, parts, controller.risks[1] >= risks[rank - 1])) is not None:
+            return [lower, float(controller.probability(state, upper=True))]
+    return [lower, 1.0]
 
 
 def _sweeps(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan, unsafe: Risks) -> _Sweeps:

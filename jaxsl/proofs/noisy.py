@@ -15,7 +15,7 @@ from jaxsl.grid import cells
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import with_where
 from jaxsl.noise import widening
-from jaxsl.noise.deviation import Constants
+from jaxsl.noise.deviation import Bound, Constants
 from jaxsl.proofs import counted, feedback, tables
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.proofs.tables import BoxTables, Job
@@ -33,12 +33,11 @@ def is_confined(problem: Problem, constants: Constants) -> bool:
     return problem.goal.continuous or not constants.everywhere
 
 
-def prove(
-    problem: Problem, job: Job, constants: Constants, reach: np.ndarray, counts: Callable[[np.ndarray], bool]
-) -> Finding:
-    """`reach` is from `jaxsl.noise.deviation`. `counts(won)` guesses whether, for `stay`, counting the periods is
-    worth more than the fixed point that wins these cells."""
-    goal = problem.goal
+def prove(job: Job, bound: Bound, counts: Callable[[np.ndarray], bool]) -> Finding:
+    """`counts(won)` guesses whether, for `stay`, counting the periods is worth more than the fixed point that wins
+    these cells."""
+    (problem, constants, reach), goal = bound, bound.problem.goal
+    assert job.plant is problem
     assert (
         not problem.discrete and goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
     )

@@ -14,12 +14,10 @@ from jaxsl.tiles.feedback import FeedbackProof
 from jaxsl.tiles.patterns import PatternProof, Won
 from jaxsl.tiles.refutation import Refutation
 
-_CHUNK = 1 << 14
 
-
-def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool, shielded: np.ndarray) -> Finding:
-    """With `held`, the controller is one for `step`. For `stay` without that, every mode is checked on the `shielded`
-    nodes, and the others list only their own mode as safe.
+def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool) -> Finding:
+    """With `held`, the controller is one for `step`. For `stay` without that, the tiles that the proof has not
+    shielded list only their own mode as safe.
     """
     problem, (tiling, nodes) = proof.follower.setting.problem, proof.tree.tiling()
     won, (modes, holds, memory) = proof.won[nodes], proof.chosen[:, nodes]
@@ -31,10 +29,10 @@ def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool, shi
         tables["holds"] = np.maximum(holds, 1)
     elif problem.goal.kind == "stay":
         tables["allowed"] = allowed = np.arange(problem.system.modes)[:, None] == modes
-        checked = np.flatnonzero(won & shielded[nodes])
-        for part in np.array_split(checked, 1 + len(checked) * len(allowed) // _CHUNK):
-            if part.size:
-                allowed[:, part] |= proof.safe_modes(nodes[part])
+        place = np.full(len(proof.tree), -1)
+        place[nodes] = np.arange(tiling.size)
+        for shielded, safe in proof.shielded:  # Won tiles are never cut, so each is still a tile.
+            allowed[:, place[shielded]] |= safe
     most = {} if problem.goal.kind == "stay" else {"most_steps": int(np.max(tables["values"], where=won, initial=0))}
     return _finding(problem, tiling, refutation.impossible[nodes], memory, tables, most | _kind(refutation))
 

@@ -32,6 +32,8 @@ class Verdict(NamedTuple):
     missing: int
     """How many more parts the claim needs."""
     witness: np.ndarray | None
+    needed: np.ndarray | None
+    """The parts in which a run may begin, if the claim is about a set."""
 
 
 class Parts(NamedTuple):
@@ -77,10 +79,11 @@ def judge(claim: Claim, finding: Finding) -> Verdict:
     controller = finding.controller
     parts = parts_of(controller.partition)
     word, state = "proved" if controller.rigorous else "estimated", None
-    if missing := uncovered(claim, parts, controller.served, finding.later):
+    wanted = needed(claim, parts) if claim.served_sets else None
+    if missing := _missing(claim, parts, controller.served, wanted, finding.later):
         state = witness(claim, parts, finding.impossible)
         word = "unknown" if state is None else "refuted"
-    return Verdict(dataclasses.replace(controller, verdict=word), missing, state)
+    return Verdict(dataclasses.replace(controller, verdict=word), missing, state, wanted)
 
 
 def serving(claim: Claim, parts: Parts, region: Region) -> np.ndarray:
@@ -95,10 +98,13 @@ def needed(claim: Claim, parts: Parts) -> np.ndarray:
 
 def uncovered(claim: Claim, parts: Parts, proved: np.ndarray, later: Array = False) -> int:
     """How many more parts the claim needs, with those that are needed `later`."""
-    regions = claim.served_sets
-    if not regions:
+    return _missing(claim, parts, proved, needed(claim, parts) if claim.served_sets else None, later)
+
+
+def _missing(claim: Claim, parts: Parts, proved: np.ndarray, first: np.ndarray | None, later: Array) -> int:
+    if first is None:
         return int(not np.any(proved & parts.first))
-    wanted = needed(claim, parts) | later
+    regions, wanted = claim.served_sets, first | later
     missing = int(np.count_nonzero(wanted & ~proved))
     return missing or int(not wanted.any() or any(_spills(region, parts.partition) for region in regions))
 

@@ -1,8 +1,8 @@
 """What every route takes and gives."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,12 +38,20 @@ class Settings:
     allow_estimates: bool
     samples: int
     seed: int
-    time_limit: float
-    """Infinite if a grid is given and no limit."""
     memory_limit: Limit
     placement: Placement
     monitor: Monitor
     surveys: dict[Plant, Survey] = dataclasses.field(default_factory=dict)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `synthesize` that decide the sequence of attempts, as plain data."""
+        names = ("method", "substeps", "norm", "local_constants", "allow_estimates", "samples", "seed")
+        return {name: getattr(self, name) for name in names} | {
+            "cells": None if self.cells is None else list(self.cells),
+            "memory_limit": self.memory_limit.size / 2**30,
+            "devices": self.placement.devices[0].platform,
+        }
 
     def on_one_device(self) -> "Settings":
         """For the routes that are not sharded. Each process then does the whole of the work."""
@@ -87,20 +95,13 @@ class Outcome(NamedTuple):
     """See `jaxsl.tuning.costs.work`."""
     stalled: bool = False
     """Steps are too short to leave a cell."""
+    details: Mapping[str, Any] = {}
+    """Figures for the summary that are no part of the proof."""
 
     @property
     def trivial(self) -> bool:
         """Nothing is proved but what holds without a move."""
         return self.finding.details.get("most_steps") == 0
-
-
-class Solver(Protocol):
-    """Gives at least one outcome, and better ones for as long as it is asked and its limits allow."""
-
-    stopped_by: list[str]
-    """Once it has run out: why."""
-
-    def __iter__(self) -> Iterator[Outcome]: ...
 
 
 class Route(NamedTuple):

@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.flow.maps import MapPlan
 from jaxsl.intervals.arithmetic import Interval
+from jaxsl.invocation import option
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import chances, verdict
+from jaxsl.proofs import chances
 from jaxsl.proofs.findings import Finding
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import Outcome, Route, Settings
@@ -19,7 +19,6 @@ from jaxsl.tuning import chances as guesses
 
 _CLOSE = 0.02
 """Bounds at the start that are this close are not worth a finer grid, once the claim is proved."""
-_TRIES = 8
 _BOUNDED = (
     "Noise that depends on the state, or differs between very many modes, is only bounded, so the probabilities stay "
     "far apart on any grid. Allow more risk, or state the noise as a constant."
@@ -39,7 +38,7 @@ def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
         finding = chances.prove(problem, job, diffusion, plan)
         work, gap = guesses.work(enclosure, grid, plan, finding.details["sweeps"]), 0.0
         if problem.start is not None:
-            lower, upper = finding.details["start_probability"] = _at_worst_start(problem, finding.controller)
+            lower, upper = finding.details["start_probability"]
             gap = upper - lower
         steady = guesses.steady_columns(enclosure).all()
         promising = bool(steady and gap > _CLOSE and work <= pace.CHEAP)
@@ -58,26 +57,12 @@ def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
     return Route(run, memory, proportions, limits.CELLS // (min(goal.steps or 0, 64) + 1))
 
 
-def _at_worst_start(problem: Problem, controller: Controller) -> list[float]:
-    """Bounds on the least, over the start set, of the best probability of success."""
-    assert controller.risks is not None
-    parts = verdict.parts_of(controller.grid)
-    needed = np.flatnonzero(verdict.needed(problem, parts))
-    lower = float(controller.probability(parts.centers(needed)).min()) if needed.size else 0.0
-    # A cell that is needed may hold no start. The upper bound is that of a state which certainly is one.
-    risks = np.sort(controller.risks[1, needed])[::-1]
-    for rank in np.unique(np.geomspace(1, max(len(risks), 1), _TRIES).round().astype(int))[: len(risks)]:
-        if (state := verdict.witness(problem, parts, controller.risks[1] >= risks[rank - 1])) is not None:
-            return [lower, float(controller.probability(state, upper=True))]
-    return [lower, 1.0]
-
-
 def _advice(problem: Problem, finding: Finding, enclosure: Interval, plan: chances.Plan) -> list[str]:
     advice = [] if guesses.steady_columns(enclosure).all() else [_BOUNDED]
     if problem.goal.kind == "eventually" and finding.details["sweeps"] > plan.most_tables:
         advice.append(f"The controller keeps tables for {plan.most_tables:,} periods only, and uses no more.")
-    finer = ",".join(str(2 * count) for count in finding.controller.grid.cells)
-    advice.append(f"The bounds on the probability close in on finer cells: try --cells {finer}.")
+    finer = option("cells", tuple(2 * count for count in finding.controller.grid.cells))
+    advice.append(f"The bounds on the probability close in on finer cells: try {finer}.")
     if (lower := finding.details.get("start_probability", [0])[0]) > 0:
         exponent = 10.0 ** (np.floor(np.log10(1 - lower)) - 1)
         if (risk := (np.floor((1 - lower) / exponent) + 1) * exponent) < 1:

@@ -1,84 +1,82 @@
-"""Which solver, and which route, serves which claim. Most are imported only once chosen, to keep the start quick."""
-
-from collections.abc import Callable
+"""Which methods, and which route, serve which claim. Most are imported only once chosen, to keep the start quick."""
 
 from jaxsl.errors import InputError
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.problem import Problem
-from jaxsl.routes import feedback
-from jaxsl.routes.base import Outcome, Route, Settings, Solver
+from jaxsl.routes import adversary, feedback
+from jaxsl.routes.base import Route, Settings
 from jaxsl.routes.pairings import against_tiles, require_supported
 from jaxsl.routes.refinement import Refinement
-from jaxsl.routes.rival import Rival
-from jaxsl.routes.succession import Succession
+from jaxsl.routes.schedule import Attempts, Judged, Method
+from jaxsl.tuning import pace
 
 _GRID_STATES = 5
 """Up to this many states, a grid is tried before tiles."""
+_HEAD_START = 6 * pace.SECOND
+"""The work for which the main method is left alone. Another one costs time to compile, and most claims need none."""
 
 
-def solver_for(problem: Claim, settings: Settings) -> Solver:
-    """A mode is held only if the method or the problem asks for what `plan` never served."""
-    require_supported(problem, settings)
-    rival = Rival(problem, settings)
+def methods_for(claim: Claim, settings: Settings) -> list[Method]:
+    """The main method comes first."""
+    require_supported(claim, settings)
+    methods = _provers(claim, settings)
+    if isinstance(claim, Problem) and adversary.applies(claim, settings):
+        methods.append(Method(adversary.attempts(claim, settings), share=0.5))
+    return methods
 
-    def grids() -> Solver:
-        return rival.against(Refinement(route_for(problem, settings), problem, settings))
 
-    def tiles(*, yielding: bool = False) -> Solver:
-        from jaxsl.routes.tiles import Tiles
-
-        assert isinstance(problem, Problem)
-        return Tiles(problem, settings, held=held, yielding=yielding, rival=rival)
-
-    insists = settings.method == "tiles" or getattr(problem, "switching", None) is not None
-    held = insists or problem.goal.kind == "settle"
-    if (obstacle := _against_tiles(problem, settings)) is not None and insists:
+def _provers(claim: Claim, settings: Settings) -> list[Method]:
+    """`plan` cannot express a mode that is held for several periods. So tiles hold modes only for `settle`, for
+    switching rules and for `method="tiles"`.
+    """
+    insists = settings.method == "tiles" or getattr(claim, "switching", None) is not None
+    if (obstacle := against_tiles(claim, settings)) is not None and insists:
         raise InputError(f"{'Tiles' if settings.method == 'tiles' else 'Switching rules'} {obstacle}")
-    if insists:
-        return tiles()
-    if obstacle is not None or settings.cells is not None:
-        return grids()
-    assert isinstance(problem, Problem)
-    size, shared = problem.dimension, settings.monitor.agree is not None
-    if size <= _GRID_STATES and (shared or feedback.is_hopeless(problem, settings.survey(problem))):
-        return grids()
-    if shared:  # Each process runs tiles by its own clock, so they could not agree on what to do next.
-        return tiles()
-    if size > _GRID_STATES or held and (size > 3 or not settings.survey(problem).dynamics.affine):
-        return Succession(
-            problem, tiles(yielding=size <= 4), lambda outcome: _if_open(problem, outcome, settings, grids)
-        )
-    return Succession(problem, grids(), lambda outcome: _if_open(problem, outcome, settings, tiles))
+    grids = _grids(claim, settings)
+    if obstacle is not None or settings.cells is not None and not insists:
+        return [Method(grids)]
+    assert isinstance(claim, Problem)
+    size, held, shared = claim.dimension, insists or claim.goal.kind == "settle", settings.monitor.agree is not None
+    if not insists and size <= _GRID_STATES and (shared or feedback.is_hopeless(claim, settings.survey(claim))):
+        return [Method(grids)]
+    tiles = _tiles(claim, settings, held=held)
+    if insists or shared:
+        settings.monitor.agree = None  # Tiles are not split over processes, so each goes its own way.
+        return [Method(tiles)]
+
+    def leaves_some(best: Judged) -> bool:
+        return _leaves_open(claim, best, pace.MUCH * (1 - best.impossible))
+
+    def leaves_much(best: Judged) -> bool:
+        return _leaves_open(claim, best, max(best.proved, 0.1))
+
+    def is_stuck(best: Judged) -> bool:
+        return leaves_much(best) and (best.word == "unknown" or best.outcome.trivial or best.outcome.stalled)
+
+    if size > _GRID_STATES or held and (size > 3 or not settings.survey(claim).dynamics.affine):
+        patience = min(2 ** max(size - 4, 0), 5)
+        return [Method(tiles, is_wanted=leaves_some), Method(grids, patience * _HEAD_START, is_wanted=leaves_much)]
+    # A grid's controller serves `plan` too, so it is waited for longer.
+    return [Method(grids, is_wanted=leaves_some), Method(tiles, (4 if held else 1) * _HEAD_START, is_wanted=is_stuck)]
 
 
-def _against_tiles(problem: Claim, settings: Settings) -> str | None:
-    if isinstance(problem, Game):
-        return "are not supported in games. Use the default method."
-    assert isinstance(problem, Problem)
-    if problem.system.noise is not None:
-        return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
-    if settings.method == "paper":
-        return "are no part of the paper's method. Use the default one."
-    if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
-        return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
-    return against_tiles(problem)
+def _leaves_open(claim: Claim, best: Judged, share: float) -> bool:
+    """Whether the claim is open or, with no start set, whether at least that share of the states is undecided."""
+    return best.word == "unknown" or not claim.served_sets and best.undecided >= share
 
 
-def _if_open(problem: Claim, outcome: Outcome, settings: Settings, solver: Callable[[], Solver]) -> Solver | None:
-    """The other kind of solver, if there is time, if much is left to gain, and if it fits."""
-    controller = outcome.finding.controller
-    proved, lost = (controller.partition.share(parts) for parts in (controller.served, outcome.finding.impossible))
-    if (
-        settings.monitor.elapsed + 3 > settings.time_limit
-        or not problem.served_sets
-        and 1 - proved - lost < max(proved, 0.1)
-    ):
-        return None
-    try:
-        return solver()
-    except InputError:
-        return None
+def _grids(claim: Claim, settings: Settings) -> Attempts:
+    settings.monitor.label = ""
+    with settings.monitor.stage("constants"):
+        refinement = Refinement(route_for(claim, settings), claim, settings)
+    return (yield from refinement.attempts())
+
+
+def _tiles(problem: Problem, settings: Settings, *, held: bool) -> Attempts:
+    from jaxsl.routes.tiles import Tiles
+
+    return (yield from Tiles(problem, settings, held=held).attempts())
 
 
 def route_for(problem: Claim, settings: Settings) -> Route:

@@ -5,22 +5,23 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.grid import windows
 from jaxsl.grid.cells import CERTAINLY, inside, safe
+from jaxsl.invocation import option
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import feedback
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import OVERHEAD, Outcome, Route, Settings, cost_of
+from jaxsl.routes.pairings import may_suggest_tiles
 from jaxsl.tuning import advice, cells, costs, plans
 from jaxsl.tuning.survey import Survey
 
 _NO_WHOLE_CELL = "No whole cell is both safe and in the target. Use more cells, or a larger target."
-_HOLD = "--method tiles can hold a mode for several periods, so short steps do no harm. Its controller needs `step`."
+_HOLD = "{} can hold a mode for several periods, so short steps do no harm. Its controller needs `step`."
 _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey, goal, cost = settings.survey(problem), problem.goal, cost_of(problem)
-    memory_limit = -settings.placement.largest(-settings.memory_limit.size)
     if cost is not None or goal.kind == "stay" and goal.steps is not None:
         settings = settings.on_one_device()
     shares = cells.shares_of(problem, problem.target or problem.safe.bounds)
@@ -28,12 +29,13 @@ def route(problem: Problem, settings: Settings) -> Route:
 
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
-        finding = feedback.prove(problem, job, cost, memory_limit - OVERHEAD - memory(grid.size))
+        finding = feedback.prove(problem, job, cost, settings.memory_limit.size - OVERHEAD - memory(grid.size))
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         stalled = advice.short_steps(attempt, needed).size > 0
         if problem.target is not None:
-            hints += [_HOLD] * (stalled and not advice.overpowered(survey))
+            if stalled and not advice.overpowered(survey) and may_suggest_tiles(problem, settings):
+                hints.append(_HOLD.format(option("method", "tiles")))
             hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0))
             if not finding.controller.served.any():
                 whole = np.any(inside(problem, grid, problem.target) & safe(problem, grid) & CERTAINLY)

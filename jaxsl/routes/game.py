@@ -28,9 +28,10 @@ def route(game: Game, settings: Settings) -> Route:
         ]
         roles, steps = list(zip(ROLES, attempts, strict=True)), finding.details["most_steps"]
         notes = [f"For the {role}: {sentence}" for role, own in roles for sentence in advice.missing_constants(own)]
+        details = {}
         if game.goal.stuck_evader == "loses":
             certain, doubtful = pursuit.without_play(board, starts)
-            finding.details.update(no_play_cells=certain, doubtful_play_cells=doubtful)
+            details = {"no_play_cells": certain, "doubtful_play_cells": doubtful}
             notes += pursuit.for_forfeits(board, starts, certain, doubtful)
         hints, blame = [], pursuit.Blame()
         if pursuit.is_open(board, finding.controller.served, finding.impossible, starts):
@@ -50,6 +51,7 @@ def route(game: Game, settings: Settings) -> Route:
             final=blame.final,
             work=grid.size * sum(job.dynamics.modes for job in jobs) * finding.details["sweeps"] / 4,  # Rows are quick.
             stalled=advice.short_steps(attempts[0], np.array(True)).size > 0,
+            details=details,
         )
 
     memory = functools.partial(costs.of_game, game, surveys, settings.placement)

@@ -16,6 +16,7 @@ from jaxsl.proofs import horizon
 from jaxsl.proofs.costs import of_cells
 from jaxsl.proofs.tables import Job
 from jaxsl.routes.base import Outcome, Route, Settings, cost_of
+from jaxsl.routes.pairings import may_suggest_tiles
 from jaxsl.tuning import advice, cells, costs, plans, thrift
 from jaxsl.tuning.learning import Horizon, learn_norm
 from jaxsl.tuning.survey import Survey
@@ -66,7 +67,8 @@ def in_norm(
             choice = horizon.Choice(values, running=running)
         finding = horizon.prove(problem, job, norm, choice, margin, cost)
         attempt = advice.Attempt(survey, grid, plan, *finding.coverages)
-        hints = advice.for_balls(attempt, norm, finding.controller.radius, steps, _target_widths(problem))
+        hints = advice.for_jumps(attempt, could_tile=may_suggest_tiles(problem, settings))
+        hints += advice.for_balls(attempt, norm, finding.controller.radius, steps, _target_widths(problem))
         substeps, work = plans.substeps_of(plan, settings.substeps), costs.work(survey, plan, grid.size, 4 * steps)
         return Outcome(finding, substeps, hints, advice.missing_constants(attempt), work=work)
 

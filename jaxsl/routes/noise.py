@@ -11,7 +11,6 @@ from jaxsl.intervals.norm import Norm
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.noise import deviation
-from jaxsl.noise.deviation import Constants
 from jaxsl.noise.margin import ENDLESS, Margin, margin_of
 from jaxsl.proofs import noisy, verdict
 from jaxsl.routes import chances, feedback, horizon
@@ -59,7 +58,7 @@ def _for_patterns(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
     def run(grid: Grid) -> Outcome:
         outcome = plain.run(grid)
         reach = (margin.radius * margin.norm.extents).tolist() if margin.radius < ENDLESS else None
-        outcome.finding.details.update(risk=problem.goal.risk, noise_margin=reach)
+        outcome = outcome._replace(details={"risk": problem.goal.risk, "noise_margin": reach})
         first = f"The margin for noise takes {share:.0%} of the target's depth. Allow more risk, or widen the target."
         if reach is None or not np.isfinite(share):
             first = _NO_BOUND
@@ -79,8 +78,8 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
     survey = settings.survey(problem)
     constants = deviation.constants_of(problem, survey.dynamics, diffusion)
     room = problem.within_safe(problem.target or problem.safe).bounds.widths / 2
-    reach = _reach(problem, settings, survey, constants, room)
-    bounded = reach[(reach < ENDLESS).all(1)]
+    bound = deviation.Bound.of(problem, constants, _norms(problem, settings, survey, room), room)
+    bounded = bound.reach[(bound.reach < ENDLESS).all(1)]
     # Along a periodic axis that the goal leaves free, no margin is too wide.
     aimed = ~np.array(problem.wraps) | (2 * room < problem.safe.bounds.widths)
     share = float(np.max(bounded / room, where=aimed, initial=0.0, axis=1).min(initial=np.inf))
@@ -94,8 +93,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
             return verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
 
         job = feedback.box_job(survey, grid, settings, continuous=noisy.is_confined(problem, constants))
-        finding = noisy.prove(problem, job, constants, reach, counts)
-        finding.details.update(risk=problem.goal.risk, noise_margin=bounded.max(0).tolist() if len(bounded) else None)
+        finding = noisy.prove(job, bound, counts)
         attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
         hints = [_margin_advice(problem, bounded, share)]
         final = share >= 1 or bool(np.all(grid.spacing < _FINE * bounded.min(0)))
@@ -110,6 +108,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
             final=final,
             work=costs.work(survey, job.plan, grid.size, finding.details["sweeps"]),
             stalled=advice.short_steps(attempt, needed).size > 0,
+            details={"risk": problem.goal.risk, "noise_margin": bounded.max(0).tolist() if len(bounded) else None},
         )
 
     def memory(size: float) -> float:
@@ -118,16 +117,12 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
     return Route(run, memory, cells.for_boxes(survey, shares), feedback.most_cells(problem))
 
 
-def _reach(problem: Problem, settings: Settings, survey: Survey, constants: Constants, room: np.ndarray) -> np.ndarray:
-    """Per mode, the bound on a period's deviation that takes the least of the room. Each alone takes the whole risk."""
-    candidates = [deviation.by_state(problem, constants)]
-    if problem.dimension > 1:
-        norms = [horizon.euclidean_norm(problem), Norm(np.diag(1 / room))]
-        if settings.norm == "learned" and survey.wrapping > np.log(_MUCH_COUPLING):
-            norms.append(learn_norm(survey))
-        candidates += [deviation.in_norm(problem, constants, norm) for norm in norms]
-    reaches = np.where(np.array(candidates) < ENDLESS, candidates, ENDLESS)
-    return reaches[(reaches / room).sum(-1).argmin(0), np.arange(reaches.shape[1])]
+def _norms(problem: Problem, settings: Settings, survey: Survey, room: np.ndarray) -> list[Norm]:
+    """Those in which a period's deviation may have a smaller bound than state by state."""
+    if problem.dimension == 1:
+        return []
+    learns = settings.norm == "learned" and survey.wrapping > np.log(_MUCH_COUPLING)
+    return [horizon.euclidean_norm(problem), Norm(np.diag(1 / room)), *([learn_norm(survey)] if learns else [])]
 
 
 def _margin_advice(problem: Problem, reach: np.ndarray, share: float) -> str:

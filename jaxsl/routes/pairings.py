@@ -36,8 +36,22 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
         yield "The paper's method knows no `where` conditions. Use the default method."
 
 
-def against_tiles(problem: Problem) -> str | None:
-    """The end of a sentence about tiles, if the problem states what only a grid serves."""
+def may_suggest_tiles(claim: Claim, settings: Settings) -> bool:
+    """Whether `method="tiles"` would be accepted, and would do something else than the options in force."""
+    tried = settings.method == "tiles" or claim.goal.kind == "settle" and settings.cells is None
+    return not tried and getattr(claim, "switching", None) is None and against_tiles(claim, settings) is None
+
+
+def against_tiles(problem: Claim, settings: Settings) -> str | None:
+    """The end of a sentence about tiles, if the claim or the options ask for what only a grid serves."""
+    if not isinstance(problem, Problem):
+        return "are not supported in games. Use the default method."
+    if problem.system.noise is not None:
+        return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
+    if settings.method == "paper":
+        return "are no part of the paper's method. Use the default one."
+    if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
+        return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
     if problem.goal.kind == "stay" and problem.goal.steps is not None:
         return "do not serve 'stay' with steps. Remove the steps, or use the default method and no [switching]."
     if problem.goal.cost is not None:

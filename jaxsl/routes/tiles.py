@@ -1,21 +1,23 @@
-"""The solver on tiles: a search proposes cuts and moves, and `tiles/` proves them."""
+"""The method of tiles: a search proposes cuts and moves, and `tiles/` proves them."""
 
-import dataclasses
-import time
+import functools
+import itertools
+import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl.invocation import option
 from jaxsl.logic.schedule import Schedule
 from jaxsl.model.problem import Problem
-from jaxsl.monitor import OutOfTime
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
 from jaxsl.proofs.steady import against_one_play
 from jaxsl.proofs.tiled_formula import FormulaProof
+from jaxsl.routes import adversary
 from jaxsl.routes.base import OVERHEAD, Outcome, Settings
-from jaxsl.routes.rival import Rival
-from jaxsl.routes.succession import rank
+from jaxsl.routes.schedule import Attempt, Attempts, Judged
 from jaxsl.search import advice, cuts, pacing, progress, steady
 from jaxsl.search.beam import BeamSearch
 from jaxsl.search.feedback import FeedbackSearch
@@ -28,132 +30,174 @@ from jaxsl.tiles.journeys import Follower
 from jaxsl.tiles.patterns import PatternProof
 from jaxsl.tiles.refutation import Refutation
 from jaxsl.tiles.tree import Tree
+from jaxsl.tuning import costs, pace
+from jaxsl.tuning.adversary import plays_for
 
-_BEFORE_THE_RIVAL = 1 / 8
-"""The share of the time limit for which tiles are left alone."""
+_LEAST_TURN, _TURN = pace.SECOND / 4, 0.1
+"""An attempt is as many rounds of a search as count this much work, and this share of all the work so far."""
+_BEFORE_THE_ADVERSARY = 4 * pace.SECOND
 _SHIELDED_PAIRS = 1 << 17
 """Tiles times modes, for which `stay` lists all the safe modes."""
 
 
+class _Full(Exception):
+    """A round would pass the memory limit."""
+
+
+class _Search(NamedTuple):
+    """A search, and how to read off what it has found."""
+
+    search: progress.Search
+    finding: Callable[[Refutation | None], Finding]
+    """Is given the impossible tiles."""
+    refutation: Refutation | None = None
+    most_tiles: float = math.inf
+    shield: Callable[[], None] | None = None
+    """Certifies further safe modes on the won tiles."""
+
+
 class Tiles:
-    """With `held`, a mode may be held for several periods, and the controller needs `step`.
+    """With `held`, a mode may be held for several periods, and the controller needs `step`."""
 
-    With `yielding`, another solver waits: if tiles have decided little half way to the time limit, they give up.
-    The `rival` is called on if the claim is still open after a while, and again at the end.
-    """
-
-    def __init__(
-        self, problem: Problem, settings: Settings, *, held: bool, yielding: bool = False, rival: Rival | None = None
-    ) -> None:
-        self.problem, self.settings, self.held, self.yielding = problem, settings, held, yielding
-        self.stopped_by: list[str] = []
-        self.deadline = np.inf
-        self.beaten: Refutation | None = None
-        """The adversary's, if it holds a witness."""
-        if rival is None or settings.monitor.agree is not None:  # Processes part ways here, so they share no rival.
-            own_clock = dataclasses.replace(settings.monitor, agree=None)
-            rival = Rival(problem, dataclasses.replace(settings.on_one_device(), monitor=own_clock))
-        self.rival = rival
-        with settings.monitor.stage("constants"):
-            self.survey, devices = settings.survey(problem), tuple(settings.placement.local)
+    def __init__(self, problem: Problem, settings: Settings, *, held: bool) -> None:
+        self.problem, self.settings, self.held, self.monitor = problem, settings, held, settings.monitor
+        self.monitor.label, self.work, self.nodes = "", 0.0, 0
+        self.ended = self.full = False
+        with self.monitor.stage("constants"):
+            self.survey, self.devices = settings.survey(problem), tuple(settings.placement.local)
             require_sound_device(self.survey.dynamics, settings.placement)
             self.pace = pacing.pace_for(self.survey, settings.substeps)
-            self.follower = Follower.of(problem, self.survey.dynamics, self.pace, devices, self._check)
-            self.probe = Probe(self.survey, self.follower.faces.families, self.follower.flow, devices)
+            self.follower = Follower.of(problem, self.survey.dynamics, self.pace, self.devices, self._count)
+            self.probe = Probe(self.survey, self.follower.faces.families, self.follower.flow, self.devices, self._spend)
 
-    def __iter__(self) -> Iterator[Outcome]:
+    def attempts(self) -> Attempts:
+        compiling = 0.0 if self.survey.dynamics.affine else 2 * pace.COMPILING
+        for search in self._searches():
+            self.ended, outcomes, work = False, self._outcomes(search, compiling), compiling + _LEAST_TURN
+            while not self.ended:
+                name = f"the search on {(self.nodes + 1) // 2:,} tiles" if self.nodes else "the search on tiles"
+                judged = yield Attempt(name, work, functools.partial(self._next_of, outcomes))
+                if judged is None:
+                    break
+                work, compiling = max(judged.outcome.work - compiling, _TURN * self.work), 0.0
+                if judged.word != "unknown" and self.problem.served_sets:
+                    return None
+            if self.full or not self.problem.served_sets:
+                break
+        limit = f"the memory limit of {self.settings.memory_limit}. Raise it with {option('memory_limit')}."
+        return f"Cutting tiles stopped at {limit}" if self.full else None
+
+    def _next_of(self, outcomes: Iterator[Outcome], _: Judged | None) -> Outcome | None:
+        try:
+            return next(outcomes)
+        except _Full:
+            self.full = True
+            return None
+
+    def _searches(self) -> Iterator[Callable[[], _Search]]:
+        """A won tile's promise is final, and a large tile promises more periods than its states need. So where
+        periods count, the search begins again from ever smaller tiles.
+        """
         if self.problem.goal.has_horizon:
-            yield self._patterns()
+            yield self._for_patterns
         elif self.problem.goal.kind == "formula":
-            proof = FormulaProof(self.follower, Schedule(self.problem), Tree(self.problem))
-            self._run(MissionSearch(proof, self.survey), np.inf)
-            yield self._outcome(proof.finding)
+            yield self._for_formula
         elif not self.problem.goal.steps:
-            yield self._feedback(1)
+            yield functools.partial(self._for_feedback, 1)
         else:
-            # A won tile's promise is final, and a large tile promises more periods than its states need. So where
-            # periods count, the search begins again from ever smaller tiles.
-            least = 256 if self.problem.served_sets else 2048
-            yield (best := self._feedback(least))
-            while not self.stopped_by:
-                outcome = self._feedback(least := 4 * least)
-                if rank(self.problem, outcome) > rank(self.problem, best):
-                    yield (best := outcome)
+            first = 256 if self.problem.served_sets else 2048
+            yield from (functools.partial(self._for_feedback, first * 4**number) for number in itertools.count())
 
-    def _patterns(self) -> Outcome:
-        tree, schedule = Tree(self.problem), Schedule(self.problem)
+    def _for_patterns(self) -> _Search:
+        tree, schedule = Tree(self.problem, self._count_nodes), Schedule(self.problem)
         proof, refutation = PatternProof(self.follower, schedule, tree), Refutation(self.follower, tree)
-        self._run(PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation), np.inf, refutation)
-        return self._outcome(lambda: findings.of_patterns(proof, self.beaten or refutation))
+        search = PatternSearch(proof, BeamSearch(self.follower, schedule, self.probe), refutation)
+        return _Search(search, lambda lost: findings.of_patterns(proof, lost or refutation), refutation)
 
-    def _feedback(self, least: int) -> Outcome:
-        tree, schedule, goal = Tree(self.problem), Schedule(self.problem), self.problem.goal
+    def _for_formula(self) -> _Search:
+        proof = FormulaProof(self.follower, Schedule(self.problem), Tree(self.problem, self._count_nodes))
+        return _Search(MissionSearch(proof, self.survey), lambda _: proof.finding())
+
+    def _for_feedback(self, least_tiles: int) -> _Search:
+        tree, schedule, goal = Tree(self.problem, self._count_nodes), Schedule(self.problem), self.problem.goal
         proof, refutation = FeedbackProof(self.follower, schedule, tree), Refutation(self.follower, tree)
         holds = pacing.holds_for(self.survey, schedule.dwell, goal.steps) if self.held else (1,)
-        tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.follower.setting), least)
-        search = FeedbackSearch(Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles)
-        self._run(search, 8 * len(tiles) if goal.steps else np.inf, refutation)
-        largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
-        shielded = np.isin(np.arange(len(tree)), largest[: _SHIELDED_PAIRS // self.problem.system.modes])
-        return self._outcome(
-            lambda: findings.of_feedback(proof, self.beaten or refutation, held=self.held, shielded=shielded)
+        tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.follower.setting), least_tiles)
+
+        def shield() -> None:
+            largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
+            proof.shield(largest[: _SHIELDED_PAIRS // self.problem.system.modes])
+
+        return _Search(
+            FeedbackSearch(Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles),
+            lambda lost: findings.of_feedback(proof, lost or refutation, held=self.held),
+            refutation,
+            8 * len(tiles) if goal.steps else math.inf,
+            shield if goal.kind == "stay" and not self.held else None,
         )
 
-    def _run(self, search: progress.Search, most_tiles: float, refutation: Refutation | None = None) -> None:
-        monitor, limit, seconds = self.settings.monitor, self.settings.memory_limit, self.settings.time_limit
-        # With no start set there is no answer to wait for, so time is left for the files and the plot.
-        latest = seconds if self.problem.served_sets else 0.8 * seconds
-        self.deadline = seconds / 2 if self.yielding else latest
-        due, self.beaten = self._elapsed + seconds * _BEFORE_THE_RIVAL, None  # It is of one tree only.
-        try:
-            with monitor.stage("tiles") as advance:
-                for tiles, decided in progress.rounds(search, self.problem):
-                    monitor.label, self.deadline = f"{tiles:,} ", latest if decided > 0.5 else self.deadline
-                    advance(decided)
-                    if 2 * search.memory + OVERHEAD > limit.size:  # The next round may double the tiles.
-                        self._stop(f"the memory limit of {limit}. Raise it with --memory-limit.")
-                    if self.stopped_by or tiles > most_tiles:
-                        break
-                    if self._elapsed > due:
-                        due += 3 * seconds * _BEFORE_THE_RIVAL
-                        if self._is_beaten(search, refutation):
-                            return
-                self._is_beaten(search, refutation)
-        except OutOfTime:
-            self._stop(f"the time limit of {seconds:g} s. Raise it with --time-limit.")
-        finally:
-            monitor.label, self.deadline = "", np.inf
+    def _outcomes(self, begin: Callable[[], _Search], compiling: float) -> Iterator[Outcome]:
+        """One for each attempt. The last sets `ended`."""
+        began, own = self.work - compiling, begin()
+        rounds = progress.rounds(own.search, self.problem)
+        adversary_due, shield_due = self.work + _BEFORE_THE_ADVERSARY, self.work
+        while not self.ended:
+            with self.monitor.stage("tiles") as advance:
+                self.ended = not self._take_turn(own, rounds, advance)
+                beaten = self._beaten(own) if self.ended or self.work > adversary_due else None
+                self.ended |= beaten is not None
+                adversary_due = 3 * self.work if self.work > adversary_due else adversary_due
+                if own.shield is not None and (self.ended or self.work > shield_due):
+                    before = self.work
+                    own.shield()
+                    shield_due = self.work + 8 * (self.work - before)
+            with self.monitor.timed("controller"):
+                finding = own.finding(beaten)
+                hints = advice.for_tiles(self.survey, self.follower, finding)
+            notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(
+                self.settings.cells
+            )
+            work, began = max(self.work - began, 1.0), self.work
+            yield Outcome(finding, 1 << sum(self.pace[:2]), hints, notes, work=work)
 
-    def _is_beaten(self, search: progress.Search, refutation: Refutation | None) -> bool:
-        """Lets an adversary try, if the claim is open: first with each play held for ever, and then on its grids."""
-        if not self.rival.can_play or progress.is_decided(search, self.problem):
-            return False
-        if refutation is not None:
-            trial, devices = steady.trial_for(search, self.problem), tuple(self.settings.placement.local)
-            for shares in self.rival.shares:
-                found = against_one_play(refutation, search.won, shares, trial, self.pace, devices)
-                if progress.is_decided(search, self.problem, found.impossible):
-                    self.beaten = found
-                    return True
-        return self.rival.play()
+    def _take_turn(self, own: _Search, rounds: Iterator[tuple[int, float]], advance: Callable[[float], None]) -> bool:
+        """Whether the search can go on."""
+        until = self.work + max(_LEAST_TURN, _TURN * self.work)
+        for tiles, decided in rounds:
+            self.nodes, self.monitor.label = len(own.search.tree), f"{tiles:,} "
+            # The next round may double the tiles.
+            self.full = 2 * own.search.memory + OVERHEAD > self.settings.memory_limit.size
+            if self.full or tiles > own.most_tiles:
+                return False
+            self.work += costs.of_round(self.nodes, self.problem.dimension)
+            if self.work > until:
+                return True
+            advance(decided)
+        return False
 
-    def _stop(self, limit: str) -> None:
-        self.stopped_by = [f"Cutting tiles stopped at {limit}"]
+    def _beaten(self, own: _Search) -> Refutation | None:
+        """The impossible tiles against an adversary who holds one disturbance for ever, if they refute the claim."""
+        search, problem = own.search, self.problem
+        if own.refutation is None or not adversary.applies(problem, self.settings):
+            return None
+        if progress.is_decided(search, problem):
+            return None
+        trial = steady.trial_for(search, problem)
+        for shares in plays_for(problem):
+            found = against_one_play(own.refutation, search.won, shares, trial, self.pace, self.devices)
+            if progress.is_decided(search, problem, found.impossible):
+                return found
+        return None
 
-    @property
-    def _elapsed(self) -> float:
-        """By this process's own clock, since tiles are not shared with others."""
-        return time.perf_counter() - self.settings.monitor.started
+    def _count(self, boxes: int = 0, periods: int = 0) -> None:
+        """Called between two pieces of work, with the boxes that the next one follows."""
+        self._spend(costs.of_piece(self.nodes) + periods * costs.of_period(self.survey, self.pace, boxes))
 
-    def _check(self) -> None:
-        if self._elapsed > self.deadline:
-            raise OutOfTime
+    def _count_nodes(self, visited: int, found: int) -> None:
+        if costs.of_overlaps(visited + found) + OVERHEAD > self.settings.memory_limit.size:
+            raise _Full
+        self._spend(costs.of_visits(visited))
 
-    def _outcome(self, finding: Callable[[], Finding]) -> Outcome:
-        with self.settings.monitor.stage("controller"):
-            found = finding()
-        steps, hints = 1 << sum(self.pace[:2]), advice.for_tiles(self.survey, self.follower, found)
-        notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(self.settings.cells)
-        if self.problem.served_sets:
-            return self.rival.judged(Outcome(found, steps, hints, notes))
-        return self.rival.judged(Outcome(found, steps, hints, (*notes, *self.stopped_by), final=True))
+    def _spend(self, work: float) -> None:
+        self.work += work
+        self.monitor.check()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxsl.flow.linear import LinearFlow
 from jaxsl.flow.loops import Trips
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.tracing.program import Program
+from jaxsl.tuning import costs
 from jaxsl.tuning.survey import Survey
 
 
@@ -48,7 +50,16 @@ class Sketch:
 
 
 class Probe:
-    def __init__(self, survey: Survey, families: Families, flow: BoxFlow, devices: tuple[jax.Device, ...]) -> None:
+    def __init__(
+        self,
+        survey: Survey,
+        families: Families,
+        flow: BoxFlow,
+        devices: tuple[jax.Device, ...],
+        spend: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        """`spend` is told the work of each call."""
+        self.spend = spend
         self.survey, self.plant, self.batches = survey, survey.plant, Batches(devices, 1024)
         self.codes = tuple(codes.value for codes in families.codes)
         self.tables = tuple(((own.value.lo + own.value.hi) / 2, own.member) for own in families.numbers)
@@ -64,15 +75,18 @@ class Probe:
         if not len(modes):
             return points
         if self.survey.dynamics.affine:
+            self.spend(costs.of_probe(self.survey, points.size, 0))
             return _mapped(self.power(periods)[:, :-1], points, modes)
         steps = math.ceil(np.clip(periods * self.survey.stiffness / 1.2, max(periods / 8, 1), 256 * periods))
         step = None if self.plant.discrete else periods * self.plant.period / steps
+        self.spend(costs.of_probe(self.survey, points.size, 4 * steps if step else periods))
         run = functools.partial(_kernel, self.codes, self.tables, step, Trips.of(steps if step else periods))
         flat = points.reshape(len(points), -1)
         return self.batches.map(run, flat, np.resize(modes.astype(np.int32), flat.shape[1])).reshape(points.shape)
 
     def under_every_mode(self, points: np.ndarray) -> np.ndarray:
         """Roughly where points of shape (n, count) are a period later, of shape (modes, n, count)."""
+        self.spend(costs.of_probe(self.survey, points.size * self.survey.dynamics.modes, 0))
         if self.survey.dynamics.affine:
             return self.maps[:, :-1, :-1] @ points + self.maps[:, :-1, -1:]
         values = np.swapaxes(self.survey.dynamics.value.at(points.T), 1, 2)

@@ -17,6 +17,8 @@ from jaxsl.tiles.journeys import Follower
 from jaxsl.tiles.overlaps import Overlaps
 from jaxsl.tiles.tree import Tree, columns, extended
 
+_AT_ONCE = 1 << 14
+
 
 class Moves(NamedTuple):
     tiles: np.ndarray
@@ -49,6 +51,8 @@ class FeedbackProof:
         self._values = np.zeros(0)
         self.chosen = np.zeros((3, 0), np.int32)
         """The mode, the hold and the next memory of each won tile."""
+        self.shielded: list[tuple[np.ndarray, np.ndarray]] = []
+        """Some won tiles, and which modes are safe on each."""
         modes = np.arange(schedule.system.modes)
         self.memory_after = schedule.remember(schedule.of_holds(np.zeros_like(modes), modes, np.ones_like(modes))[1])
         tree.plant(len(schedule.memories))
@@ -109,8 +113,14 @@ class FeedbackProof:
         stays = ~lost[moves.tiles]
         self._win(moves.take(stays), memory[stays], np.zeros(np.count_nonzero(stays)))
 
-    def safe_modes(self, tiles: np.ndarray) -> np.ndarray:
-        """For `stay`: which modes, applied for one period, keep each of these won tiles' states in won tiles."""
+    def shield(self, tiles: np.ndarray) -> None:
+        """For `stay`: note the safe modes of those of these tiles that are won. They stay safe as more tiles are."""
+        tiles = np.sort(tiles[self.won[tiles]])
+        parts = np.array_split(tiles, 1 + len(tiles) * self.schedule.system.modes // _AT_ONCE)
+        self.shielded = [(part, self._safe_modes(part)) for part in parts if part.size]
+
+    def _safe_modes(self, tiles: np.ndarray) -> np.ndarray:
+        """Which modes, applied for one period, keep each of these won tiles' states in won tiles."""
         modes, owners = np.divmod(np.arange(self.schedule.system.modes * len(tiles)), len(tiles))
         images = self.images(Moves(tiles[owners], modes, np.ones_like(modes)))
         safe = images.safe.copy()

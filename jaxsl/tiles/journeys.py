@@ -45,12 +45,12 @@ class Follower:
     setting: Setting
     flow: BoxFlow
     faces: Faces
-    check: Callable[[], None] = lambda: None
-    """Called every so often. It may raise, and nothing half done is then left behind."""
+    check: Callable[..., None] = lambda *_: None
+    """Called every so often, with the boxes and the periods that are followed next, if any. It may raise."""
 
     @staticmethod
     def of(
-        problem: Problem, dynamics: Dynamics, pace: Pace, devices: tuple[jax.Device, ...], check: Callable[[], None]
+        problem: Problem, dynamics: Dynamics, pace: Pace, devices: tuple[jax.Device, ...], check: Callable[..., None]
     ) -> "Follower":
         families = Families.of(dynamics)
         flow = box_flow(problem, dynamics, families, pace, devices)
@@ -63,9 +63,15 @@ class Follower:
 
     def advance(self, journeys: Journeys, modes: np.ndarray, periods: int) -> Journeys:
         """Hold each box's mode for that many periods."""
+        size = len(journeys.box.lo)
+        if len(modes) > (at_once := max(_NUMBERS // (4 * size * size * self.flow.frames_per_period), 64)):
+            chunks = np.array_split(np.arange(len(modes)), -(-len(modes) // at_once))
+            parts = [self.advance(journeys.take(own), modes[own], periods)[:-1] for own in chunks]
+            whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+            return Journeys(*whole)._replace(periods=journeys.periods + periods)
         most = max(_NUMBERS // max(journeys.box.lo.size, 1 << 11) // self.flow.frames_per_period, 1)
         for first in range(0, periods if len(modes) else 0, most):
-            self.check()
+            self.check(len(modes), min(most, periods - first))
             journeys = self._advanced(journeys, modes, min(most, periods - first))
         return journeys
 

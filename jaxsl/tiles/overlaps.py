@@ -1,5 +1,7 @@
 """Fixed points over tiles whose images are boxes. Each image belongs to one tile, which may have several."""
 
+import math
+
 import numpy as np
 
 from jaxsl.intervals.arithmetic import Interval
@@ -12,15 +14,24 @@ _NEVER = np.iinfo(np.int32).max
 class Overlaps:
     """The vertices are the tree's nodes, and after them the images.
 
-    Tiles that have no image are taken in bulk wherever they agree on being `good`.
+    Tiles that have no image are taken in bulk wherever they agree on being `good`. With `most`, so are all tiles
+    where an image meets too many, as in `Tree.cover`. An image then seems to meet more tiles than it does.
     """
 
-    def __init__(self, tree: Tree, tiles: np.ndarray, images: Interval, memories: np.ndarray, good: np.ndarray) -> None:
+    def __init__(
+        self,
+        tree: Tree,
+        tiles: np.ndarray,
+        images: Interval,
+        memories: np.ndarray,
+        good: np.ndarray,
+        most: float = math.inf,
+    ) -> None:
         self.tree, self.tiles, self.nodes = tree, tiles, len(tree)
         self.counts = np.bincount(tiles, minlength=len(tree))
         """Images per tile."""
         kinds = tree.upward(np.where(self.counts > 0, 3, 1 + good).astype(np.int8), np.bitwise_or)
-        self.images, self.met = tree.cover(images, memories, (kinds == 1) | (kinds == 2))
+        self.images, self.met = tree.cover(images, memories, (kinds == 1) | (kinds == 2), most)
         inner = np.flatnonzero(~tree.leaves)
         self.sources = np.concatenate(
             [tree.child[inner], tree.child[inner] + 1, self.met, self.nodes + np.arange(len(tiles))]

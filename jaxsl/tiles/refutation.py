@@ -18,6 +18,9 @@ from jaxsl.tiles.journeys import Follower, Journeys
 from jaxsl.tiles.overlaps import Overlaps
 from jaxsl.tiles.tree import Tree, extended
 
+_OVERLAPS = 1 << 21
+"""About how many pairs of an outlook and a node are kept. Distant outlooks are wide, and meet most of the tiles."""
+
 
 class _Outlooks(NamedTuple):
     """Where a tile may be after some periods. `doomed` and `met` are as in `Journeys`."""
@@ -79,7 +82,8 @@ class Refutation:
         """For the other goals, from the tiles that have been followed. Gives what the open ones' boxes meet."""
         tree, kind = self.tree, self.goal.kind
         self._outlooks = ahead = self._outlooks.take((tree.leaves & ~won & ~self.impossible)[self._outlooks.tiles])
-        overlaps = Overlaps(tree, ahead.tiles, ahead.box, tree.memory[ahead.tiles], won)
+        most = max(_OVERLAPS / max(len(ahead.tiles), 1), 16)
+        overlaps = Overlaps(tree, ahead.tiles, ahead.box, tree.memory[ahead.tiles], won, most)
         lost = self.impossible
         if kind != "eventually":  # Safe for ever.
             lost = overlaps.sunk(lost, ahead.doomed)

@@ -3,6 +3,9 @@
 Tiles go by the numbers of their nodes, which never change. Boxes have the shape (n, boxes).
 """
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxsl.intervals import pads
@@ -16,8 +19,9 @@ _QUERIES = 1 << 14  # Boxes that go down the tree together.
 class Tree:
     """A forest, in fact, with a root for each value of the controller's memory. The fields are those of `Tiling`."""
 
-    def __init__(self, domain: Domain) -> None:
-        self.box, self.periodic = domain.safe.bounds, domain.wraps
+    def __init__(self, domain: Domain, check: Callable[[int, int], None] = lambda *_: None) -> None:
+        """`check` is told how many nodes `cover` visits next, and how many it has found so far. It may raise."""
+        self.box, self.periodic, self.check = domain.safe.bounds, domain.wraps, check
         self.low = self.high = np.zeros((domain.dimension, 0))
         self.axis, self.cut, self.ties_down = np.zeros(0, np.int8), np.zeros(0), np.zeros(0, bool)
         self.child = self.memory = self.depth = self.roots = np.zeros(0, np.int32)
@@ -87,13 +91,16 @@ class Tree:
             marked[lower] = marked[lower + 1] = True
         return marked
 
-    def cover(self, boxes: Interval, memories: np.ndarray, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cover(
+        self, boxes: Interval, memories: np.ndarray, whole: np.ndarray, most: float = math.inf
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a box's number and a node, such that every state of the box that has a tile is under such a node.
 
         A node is not looked into if it lies within the box, or is marked `whole`. A NaN side reaches everywhere.
+        Where the boxes meet over `most` nodes of one depth on average, those that do are not looked into either.
         """
         numbers, (lo, hi) = self._wrapped(boxes)
-        whole, found = whole | self.leaves, [(numbers[:0], self.roots[:0])]
+        whole, found, count = whole | self.leaves, [(numbers[:0], self.roots[:0])], 0
         # Bit 2i of `within` says that the node's low side along axis i is inside the box, and bit 2i + 1 its high side.
         bits = np.array([4**axis for axis in range(len(lo))], np.int64 if 2 * len(lo) < 64 else object)
         all_within, at_root = (
@@ -103,9 +110,14 @@ class Tree:
         for first in range(0, len(numbers), _QUERIES):
             box = np.arange(first, min(first + _QUERIES, len(numbers)))
             node, within = self.roots[memories[numbers[box]]], at_root[box]
+            crowd = most * box.size
             while box.size:
+                self.check(box.size, count)
                 ends = whole[node] | (within == all_within)
+                if box.size > crowd:
+                    ends |= np.bincount(box - first)[box - first] > most
                 found.append((numbers[box[ends]], node[ends]))
+                count += len(found[-1][0])
                 box, node, within = box[~ends], node[~ends], within[~ends]
                 axis, cut, ties_down, lower = self.axis[node], self.cut[node], self.ties_down[node], self.child[node]
                 low, high = lo[axis, box], hi[axis, box]

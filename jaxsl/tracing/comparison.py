@@ -21,6 +21,7 @@ from jaxsl.tracing import indexing, primitives
 from jaxsl.tracing.equations import CALLS, bind, callee, primitives_in
 from jaxsl.tracing.program import Program
 from jaxsl.tracing.unknowns import Unknowns
+from jaxsl.worker import runs_users_code
 
 _POINTS, _FEWEST_POINTS = 1024, 64
 _MOST_VALUES = 10**7
@@ -56,6 +57,7 @@ class Comparison(NamedTuple):
         """Of that argument."""
         return self.dimension + (0 if self.unknowns is None else len(self.unknowns.ranges))
 
+    @runs_users_code
     def check(
         self, function: Field, what: str, program: Program, numbers: np.ndarray, inputs: np.ndarray | None = None
     ) -> None:

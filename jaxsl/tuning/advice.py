@@ -14,6 +14,7 @@ from jaxsl.flow.maps import MapPlan
 from jaxsl.flow.patches import PatchPlan
 from jaxsl.intervals.norm import Norm
 from jaxsl.intervals.operations import OPERATIONS
+from jaxsl.invocation import option
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
 from jaxsl.model.words import counted
@@ -22,6 +23,12 @@ from jaxsl.tuning.plans import radius_after
 from jaxsl.tuning.survey import Survey
 
 _UNDECIDABLE = "A claim that fails only in the worst case stays unknown."
+_BLURRED = 2
+_BLURS = (
+    ("The disturbance", "Lower its bound, or widen the sets."),
+    ("An uncertain parameter", "Narrow its range, or widen the sets."),
+    ("The measurement error", "A proof pays it twice in every period: use a better sensor, or a longer period."),
+)
 
 
 class Attempt(NamedTuple):
@@ -39,12 +46,16 @@ class Attempt(NamedTuple):
         return self.survey.plant.period * self.survey.euler_rate(substep)
 
     @property
-    def blur(self) -> np.ndarray:
-        """Per state, by how many cells the disturbance, the parameters and the sensor widen an image on each side."""
+    def blurs(self) -> np.ndarray:
+        """By how many cells the disturbance, the parameters and the sensor, a row each, widen an image on each side."""
         plant, survey = self.survey.plant, self.survey
         damping = np.maximum(-np.diagonal(survey.jacobians, axis1=2, axis2=3).max((0, 1)), 1 / plant.period)
-        pushes = survey.pushes + np.median(survey.doubts, axis=(0, 1))
-        return (pushes / damping + 2 * plant.measurement) / self.grid.spacing
+        doubts = np.median(survey.doubts, axis=(0, 1))
+        return np.array([survey.pushes / damping, doubts / damping, 2 * plant.measurement]) / self.grid.spacing
+
+    @property
+    def blur(self) -> np.ndarray:
+        return self.blurs.sum(0)
 
     @property
     def strides(self) -> np.ndarray:
@@ -123,24 +134,48 @@ def finer(attempts: Sequence[Attempt], reason: str, factor: int = 2) -> list[str
     """More cells along the states where a cell is the larger part of what a period loses."""
     if causes := [sentence for attempt in attempts for sentence in _outweighed(attempt)]:
         return causes
-    names = [name for attempt in attempts for name in attempt.survey.plant.states]
     counts = np.concatenate([attempt.grid.cells for attempt in attempts])
-    blurred, advice = np.concatenate([attempt.blur for attempt in attempts]) > 2, []
-    if blurred.any():
-        uncertain = any(attempt.survey.doubts.any() for attempt in attempts)
-        advice.append(
-            f"The disturbance{', an uncertain parameter' * uncertain} or the measurement error outweighs "
-            "the cell size along "
-            f"{', '.join(repr(names[axis]) for axis in np.flatnonzero(blurred))}, so more cells there help little. "
-            + _UNDECIDABLE
-        )
-    if not blurred.all():
-        growth = factor ** int(np.count_nonzero(~blurred))
+    advice = [sentence for attempt in attempts for sentence in _blurred(attempt)]
+    refined = np.concatenate([(attempt.blur <= _BLURRED) & ~set_by_mode(attempt.survey) for attempt in attempts])
+    if refined.any():
+        growth = factor ** int(np.count_nonzero(refined))
         price = f" That is {growth:,} times as many, so try refining only some states first." * (
             growth >= 16 and len(counts) > 3
         )
-        advice.append(f"{reason} Try cells = {np.where(blurred, counts, factor * counts).tolist()}.{price}")
+        advice.append(f"{reason} Try cells = {np.where(refined, factor * counts, counts).tolist()}.{price}")
     return advice
+
+
+def set_by_mode(survey: Survey) -> np.ndarray:
+    """The states whose next value reads no state, such as a copy of the last input. Finer cells there gain nothing."""
+    steps = survey.plant.period * survey.jacobians
+    if survey.plant.discrete:
+        return np.all(np.abs(steps + np.eye(survey.plant.dimension)) < 1e-9, axis=(0, 1, 3)) & ~survey.dynamics.jumps
+    own = np.diagonal(steps, axis1=2, axis2=3).max((0, 1))
+    return (own < -20) & (np.count_nonzero(survey.slopes, axis=1) == 1)
+
+
+def _blurred(attempt: Attempt) -> list[str]:
+    """Per cause, the states along which it widens an image by more than a finer grid could take off."""
+    largest, blurred = attempt.blurs.argmax(0), attempt.blur > _BLURRED
+    found = [np.flatnonzero(blurred & (largest == cause)).tolist() for cause in range(len(_BLURS))]
+    return [
+        f"{cause} outweighs the cell size along {', '.join(repr(attempt.survey.plant.states[axis]) for axis in axes)}, "
+        f"so more cells there help little. {remedy}"
+        for (cause, remedy), axes in zip(_BLURS, found, strict=True)
+        if axes
+    ]
+
+
+def for_jumps(attempt: Attempt, *, could_tile: bool) -> list[str]:
+    """Why tubes that cross a jump of the dynamics may be too wide."""
+    crosses = isinstance(attempt.plan, EulerPlan) and attempt.plan.crosses_jumps and attempt.coverage.share > 0
+    remedy = f"{option('method', 'tiles')} follows a jump more closely." if could_tile else "Use a shorter period."
+    return [
+        f"The rate of {attempt.survey.plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near "
+        f"the jump a tube widens by half of that, whatever the cells. {remedy}"
+        for axis in np.flatnonzero(attempt.survey.leaps * crosses).tolist()
+    ]
 
 
 def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_widths: np.ndarray) -> list[str]:
@@ -154,12 +189,6 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / room
-    crosses = isinstance(attempt.plan, EulerPlan) and attempt.plan.crosses_jumps
-    for axis in np.flatnonzero(attempt.survey.leaps * crosses).tolist():
-        advice.append(
-            f"The rate of {plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near the jump a "
-            "tube widens by half of that, whatever the cells. --method tiles follows a jump more closely."
-        )
     if euler > radius / 2:
         advice.append(
             f"The Euler error of a period is up to {euler / radius:.2g} times a cell's radius. "

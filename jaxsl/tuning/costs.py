@@ -1,8 +1,10 @@
 """What each kind of proof costs on a grid of so many cells: the bytes at its peak, in each process, and the work."""
 
+import math
 from collections.abc import Sequence
 
 from jaxsl.flow.affine import ExactPlan
+from jaxsl.flow.box_flows import Pace
 from jaxsl.flow.images import BATCH_NUMBERS
 from jaxsl.flow.maps import MapPlan
 from jaxsl.flow.patches import PatchPlan
@@ -58,6 +60,40 @@ def work(survey: Survey, plan: Plan, cells: int, sweeps: int) -> float:
     else:
         image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20
     return cells * survey.dynamics.modes * (image + sweeps)
+
+
+def of_round(nodes: int, dimension: int) -> float:
+    """The work of a round of a search on tiles, apart from its pieces. See `work`."""
+    return 1e6 + 100.0 * nodes * dimension
+
+
+def of_piece(nodes: int) -> float:
+    """The work of searching a tree of tiles for one batch of boxes."""
+    return 2e5 + 20.0 * nodes
+
+
+def of_visits(nodes: int) -> float:
+    """The work of taking boxes to that many nodes of a tree, and of the fixed points over what they meet."""
+    return 4e3 + 30.0 * nodes
+
+
+def of_overlaps(pairs: int) -> float:
+    """The bytes for that many pairs of a box and a node."""
+    return 60.0 * pairs
+
+
+def of_period(survey: Survey, pace: Pace, boxes: int) -> float:
+    """The work of following boxes for one period."""
+    size, frames = survey.plant.dimension, 1 if survey.plant.discrete else 1 << pace.frame_halvings
+    if survey.dynamics.affine:
+        return frames * (2e4 + 20.0 * boxes * size**2)
+    legs = 1 if survey.plant.discrete else frames << pace.leg_halvings
+    return 64 * math.ceil(boxes / 64) * (frames * 20.0 * size + legs * (survey.dynamics.cost + 4 * size**3))
+
+
+def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:
+    """The work of moving points with that many coordinates in all, in floating point."""
+    return 1e5 + numbers * (10 + evaluations * survey.dynamics.cost / survey.plant.dimension / 20)
 
 
 def _constants(survey: Survey, exact: bool = True) -> float:

@@ -8,9 +8,11 @@ MUCH = 0.02
 """The share of what is not impossible that may be left undecided."""
 _AIM = 0.005
 """The same, for a grid that is refined anyway."""
-_SECOND = 2e8
+SECOND = 2e8
 """About a second's work."""
-CHEAP = _SECOND / 4
+COMPILING = 1.5 * SECOND
+"""What an attempt on a grid counts for compiling its kernels."""
+CHEAP = SECOND / 4
 """Work that takes less time than compiling for it."""
 _WORTH = 0.002
 """The share that a second's work must be expected to prove."""
@@ -40,11 +42,6 @@ def cost_factor(growth: float) -> float:
     return growth**STEEPNESS
 
 
-def seconds_that_grow(seconds: float, work: float) -> float:
-    """A round's time, less most of what the counted work does not explain. That is compiling, which does not grow."""
-    return min(seconds, seconds / 3 + 2 * work / _SECOND)
-
-
 def pays(last: Round, before: Round | None, dimension: int) -> bool:
     """Whether much is undecided, and the next grid should prove enough of it for its work."""
     if last.open_share <= MUCH:
@@ -58,7 +55,7 @@ def pays(last: Round, before: Round | None, dimension: int) -> bool:
             1 - last.undecided / max(before.undecided, 1e-300),
         )
     gain = last.open_share * shrinking / 2  # The other half turns out impossible.
-    return gain >= max(_WORTH * last.work * cost_factor(GROWTH) / _SECOND, _AIM / 2)
+    return gain >= max(_WORTH * last.work * cost_factor(GROWTH) / SECOND, _AIM / 2)
 
 
 def cost_may_fall(promised: np.ndarray, before: np.ndarray | None, work: float) -> bool:
@@ -73,6 +70,6 @@ def growth(last: Round, dimension: int) -> float:
     """By how much to multiply the cells. Each grid has a fixed cost, so cheap ones are leapt over."""
     wanted = (last.open_share / _AIM) ** dimension  # The undecided band is as wide as a few cells.
     factor = GROWTH
-    while factor < min(wanted, _LEAP) and last.work * cost_factor(GROWTH * factor) <= 3 * _SECOND:
+    while factor < min(wanted, _LEAP) and last.work * cost_factor(GROWTH * factor) <= 3 * SECOND:
         factor *= GROWTH
     return factor

@@ -155,6 +155,9 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 import jaxsl.__main__, jaxsl.cli.main
 def stop():
     os.kill(os.getpid(), signal.SIGINT)
+    time.sleep(0.2)
+    if "{moment}" == "writing":  # The first one lets a result be saved.
+        os.kill(os.getpid(), signal.SIGINT)
     time.sleep(60)
 def run(run=jaxsl.cli.main.main):
     {hook[moment]}

@@ -104,7 +104,7 @@ def test_a_parameter_that_changes_a_slope_or_moves_a_jump_is_not_merely_added(ra
 
 @pytest.mark.parametrize("method", ["budget", "tiles"])
 def test_the_end_of_the_range_decides_the_verdict_and_the_checker_agrees(method, monkeypatch):
-    monkeypatch.setattr("jaxsl.routes.tiles._BEFORE_THE_RIVAL", 0.0)
+    monkeypatch.setattr("jaxsl.routes.tiles._BEFORE_THE_ADVERSARY", 0.0)
 
     def result(most):
         system, line = System(lambda x, p: p - x, uncertain={"p": (0.25, most)}), Box([0], [1.5])

@@ -14,7 +14,6 @@ from jaxsl.monitor import Monitor
 from jaxsl.precision import float64
 from jaxsl.proofs import hostile, verdict
 from jaxsl.proofs.tables import Job
-from jaxsl.routes.rival import Rival
 
 GROWTH = System(lambda x, u, p: x * p[0] + u, [-1.0, 1.0], uncertain={"p": (0, 2)})
 LINE = {"safe": Box([-1], [1]), "period": 0.1, "goal": Goal("stay")}
@@ -22,8 +21,7 @@ LINE = {"safe": Box([-1], [1]), "period": 0.1, "goal": Goal("stay")}
 
 @pytest.fixture(autouse=True)
 def without_waiting(monkeypatch):
-    """Tiles call on the adversary by the clock."""
-    monkeypatch.setattr("jaxsl.routes.tiles._BEFORE_THE_RIVAL", 0.0)
+    monkeypatch.setattr("jaxsl.routes.tiles._BEFORE_THE_ADVERSARY", 0.0)
 
 
 def synthesize(problem, **options):
@@ -43,7 +41,7 @@ def test_the_adversary_gives_up_once_finer_grids_gain_nothing(monkeypatch):
     """The claim is true, and only the sensor's large error keeps it from being proved."""
     sizes, of = [], hostile.Defeat.of
     monkeypatch.setattr(hostile.Defeat, "of", lambda *given: sizes.append(given[2].grid.size) or of(*given))
-    monkeypatch.setattr("jaxsl.routes.rival._FIRST_ROWS", 4096)
+    monkeypatch.setattr("jaxsl.routes.adversary._FIRST_ROWS", 4096)
     problem = Problem(
         system=System.linear([[0]], [[1]], inputs=[-1, 1]),
         disturbance=1.2,
@@ -51,12 +49,13 @@ def test_the_adversary_gives_up_once_finer_grids_gain_nothing(monkeypatch):
         measurement=0.95,
         **LINE | {"goal": Goal("stay", 2)},
     )
-    monkeypatch.setattr("jaxsl.routes.refinement.Refinement._finer", lambda *_: None)
+    monkeypatch.setattr("jaxsl.routes.refinement.Refinement._finer", lambda *_: "No more grids.")
+    monkeypatch.setattr("jaxsl.routes.choice.against_tiles", lambda *_: "are left out here.")
     assert synthesize(problem).verdict == "unknown" and 2 <= len(sizes) <= 3
 
 
 def test_a_claim_that_is_proved_never_meets_the_adversary(monkeypatch):
-    monkeypatch.setattr(Rival, "play", lambda *_: pytest.fail("The adversary was called on."))
+    monkeypatch.setattr(hostile.Defeat, "of", lambda *_: pytest.fail("The adversary was called on."))
     result = synthesize(Problem(system=GROWTH, start=Box([-0.45], [0.45]), **LINE))
     assert result.verdict == "proved" and "refutation" not in result.details
     assert jaxsl.simulate(result.controller, result.problem, runs=8, periods=20).promises_kept
@@ -164,6 +163,6 @@ def test_a_part_is_covered_only_if_all_of_it_is_lost():
 def test_on_a_large_given_grid_the_adversary_has_no_more_rows_than_the_solver(monkeypatch):
     sizes, of = [], hostile.Defeat.of
     monkeypatch.setattr(hostile.Defeat, "of", lambda *given: sizes.append(given[2].grid.size) or of(*given))
-    monkeypatch.setattr("jaxsl.routes.rival._GIVEN_ROWS", 16)
+    monkeypatch.setattr("jaxsl.routes.adversary._GIVEN_ROWS", 16)
     result = jaxsl.synthesize(Problem(system=GROWTH, start=Box([0.8], [0.8]), **LINE), cells=1024)
     assert result.verdict == "refuted" and result.cells == (1024,) and sizes == [512]

@@ -10,7 +10,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System, monitor
-from jaxsl.proofs import feedback, slices
+from jaxsl.proofs import slices
 from jaxsl.routes import choice
 
 
@@ -28,7 +28,7 @@ def line(**changes):
 
 @pytest.fixture(autouse=True)
 def grids_only(monkeypatch):
-    monkeypatch.setattr(choice, "_against_tiles", lambda *_: "are left out here.")
+    monkeypatch.setattr(choice, "against_tiles", lambda *_: "are left out here.")
 
 
 @pytest.fixture
@@ -116,17 +116,3 @@ def test_a_target_of_whole_cells_loses_none(cells, tmp_path):
 def test_an_edge_is_moved_by_no_more_than_rounding():
     result = jaxsl.synthesize(line(safe=Box([-0.1], [0.9]), target=Box([0.2 + 1e-13], [0.6]), period=1e-3), cells=10)
     assert np.sum(result.controller.values == 0) == 3
-
-
-def test_where_the_next_grid_would_take_too_long_one_in_between_is_tried(monkeypatch):
-    """Each grid takes 12 s of the 60, by this clock. None decides the claim, which holds with no room to spare."""
-    finished, prove = [], feedback.prove
-    monkeypatch.setattr(feedback, "prove", lambda *given: finished.append(given[1].grid.size) or prove(*given))
-    monkeypatch.setattr(monitor.Monitor, "elapsed", property(lambda _: 12 * len(finished)))
-    monkeypatch.setattr("jaxsl.tuning.pace._SECOND", 1)
-    monkeypatch.setattr("jaxsl.routes.rival.Rival.against", lambda _, solver: solver)
-    system = System(lambda x, u: x + u, inputs=[-1.0, 1.0])
-    problem = Problem(system=system, period=0.1, safe=Box([-2], [2]), start=Box([0], [1]), goal=Goal("stay"))
-    result = jaxsl.synthesize(problem)
-    assert len(finished) == 2 and 1.5 * finished[0] < finished[1] < 2 * finished[0]
-    assert result.cells == (finished[1],) and "time limit" in result.advice[-1]

@@ -35,7 +35,7 @@ def test_the_cause_is_named_and_mending_it_helps(cause, monkeypatch):
     monkeypatch.setattr(
         progress, "rounds", lambda *given: (pair for _, pair in zip(range(9), rounds(*given), strict=False))
     )
-    monkeypatch.setattr("jaxsl.routes.rival.Rival.can_play", False)  # It would refute the disturbed one.
+    monkeypatch.setattr("jaxsl.routes.adversary.applies", lambda *_: False)  # It would refute the disturbed one.
     fault, remedy = CASES[cause]
     problem = dataclasses.replace(WALKER, **fault)
     result = jaxsl.synthesize(problem, method="tiles")

@@ -47,6 +47,6 @@ def test_a_witness_lies_in_the_curved_start_set():
 
 def test_a_slanted_wall_of_no_thickness_to_speak_of_is_not_crossed():
     wall = Box(*EVERYWHERE, where=[lambda z: 1e-6 - abs(z[0] + 0.1 * z[1])])
-    result = jaxsl.synthesize(courtyard(Goal("eventually"), avoid=[wall]), method="tiles", time_limit=2)
+    result = jaxsl.synthesize(courtyard(Goal("eventually"), avoid=[wall]), method="tiles", effort=4)
     low = result.controller.partition.tiles[0][result.controller.served]
     assert result.verdict == "unknown" and np.all(low[:, 0] + 0.1 * low[:, 1] > 0)

@@ -65,5 +65,5 @@ def test_a_run_comes_to_stay(tmp_path):
 def test_what_no_mode_can_do_is_refuted_and_what_may_be_missed_is_not_proved():
     assert jaxsl.synthesize(corridor("G !middle & F right"), method="tiles").verdict == "refuted"
     # A kind disturbance could hit the crack. Of two pushes that end 0.01 apart, one always misses it.
-    missed = jaxsl.synthesize(corridor("F crack"), method="tiles", time_limit=2).summary()
+    missed = jaxsl.synthesize(corridor("F crack"), method="tiles", effort=4).summary()
     assert (missed["verdict"], missed["refutation"]) in [("unknown", None), ("refuted", "hostile")]

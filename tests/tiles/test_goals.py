@@ -2,8 +2,6 @@
 
 import dataclasses
 import itertools
-import time
-import types
 
 import closed_loop
 import jax.numpy as jnp
@@ -25,7 +23,7 @@ def exact(modes, period):
 def walker(goal, inputs=(-1.0, 1.0), **fields):
     """x' = u."""
     problem = Problem(
-        system=System(lambda x, u: 0 * x + u, inputs=inputs), period=0.1, safe=Box([0], [1]), goal=goal, **fields
+        system=System(lambda x, u: 0 * x + u, inputs=list(inputs)), period=0.1, safe=Box([0], [1]), goal=goal, **fields
     )
     return problem, exact([(np.zeros((1, 1)), np.array([u])) for u in inputs], 0.1)
 
@@ -123,7 +121,7 @@ def test_dwell_is_kept(kind):
 
 def test_a_dwell_that_is_too_long_proves_nothing():
     problem, _ = walker(Goal("stay"), start=Box([0.4], [0.6]), switching=Switching(dwell=11))
-    result = jaxsl.synthesize(problem, time_limit=1)
+    result = jaxsl.synthesize(problem, effort=3)
     assert result.verdict == "unknown" and not result.controller.served.any()
 
 
@@ -159,7 +157,7 @@ def test_a_limit_on_the_steps(steps, verdict):
 def test_a_thin_wall_is_jumped_only_between_samples(kind, safety):
     sets = {"start": Box([0.21], [0.24]), "target": Box([0.5], [0.65]), "avoid": [Box([0.35], [0.3501])]}
     problem, _ = walker(Goal(kind, 3 if kind == "reach" else None, safety=safety), **sets)
-    result = jaxsl.synthesize(problem, method="tiles", time_limit=2)
+    result = jaxsl.synthesize(problem, method="tiles", effort=4)
     assert (result.verdict == "proved") == (safety == "sampled")
 
 
@@ -192,9 +190,7 @@ def test_limits_end_the_search_with_its_best_so_far():
 def test_the_clock_is_read_within_long_moves(goal, monkeypatch):
     """Each reading takes a second, so a search that asked only between rounds would run for hours."""
     readings = itertools.count()
-    monkeypatch.setattr(
-        "jaxsl.routes.tiles.time", types.SimpleNamespace(perf_counter=lambda: time.perf_counter() + next(readings))
-    )
+    monkeypatch.setattr("jaxsl.monitor.Monitor.elapsed", property(lambda _: next(readings)))
     dwell = Switching(dwell=50_000) if goal.kind == "settle" else None
     problem, _ = walker(goal, (-1e-7, 1e-7), start=Box([0.1], [0.2]), target=Box([0.2], [0.7]), switching=dwell)
     result = jaxsl.synthesize(problem, method="tiles", time_limit=40)

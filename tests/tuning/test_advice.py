@@ -10,7 +10,6 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.routes.rival import Rival
 
 
 def advised(problem, **options):
@@ -23,7 +22,7 @@ def advised_without_the_adversary(problem, **options):
     """The advice for when the adversary has had no time to refute the claim."""
     assert jaxsl.synthesize(problem, time_limit=600, **options).summary()["refutation"] == "hostile"
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Rival, "play", lambda *_: False)
+        patch.setattr("jaxsl.routes.adversary.applies", lambda *_: False)
         return advised(problem, **options)
 
 
