@@ -21,10 +21,14 @@ _LONGEST_CELL = 30_000  # Spreadsheets hold 32,767 characters in a cell, and the
 
 
 class Ledger:
-    """Its `rows` are keyed by the first column. Adding one removes the `plot` of the others."""
+    """Its `rows` are keyed by the first column. Adding one removes the `plot` of the others.
 
-    def __init__(self, path: Path, columns: Sequence[str], plot: Path) -> None:
-        self.path, self.columns, self.plot = path, list(columns), plot
+    The table of an earlier version may lack the `newer` columns, which come last. It gains them with its next row.
+    """
+
+    def __init__(self, path: Path, columns: Sequence[str], plot: Path, newer: Sequence[str] = ()) -> None:
+        self.path, self.columns, self.plot = path, [*columns, *newer], plot
+        self._headers = [_cells(_line(names)) for names in (columns, self.columns)]
         self.rows: dict[str, dict[str, str]] = {}
         self._locks, self._lines = path.with_name(".claims"), list[bytes]()
         self._read, self._edition = 0, b""
@@ -46,15 +50,18 @@ class Ledger:
                 discard(self._locks / run)
 
     def record(self, row: Mapping[str, Any]) -> None:
-        """Add the row, or put it in the place of its run's earlier one."""
+        """Add the row, or put it in the place of its run's earlier one unless only `newer` columns differ."""
         line = _line([row.get(column) for column in self.columns])
         run, *_ = cells = _cells(line)
         with self._turn():
-            if cells == list(self.rows.get(run, {}).values()):
+            width, shared = len(_cells(self._lines[0])), len(self._headers[0])
+            if cells[:shared] == list(self.rows.get(run, {}).values())[:shared]:
                 return
             write_files({}, outdated=[self.plot])
-            if run in self.rows:
-                lines = [line if _cells(old)[:1] == [run] else old for old in self._lines]
+            if run in self.rows or width < len(cells):
+                end = b"," * (len(cells) - width) + b"\n"
+                lines = [line if _cells(old)[:1] == [run] else old.rstrip(b"\r\n") + end for old in self._lines[1:]]
+                lines = [_line(self.columns), *lines, *[line] * (run not in self.rows)]
                 self._edition_file.write_bytes(os.urandom(16))
                 write_files({self.path: lambda file: file.writelines(lines)})
             else:
@@ -89,11 +96,12 @@ class Ledger:
             lines = file.readlines()
         rest = lines.pop() if lines and not lines[-1].endswith(b"\n") else b""
         header = _line(self.columns)
-        if not self._read and not (_is_header(lines[0], header) if lines else header.startswith(rest)):
+        names = list(map(one_line, _cells((self._lines or lines or [header])[0])))
+        if names not in self._headers or not (self._lines or lines or header.startswith(rest)):
             raise InputError(f"{self.path} has other columns than this sweep. Choose another --out.")
         for cells in map(_cells, lines[not self._read :]):
-            if len(cells) == len(self.columns):
-                self.rows[cells[0]] = dict(zip(self.columns, cells, strict=True))
+            if len(cells) == len(names):
+                self.rows[cells[0]] = dict(zip(self.columns, cells, strict=False))
         self._lines += lines
         self._read += sum(map(len, lines))
         if rest:
@@ -101,10 +109,6 @@ class Ledger:
         if not self._read:
             self._append(header)
             self._catch_up()
-
-
-def _is_header(line: bytes, header: bytes) -> bool:
-    return list(map(one_line, _cells(line))) == _cells(header)
 
 
 def _cells(line: bytes) -> list[str]:

@@ -18,7 +18,7 @@ from jaxsl.model import checks
 from jaxsl.model.claim import Claim, Source
 from jaxsl.routes.base import CHOICES
 
-OPTIONS = ("method", "norm", "time_limit", "memory_limit", "samples", "seed")
+OPTIONS = ("method", "norm", "time_limit", "effort", "memory_limit", "samples", "seed")
 """Keys that go to `synthesize`, not into the problem file."""
 
 

@@ -1,11 +1,13 @@
 """Does the runs of a sweep that have no row yet, or only that of an error."""
 
 import hashlib
+import json
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from jaxsl import __version__
 from jaxsl.errors import InputError
 from jaxsl.model.words import counted
 from jaxsl.monitor import Progress
@@ -14,6 +16,9 @@ from jaxsl.sweep.plan import Run
 from jaxsl.synthesis import synthesize
 
 _FIGURES = ("verdict", "total_cells", "proved_cells", "impossible_cells", "undecided_cells", "substeps")
+_ORIGIN = ("version", "options", "effort")
+_RENAMED = {"effort": "effort_limit"}
+"""The column `effort` is what a run reached, which may be less than it was allowed."""
 
 
 def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) -> list[dict[str, str]]:
@@ -22,7 +27,8 @@ def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) 
     A new row outdates the `plot` of the earlier ones, so that is removed.
     """
     problem = "p" + hashlib.sha256(runs[0].text.encode()).hexdigest()[:8]
-    ledger = Ledger(table, ["run", *runs[0].values, *_FIGURES, "cells", "seconds", "error", "problem_hash"], plot)
+    keys = [_RENAMED.get(key, key) for key in runs[0].values]
+    ledger = Ledger(table, ["run", *keys, *_FIGURES, "cells", "seconds", "error", "problem_hash"], plot, _ORIGIN)
     if any(row["problem_hash"] != problem for row in ledger.rows.values()):
         raise InputError(f"{table} is for another version of the problem file. Choose another --out.")
     # An error may have been the machine's, such as a lack of memory. Each start tries those of earlier ones once more.
@@ -37,9 +43,14 @@ def run_sweep(runs: Sequence[Run], table: Path, plot: Path, progress: Progress) 
             with ledger.claim(run.name, wait=wait) as ours:
                 if ours and is_due(run):
                     progress(counted(len(runs), "run"), (len(ledger.rows) - len(failed)) / len(runs))
-                    ledger.record({"run": run.name, **run.values, **_outcome(run), "problem_hash": problem})
+                    values = dict(zip(keys, run.values.values(), strict=True))
+                    ledger.record({"run": run.name, **values, **_outcome(run), "problem_hash": problem})
                     failed.discard(run.name)
     return [ledger.rows[run.name] for run in runs]
+
+
+def _as_json(options: dict[str, Any]) -> str:
+    return json.dumps(options, default=str)  # A sweep file may give anything, even a date.
 
 
 def _outcome(run: Run) -> dict[str, Any]:
@@ -47,9 +58,11 @@ def _outcome(run: Run) -> dict[str, Any]:
     try:
         summary = synthesize(run.problem(), **run.options).summary()
     except Exception as error:  # One run's failure, whatever it is, must not end the sweep.
-        return {"verdict": "error", "error": str(error) if isinstance(error, InputError) else repr(error)}
+        message = str(error) if isinstance(error, InputError) else repr(error)
+        return {"verdict": "error", "error": message, "version": __version__, "options": _as_json(run.options)}
     cells = summary["cells"][0] if len(summary["cells"]) == 1 else " x ".join(map(str, summary["cells"]))
-    return {key: summary[key] for key in _FIGURES} | {
+    return {key: summary[key] for key in (*_FIGURES, *_ORIGIN)} | {
+        "options": _as_json(summary["options"]),
         "cells": cells,
         "seconds": round(time.perf_counter() - started, 3),
     }

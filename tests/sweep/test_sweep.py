@@ -3,6 +3,7 @@
 import collections
 import csv
 import errno
+import json
 import logging
 import random
 import re
@@ -15,6 +16,7 @@ from pathlib import Path
 import jax
 import pytest
 
+import jaxsl
 from jaxsl.files import locks
 from jaxsl.sweep import runner
 from jaxsl.sweep.ledger import Ledger
@@ -98,12 +100,17 @@ def test_a_faulty_sweep_file_is_refused_before_any_run(old, new, message, call, 
 
 @pytest.fixture
 def released(tmp_path):
-    """A small problem, a sweep file, and the folder `o` that the first release made from them."""
+    """A small problem, and sweep files with the folders that the releases made from them: `o` and `second`."""
     shutil.copytree(Path(__file__).with_name("released"), tmp_path, dirs_exist_ok=True)
     return tmp_path
 
 
-def test_a_released_folder_resumes_without_fcntl_and_loses_its_outdated_plot(released, call, monkeypatch):
+@pytest.mark.parametrize("second", [False, True], ids=["0.1.0", "0.2.0"])
+def test_a_released_folder_resumes_without_fcntl_and_loses_its_outdated_plot(second, released, call, monkeypatch):
+    if second:
+        shutil.rmtree(released / "o")
+        (released / "second").rename(released / "o")
+        (released / "second.toml").replace(released / "sweep.toml")
     monkeypatch.setitem(sys.modules, "fcntl", None)
     for name in ("ledger", "runner"):
         monkeypatch.delitem(sys.modules, f"jaxsl.sweep.{name}", raising=False)
@@ -113,7 +120,24 @@ def test_a_released_folder_resumes_without_fcntl_and_loses_its_outdated_plot(rel
     sweep.write_bytes(sweep.read_bytes().replace(b"0.2]", b"0.2, 0.15]"))
     assert call("sweep", sweep, "--out", "o", "--no-plot")[0] == 0
     *kept, added = rows(released)
-    assert kept == before and (added["period"], added["verdict"]) == ("0.15", "proved") and not plot.exists()
+    assert kept == [row | {"version": "", "options": "", "effort": ""} for row in before] and not plot.exists()
+    assert (added["period"], added["verdict"], added["version"]) == ("0.15", "proved", jaxsl.__version__)
+    assert call("sweep", sweep, "--out", "o", "--no-plot")[0] == 0
+    assert rows(released) == [*kept, added]
+
+
+def test_a_rows_options_and_effort_give_its_result_again(released, call):
+    (released / "lag.toml").write_text((released / "lag.toml").read_text().partition("[grid]")[0])
+    (released / "s.toml").write_text('problem = "lag.toml"\nvalues = { effort = [-1, 1, 50], seed = 7 }')
+    assert call("sweep", "s.toml", "--out", "new/o", "--no-plot")[0] == 0
+    failed, *others = found = rows(released / "new")
+    assert [row["effort_limit"] for row in found] == ["-1", "1", "50"] and "effort" in failed["error"]
+    assert all((row["version"], json.loads(row["options"])["seed"]) == (jaxsl.__version__, 7) for row in found)
+    for row in others:
+        assert 0 < int(row["effort"]) <= min(int(row["effort_limit"]), 49)
+        options = json.loads(row["options"]) | {"effort": int(row["effort"])}
+        summary = jaxsl.synthesize(jaxsl.load_problem("lag.toml"), **options).summary()
+        assert all(str(summary[key]) == row[key] for key in ("verdict", "total_cells", "proved_cells", "effort"))
 
 
 @pytest.mark.parametrize(
