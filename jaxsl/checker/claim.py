@@ -193,15 +193,15 @@ class Claim:
         require("holds" not in arrays or not looks, "it holds modes, and its goal does not allow that")
         require("next_memory" in arrays or self.memories == 1, "it has memories that it cannot reach")
         timed = kind == "stay" and self.steps is not None
-        require("next_memory" in arrays or not timed or isinstance(self.parts, Grid), "its tiles cannot count periods")
+        counts = "next_memory" in arrays or "periods" in arrays
+        require(counts or not timed or isinstance(self.parts, Grid), "its tiles cannot count periods")
         self.initial = self.served
         """Per part, whether a run may begin in it."""
         self.periods: np.ndarray | None = None
         """With a cost and one table: a second rank, which bounds the periods until arrival."""
         if "periods" in arrays:
             self._read_periods(arrays["periods"], size)
-        counts_down = timed and ("next_memory" in arrays or "periods" in arrays)
-        self.ends = kind in ("eventually", "formula", "capture") or counts_down
+        self.ends = kind in ("eventually", "formula", "capture") or timed and counts
         """Whether `step` reports, at the value 0, that the promise has been kept."""
         self.valued = bool(self.ends or kind == "settle" or self.costs)
         signed = -self.values if kind == "stay" else self.values

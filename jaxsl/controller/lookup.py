@@ -349,7 +349,7 @@ class Controller:
 
     def _locate(self, states: Array, root: Array) -> Array:
         if isinstance(self.partition, Tiling):
-            return self.partition.locate(states, root)
+            return self.partition.locate(states, root if self._lasts is None else 0)
         cell = self.grid.locate(states)
         if self._roots == 1:
             return cell

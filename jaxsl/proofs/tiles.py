@@ -37,6 +37,20 @@ def of_feedback(proof: FeedbackProof, refutation: Refutation, *, held: bool) -> 
     return _finding(problem, tiling, refutation.impossible[nodes], memory, tables, most | _kind(refutation))
 
 
+def for_steps(problem: Problem, endless: Finding) -> Finding:
+    """From a finding for `stay` without the problem's steps. What is impossible for ever may not be for those."""
+    controller, steps = endless.controller, problem.goal.steps
+    assert controller.kind == problem.goal.kind == "stay" and steps and not controller.needs_step
+    assert isinstance(controller.partition, Tiling)
+    won = controller.served
+    tables = {
+        "patterns": controller.patterns,
+        "values": np.where(won, np.float32(steps), np.inf),
+        "periods": np.where(won, np.int32(steps), np.int32(-1)),
+    }
+    return _finding(problem, controller.partition, np.zeros_like(won), np.zeros(len(won)), tables, {})
+
+
 def of_patterns(proof: PatternProof, refutation: Refutation) -> Finding:
     problem, (tiling, nodes) = proof.problem, proof.tree.tiling()
     steps, size = problem.goal.steps or 0, tiling.size

@@ -39,6 +39,7 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
 def may_suggest_tiles(claim: Claim, settings: Settings) -> bool:
     """Whether `method="tiles"` would be accepted, and would do something else than the options in force."""
     tried = settings.method == "tiles" or claim.goal.kind == "settle" and settings.cells is None
+    tried |= claim.goal.kind == "stay" and claim.goal.steps is not None  # No mode is held where periods are counted.
     return not tried and getattr(claim, "switching", None) is None and against_tiles(claim, settings) is None
 
 
@@ -52,8 +53,8 @@ def against_tiles(problem: Claim, settings: Settings) -> str | None:
         return "are no part of the paper's method. Use the default one."
     if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
         return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
-    if problem.goal.kind == "stay" and problem.goal.steps is not None:
-        return "do not serve 'stay' with steps. Remove the steps, or use the default method and no [switching]."
+    if problem.goal.kind == "stay" and problem.goal.steps is not None and problem.switching is not None:
+        return "do not serve 'stay' with steps under [switching]. Remove the steps, or the rules."
     if problem.goal.cost is not None:
         return "are not supported with goal.cost. Remove it, or use the default method and no [switching]."
     return None

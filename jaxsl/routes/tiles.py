@@ -1,5 +1,6 @@
 """The method of tiles: a search proposes cuts and moves, and `tiles/` proves them."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -60,6 +61,9 @@ class Tiles:
     """With `held`, a mode may be held for several periods, and the controller needs `step`."""
 
     def __init__(self, problem: Problem, settings: Settings, *, held: bool) -> None:
+        self.claim = problem
+        if problem.goal.kind == "stay" and problem.goal.steps is not None:  # Tiles prove it for ever.
+            problem, held = dataclasses.replace(problem, goal=dataclasses.replace(problem.goal, steps=None)), False
         self.problem, self.settings, self.held, self.monitor = problem, settings, held, settings.monitor
         self.monitor.label, self.work, self.nodes = "", 0.0, 0
         self.ended = self.full = False
@@ -133,7 +137,7 @@ class Tiles:
             lambda lost: findings.of_feedback(proof, lost or refutation, held=self.held),
             refutation,
             8 * len(tiles) if goal.steps else math.inf,
-            shield if goal.kind == "stay" and not self.held else None,
+            shield if self.claim.goal.kind == "stay" and not (self.held or self.claim.goal.steps) else None,
         )
 
     def _outcomes(self, begin: Callable[[], _Search], compiling: float) -> Iterator[Outcome]:
@@ -154,6 +158,7 @@ class Tiles:
             with self.monitor.timed("controller"):
                 finding = own.finding(beaten)
                 hints = advice.for_tiles(self.survey, self.follower, finding)
+                finding = finding if self.claim is self.problem else findings.for_steps(self.claim, finding)
             notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(
                 self.settings.cells
             )

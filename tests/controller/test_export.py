@@ -277,3 +277,14 @@ def test_csv_of_tiles_holds_their_holds_and_memories(tmp_path):
     np.testing.assert_array_equal(tiles, np.flatnonzero(controller.served))
     tables = [controller.values, controller.patterns[0], controller.holds, controller.next_memory]
     np.testing.assert_array_equal(numbers[:, [6, 7, 8, 10]].T, np.array(tables)[:, tiles])
+
+
+def test_tiles_count_their_periods_in_c(tmp_path):
+    line = jaxsl.Box([-1], [1])
+    system = jaxsl.System.linear([[-1]], [[1]], inputs=[-0.5, 0.5])
+    problem = jaxsl.Problem(system=system, period=0.1, safe=line, goal=jaxsl.Goal("stay", 3))
+    controller = jaxsl.synthesize(problem, method="tiles").controller
+    assert controller.served.any()
+    assert_steps_agree(compiled(controller, tmp_path), controller)
+    controller.export(tmp_path / "c.csv")
+    assert jaxsl.simulate(controller, problem, runs=4).promises_kept and jaxsl.plot(jaxsl.simulate(controller, problem))

@@ -216,3 +216,24 @@ def test_an_interrupted_restart_leaves_the_better_controller(monkeypatch):
 def test_what_tiles_cannot_do_is_refused(name):
     with pytest.raises(jaxsl.InputError, match="Tiles are not supported"):
         jaxsl.synthesize(jaxsl.load_problem(name), method="tiles")
+
+
+def test_stay_with_steps_is_no_harder_than_for_ever_with_many_states(tmp_path):
+    size, steps = 8, 5
+    system = System(lambda x, u: u * np.eye(size)[0] - x, inputs=[-0.5, 0.5])
+    sets = {"safe": Box([-1] * size, [1] * size), "start": Box([-0.9] * size, [0.9] * size)}
+    result = jaxsl.synthesize(Problem(system=system, period=0.01, goal=Goal("stay", steps), **sets), effort=8)
+    result.controller.save(tmp_path / "c.npz")
+    controller, state, memory = jaxsl.load_controller(tmp_path / "c.npz"), np.full(size, 0.9), None
+    assert result.verdict == "proved" and "tiles" in result.details and jaxsl.verify(controller)
+    assert controller.value(state) == steps
+    for period in range(steps + 1):
+        mode, memory, done = controller.step(state, memory)
+        assert done == (period == steps) == (mode < 0)
+        state = state * np.exp(-0.01) + np.eye(size)[0] * (mode - 0.5) * (1 - np.exp(-0.01))
+
+
+def test_what_tiles_refute_for_ever_is_not_refuted_for_some_steps():
+    problem, _ = walker(Goal("stay", 2), (0.5, 1.0), start=Box([0.1], [0.2]))
+    assert jaxsl.synthesize(problem, method="tiles").verdict != "refuted"
+    assert jaxsl.synthesize(dataclasses.replace(problem, goal=Goal("stay")), method="tiles").verdict == "refuted"
