@@ -9,6 +9,7 @@ import numpy as np
 import jaxsl
 from jaxsl import report
 from jaxsl.controller.lookup import Controller
+from jaxsl.files.text import visible
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 
@@ -122,7 +123,7 @@ class Result:
         }
 
     def __repr__(self) -> str:
-        return f"<Result for {self.controller.name!r}: {self.verdict}>"
+        return f"<Result for {visible(repr(self.controller.name))}: {self.verdict}>"
 
     def __str__(self) -> str:
         return report.text(self.summary(), self.problem, self.controller)
