@@ -1,9 +1,9 @@
 """Runs a long program in JAX as a loop over its steps.
 
 XLA copies a shared step into every fusion that needs it, so its time to compile straight-line code grows with the
-square of the length. Within a fusion of some thousands of operations it also computes a shared value anew for each
-use, which takes exponential time. A loop that picks each step's operation from a table compiles in the same time for
-any length, and does each step once.
+square of the length. Within a fusion that is long, or that stacks its results, it also computes a shared value anew for
+each use, which takes exponential time. A loop that picks each step's operation from a table compiles in the same time
+for any length, and does each step once.
 """
 
 import functools

@@ -19,6 +19,8 @@ _MOST_UNROLLED = 800
 _MOST_UNROLLED_RULES = 8
 """The same for the operations of an enclosure on a CPU. The interval rule of each is about 60 of XLA's, and a kernel
 may fuse several enclosures. Past this, the machine is about as quick."""
+_MOST_REPEATS = 16
+"""How many times longer a program in floating point may get on a CPU, if XLA computes each value anew for each use."""
 _KEEP_ZERO = {"abs", "sqrt", "integer_pow", "pow", "finite", "expm1", "log1p"}
 _KEEP_ZERO |= {"sin", "tan", "asin", "atan", "sinh", "tanh", "asinh", "atanh"}
 
@@ -72,17 +74,33 @@ class Program:
     def _listing(self) -> machine.Listing:
         return machine.listing(self.steps, self.outputs, self._last_use)
 
+    @functools.cached_property
+    def _operations(self) -> int:
+        return sum(bool(step.args) for step in self.steps)
+
+    @functools.cached_property
+    def _repeats(self) -> float:
+        """The size of the largest output, written out with nothing shared, over the number of steps."""
+        sizes: list[float] = []
+        for step in self.steps:
+            sizes.append(1.0 + sum(sizes[arg] for arg in set(step.args)))
+        return max(sizes, default=0.0) / max(len(sizes), 1)
+
+    def _is_looped(self, costly: bool, *arguments: Any) -> bool:
+        """Whether to use the machine. A GPU would be waited for at each step, so there only the length counts."""
+        long = len(self.steps) > _MOST_UNROLLED
+        return (long or costly) and namespace(*jax.tree.leaves(arguments)) is not np and (long or machine.on_cpu())
+
     def __call__(self, states: Sequence[Array], numbers: Sequence[Array]) -> list[Array]:
         """The outputs in floating point."""
-        if len(self.steps) > _MOST_UNROLLED and _in_jax(states, numbers):
+        if self._is_looped(self._repeats > _MOST_REPEATS, states, numbers):
             return machine.run(self._listing, states, machine.stacked(numbers), _value)
         return self._unrolled(states, numbers, _value)
 
     def enclose(self, states: Sequence[Interval], numbers: Sequence[Array | Interval]) -> list[Interval]:
         """Intervals that hold the outputs for all states in a box. Each number is exact, or is an interval too."""
         ranges = [number if isinstance(number, Interval) else point(number) for number in numbers]
-        long = sum(bool(step.args) for step in self.steps) > _MOST_UNROLLED_RULES
-        if long and _in_jax(states, numbers) and (machine.on_cpu() or len(self.steps) > _MOST_UNROLLED):
+        if self._is_looped(self._operations > _MOST_UNROLLED_RULES, states, numbers):
             table = machine.stacked(ranges)
             return machine.run(self._listing, states, table and _without_subnormals(table), _enclosure)
         return self._unrolled(states, list(map(_without_subnormals, ranges)), _enclosure)
@@ -99,10 +117,6 @@ class Program:
                 if self._last_use[arg] == position:
                     del values[arg]
         return [values[output] for output in self.outputs]
-
-
-def _in_jax(*arguments: Any) -> bool:
-    return namespace(*jax.tree.leaves(arguments)) is not np
 
 
 def _value(step: Node, args: list[Array]) -> Array:

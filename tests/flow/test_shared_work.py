@@ -1,6 +1,6 @@
 """Kernels cost in proportion to the graph, however its sub-expressions are shared. Cost is counted in operations."""
 
-import functools
+import re
 from pathlib import Path
 
 import jax
@@ -9,18 +9,17 @@ import mpmath as mp
 import numpy as np
 import pytest
 from jax._src import compiler  # Nothing public shows the code of kernels that are compiled within a call.
+from scipy.integrate import solve_ivp
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.grid import boxes
 from jaxsl.intervals.arithmetic import Interval
 from jaxsl.precision import float64
-from jaxsl.simulation.maps import Map
+from jaxsl.simulation.maps import mover
 from jaxsl.tracing import dynamics
 
 FAULTS = Path(__file__).parents[1] / "faults"
-LONGEST_FUSION = 2000
-"""Past this, XLA's code may take exponential time."""
 as_mpf = np.vectorize(mp.mpf, otypes=[object])
 
 
@@ -51,6 +50,7 @@ def problem_with(part, times):
             "system": System([jnp.negative]),
             "safe": Box([-1, -1], [1, 1], where=[lambda x: 1 - chain(x)[0]]),
         },
+        "field": {"time": "continuous", "period": 0.5, "system": System([lambda x: chain(x) - x])},
         "noise": {
             "system": System([halved], noise=lambda x: jnp.diag(0.02 + chain(x) / 1000)),
             "goal": Goal("stay", 2, risk=0.1),
@@ -59,9 +59,17 @@ def problem_with(part, times):
     return Problem(**plain | changes[part]), {"method": "tiles"} if part == "tiles" else {"cells": 8}
 
 
+def unshared(computation):
+    """The operations of a computation of XLA's, if it finds each value anew for each use, as its fusions may."""
+    sizes = {}
+    for name, rest in re.findall(r"(%\S+) = (.*)", computation):
+        sizes[name] = 1 + sum(sizes.get(arg, 0) for arg in set(re.findall(r"%[\w.-]+", rest)))
+    return max(sizes.values())
+
+
 def watch(monkeypatch, most):
     """Gives the length of each kernel once optimised. It fails before a kernel can hang: if it comes with over `most`
-    operations, or gets a long fusion.
+    operations, or gets a fusion that may repeat much.
     """
     plain, lengths = compiler.compile_or_get_cached, []
 
@@ -69,16 +77,16 @@ def watch(monkeypatch, most):
         length = str(module).count(" = ")
         assert length <= most
         executable = plain(backend, module, *arguments, **options)
-        parts = {part.strip()[:40]: part.count(" = ") for part in executable.hlo_modules()[0].to_string().split("\n\n")}
-        assert all(count < LONGEST_FUSION for name, count in parts.items() if name.startswith("%fused"))
-        lengths.append(sum(parts.values()))
+        text = executable.hlo_modules()[0].to_string()
+        assert max(map(unshared, re.findall(r"^%fused.*?^}", text, re.M | re.S)), default=0) < 10**7
+        lengths.append(text.count(" = "))
         return executable
 
     monkeypatch.setattr(compiler, "compile_or_get_cached", watched)
     return lengths
 
 
-@pytest.mark.parametrize("part", ["boxes", "balls", "tiles", "where", "noise"])
+@pytest.mark.parametrize("part", ["boxes", "balls", "tiles", "where", "field", "noise"])
 def test_a_deep_chain_makes_a_short_kernel(part, monkeypatch):
     problem, options = problem_with(part, 30)
     lengths = watch(monkeypatch, 6000)
@@ -100,19 +108,19 @@ def test_a_runge_kutta_step_is_proved_and_verified(monkeypatch):
     assert result.verdict == "proved" and jaxsl.verify(result.controller).verdict == "verified"
 
 
+@pytest.mark.parametrize("time", ["discrete", "continuous"])
 @float64
-def test_a_long_function_is_simulated_in_short_fusions_and_agrees_with_mpmath(monkeypatch):
-    """It shares little, so that a long fusion fails this test, and does not hang it."""
+def test_a_deep_chain_is_simulated_without_repeats(time, monkeypatch):
+    def chain(x, xp=jnp):
+        return xp.stack(iterated(*x, 20)) - x
 
-    def horner(x):
-        return functools.reduce(lambda total, _: total * x + x, range(1100), x)
-
-    problem = Problem(system=System([horner]), time="discrete", safe=Box([-1, -1], [1, 1]), goal=Goal("stay"))
-    states = np.random.default_rng(0).uniform(-1, 1, (5, 2))
-    lengths = watch(monkeypatch, 10_000)
-    paths = Map(problem, 1, np.random.default_rng(0))(states, np.zeros(5, int), np.zeros((5, 2)))
+    system, safe, generator = System([chain]), Box([-1, -1], [1, 1]), np.random.default_rng(0)
+    problem = Problem(system=system, time=time, period=1.0, safe=safe, goal=Goal("stay"))
+    start, lengths = np.array([0.9, -0.4]), watch(monkeypatch, 5000)
+    end = mover(problem, 1, generator)(start[None], np.zeros(1, int), np.zeros((1, 2)))[0, -1]
+    path = solve_ivp(lambda _, x: chain(x, np), (0, 1), start, rtol=1e-10, atol=1e-12).y
+    np.testing.assert_allclose(end, chain(start, np) if time == "discrete" else path[:, -1], rtol=1e-7)
     assert max(lengths) < 10_000
-    np.testing.assert_allclose(paths[:, -1], horner(as_mpf(states)).astype(float))
 
 
 @float64
