@@ -16,9 +16,9 @@ from jaxsl.tracing.graph import Graph, Node
 
 _MOST_UNROLLED = 800
 """The steps that XLA gets as straight-line code. Longer programs run on the `machine`."""
-_MOST_UNROLLED_RULES = 8
-"""The same for the operations of an enclosure on a CPU. The interval rule of each is about 60 of XLA's, and a kernel
-may fuse several enclosures. Past this, the machine is about as quick."""
+_MOST_UNROLLED_RULES, _MOST_NESTED_RULES = 8, 4
+"""The same for the operations of an enclosure on a CPU. An interval rule is about 60 of XLA's operations, and uses its
+arguments several times, so nested rules share much. Past these, the machine is about as quick."""
 _MOST_REPEATS = 16
 """How many times longer a program in floating point may get on a CPU, if XLA computes each value anew for each use."""
 _KEEP_ZERO = {"abs", "sqrt", "integer_pow", "pow", "finite", "expm1", "log1p"}
@@ -75,8 +75,11 @@ class Program:
         return machine.listing(self.steps, self.outputs, self._last_use)
 
     @functools.cached_property
-    def _operations(self) -> int:
-        return sum(bool(step.args) for step in self.steps)
+    def _has_many_rules(self) -> bool:
+        depths: list[int] = []
+        for step in self.steps:
+            depths.append(max((depths[arg] + 1 for arg in step.args), default=0))
+        return sum(map(bool, depths)) > _MOST_UNROLLED_RULES or max(depths, default=0) > _MOST_NESTED_RULES
 
     @functools.cached_property
     def _repeats(self) -> float:
@@ -100,7 +103,7 @@ class Program:
     def enclose(self, states: Sequence[Interval], numbers: Sequence[Array | Interval]) -> list[Interval]:
         """Intervals that hold the outputs for all states in a box. Each number is exact, or is an interval too."""
         ranges = [number if isinstance(number, Interval) else point(number) for number in numbers]
-        if self._is_looped(self._operations > _MOST_UNROLLED_RULES, states, numbers):
+        if self._is_looped(self._has_many_rules, states, numbers):
             table = machine.stacked(ranges)
             return machine.run(self._listing, states, table and _without_subnormals(table), _enclosure)
         return self._unrolled(states, list(map(_without_subnormals, ranges)), _enclosure)
