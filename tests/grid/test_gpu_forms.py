@@ -16,6 +16,7 @@ from jaxsl.paper import pursuit, tamed, theorem, values
 from jaxsl.proofs import board, horizon, sweeping
 from jaxsl.recursions import feedback, fronts, hostile, spending
 from jaxsl.search import probe
+from jaxsl.tracing import machine
 
 KERNELS = {
     balls: "kernel",
@@ -72,7 +73,8 @@ def as_on_gpu(monkeypatch):
         return spy
 
     def turn_on():
-        monkeypatch.setattr(loops, "on_cpu", lambda: False)
+        for module in (loops, machine):
+            monkeypatch.setattr(module, "on_cpu", lambda: False)
         monkeypatch.setattr(loops, "SWEEPS_PER_WAIT", 3)
         for module, names in KERNELS.items():
             for name in names.split():
