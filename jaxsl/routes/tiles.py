@@ -12,6 +12,7 @@ import numpy as np
 from jaxsl.invocation import option
 from jaxsl.logic.schedule import Schedule
 from jaxsl.model.problem import Problem
+from jaxsl.monitor import Advance
 from jaxsl.proofs import tiles as findings
 from jaxsl.proofs.findings import Finding, require_sound_device
 from jaxsl.proofs.steady import against_one_play
@@ -155,6 +156,7 @@ class Tiles:
                     before = self.work
                     own.shield()
                     shield_due = self.work + 8 * (self.work - before)
+            self.monitor.label = ""
             with self.monitor.timed("controller"):
                 finding = own.finding(beaten)
                 hints = advice.for_tiles(self.survey, self.follower, finding)
@@ -165,19 +167,22 @@ class Tiles:
             work, began = max(self.work - began, 1.0), self.work
             yield Outcome(finding, 1 << sum(self.pace[:2]), hints, notes, work=work)
 
-    def _take_turn(self, own: _Search, rounds: Iterator[tuple[int, float]], advance: Callable[[float], None]) -> bool:
+    def _take_turn(self, own: _Search, rounds: Iterator[tuple[int, float] | None], advance: Advance) -> bool:
         """Whether the search can go on."""
         until = self.work + max(_LEAST_TURN, _TURN * self.work)
-        for tiles, decided in rounds:
-            self.nodes, self.monitor.label = len(own.search.tree), f"{tiles:,} "
-            # The next round may double the tiles.
-            self.full = 2 * own.search.memory + OVERHEAD > self.settings.memory_limit.size
-            if self.full or tiles > own.most_tiles:
-                return False
-            self.work += costs.of_round(self.nodes, self.problem.dimension)
+        for ended_round in rounds:
+            self.nodes = len(own.search.tree)
+            if ended_round is not None:
+                tiles, decided = ended_round
+                # The next round may double the tiles.
+                self.full = 2 * own.search.memory + OVERHEAD > self.settings.memory_limit.size
+                if self.full or tiles > own.most_tiles:
+                    return False
+                self.work += costs.of_round(self.nodes, self.problem.dimension)
+                self.monitor.label = f"{tiles:,} "
+                advance(min(decided, 1.0))
             if self.work > until:
                 return True
-            advance(decided)
         return False
 
     def _beaten(self, own: _Search) -> Refutation | None:

@@ -56,8 +56,8 @@ class FeedbackSearch:
         """About how many bytes it holds at its peak."""
         return 4 * len(self.options.tried) * (16 * len(self.tree.low) + 17) + len(self.tree) * 400 * len(self.tree.low)
 
-    def solve(self) -> None:
-        """Win what can be won on the tiles as they are."""
+    def solve(self) -> Iterator[None]:
+        """Win what can be won on the tiles as they are. It pauses after each batch of moves."""
         if not self.scouted.any():
             self._seek_haven()
         self._scout()
@@ -67,6 +67,7 @@ class FeedbackSearch:
             find_invariant(self.proof, self.options, self.scout.home, candidates)
         while self._round():
             self.check()
+            yield
 
     def rule_out(self, *, last: bool = False) -> None:
         """Look for impossible tiles if there are enough new ones for that to pay, or if it is the `last` chance."""

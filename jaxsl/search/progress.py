@@ -26,16 +26,16 @@ class Search(Protocol):
     def rim(self) -> float: ...
     @property
     def memory(self) -> int: ...
-    def solve(self) -> None: ...
+    def solve(self) -> Iterator[None] | None: ...
     def rule_out(self, *, last: bool = False) -> None: ...
     def refine(self) -> bool: ...
 
 
-def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float]]:
-    """After each round, the number of tiles and the share that is decided."""
+def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float] | None]:
+    """After each round, the number of tiles and the share that is decided. None is a pause within a round."""
     gains = _Gains()
     while True:
-        search.solve()
+        yield from search.solve() or ()
         tiling, nodes = search.tree.tiling()
         parts, won = verdict.parts_of(tiling), search.won[nodes]
         if problem.served_sets and not verdict.uncovered(problem, parts, won, search.later[nodes]):

@@ -1,6 +1,7 @@
 """Advice on tiles names the cause, and following it leads to a proof."""
 
 import dataclasses
+import itertools
 
 import jax.numpy as jnp
 import pytest
@@ -32,9 +33,7 @@ CASES = {
 @pytest.mark.parametrize("cause", CASES)
 def test_the_cause_is_named_and_mending_it_helps(cause, monkeypatch):
     rounds = progress.rounds
-    monkeypatch.setattr(
-        progress, "rounds", lambda *given: (pair for _, pair in zip(range(9), rounds(*given), strict=False))
-    )
+    monkeypatch.setattr(progress, "rounds", lambda *given: itertools.islice(filter(None, rounds(*given)), 9))
     monkeypatch.setattr("jaxsl.routes.adversary.applies", lambda *_: False)  # It would refute the disturbed one.
     fault, remedy = CASES[cause]
     problem = dataclasses.replace(WALKER, **fault)
