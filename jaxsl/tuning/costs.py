@@ -97,10 +97,14 @@ def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:
 
 
 def _constants(survey: Survey, exact: bool = True) -> float:
-    """One batch of modes' constants. Even the coarsest lattice has three blocks along each axis that is read."""
+    """One batch of modes' constants, and compiling the kernels, whose length grows with the states.
+
+    Even the coarsest lattice has three blocks along each axis that is read.
+    """
+    size = survey.plant.dimension
     if exact and survey.dynamics.affine:
-        return 100.0 * BATCH_NUMBERS
-    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * survey.plant.dimension**2)
+        return 100.0 * BATCH_NUMBERS + 3e5 * size**3
+    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * size**2) + 3e5 * size**3
 
 
 def _pooled(plant: Plant) -> float:

@@ -150,7 +150,7 @@ def test_tiles_in_many_states_keep_to_the_memory_limit(environment):
     code = f"""
 import re, jaxsl
 problem = jaxsl.load_problem({str(Path(__file__).parents[1] / "faults" / "twelve-states.toml")!r})
-result = jaxsl.synthesize(problem, method="tiles", memory_limit=0.5, time_limit=1000)
+result = jaxsl.synthesize(problem, memory_limit=0.5, time_limit=1000)
 assert "Cutting tiles stopped at the memory limit" in " ".join(result.advice), result.advice
 assert int(re.search(r"VmHWM:\\s*(\\d+) kB", open("/proc/self/status").read())[1]) < 0.5 * 2**20
 """
