@@ -108,7 +108,7 @@ def main() -> None:
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
-        from jaxsl.precision import float64
+        from jaxsl.numerics.precision import float64
 
         kind, *arguments = json.loads(options.child)
         print(json.dumps(float64({"stage": measure_stage, "growth": measure_growth}[kind])(*arguments)))

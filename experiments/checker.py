@@ -13,7 +13,7 @@ from pathlib import Path
 
 import timing
 
-from jaxsl.language.examples import examples
+from jaxsl.model.files.examples import examples
 
 JAXSL = (sys.executable, "-m", "jaxsl")
 

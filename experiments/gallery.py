@@ -15,7 +15,7 @@ from typing import Any
 from PIL import Image
 
 import jaxsl
-from jaxsl.language.examples import examples
+from jaxsl.model.files.examples import examples
 
 DOCS = Path(__file__).parents[1] / "docs"
 TIME_LIMIT = 600

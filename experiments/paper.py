@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 import jaxsl
-from jaxsl.simulation.chase import limit_cycles
+from jaxsl.app.simulation.chase import limit_cycles
 
 CHASE_START = np.array([1.7, 1.7, 1.5, 1.0])
 

@@ -17,22 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxsl
-from jaxsl.flow import affine
-from jaxsl.flow.images import Motion
-from jaxsl.grid import balls
-from jaxsl.grid.placement import placement_on
-from jaxsl.intervals import geometry
-from jaxsl.intervals.norm import Norm
-from jaxsl.monitor import Monitor
+from jaxsl.abstraction.grid import balls
+from jaxsl.abstraction.grid.budgets import budgets
+from jaxsl.abstraction.grid.sweeping import Sweeper
+from jaxsl.abstraction.grid.tables import Job, of_boxes
+from jaxsl.design.grids import plans
+from jaxsl.design.survey import survey
+from jaxsl.numerics.norm import Norm
+from jaxsl.numerics.placement import placement_on
 from jaxsl.paper import games as paper_games
 from jaxsl.paper.values import values
 from jaxsl.proofs.horizon import walk
-from jaxsl.proofs.sweeping import Sweeper
-from jaxsl.proofs.tables import Job, of_boxes
-from jaxsl.recursions.budgets import budgets
-from jaxsl.tracing import dynamics
-from jaxsl.tuning import plans
-from jaxsl.tuning.survey import survey
+from jaxsl.reach import dynamics, geometry
+from jaxsl.reach.affine import affine_images
+from jaxsl.reach.images import Motion
+from jaxsl.runtime.monitor import Monitor
 
 Stage: TypeAlias = tuple[float, str, dict[str, Callable[[], Any]]]
 STEPS = 20
@@ -46,7 +45,7 @@ def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
     plan: Any = plans.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
-    flow = affine.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
+    flow = affine_images.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
     return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, plan.enough, exact=True)
 
 

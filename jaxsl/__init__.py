@@ -9,24 +9,24 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.3.0"
 
 if TYPE_CHECKING:
-    from jaxsl.analysis import bound, constants
+    from jaxsl.app.analysis import bound, constants
+    from jaxsl.app.estimates import estimate
+    from jaxsl.app.plots.entry import plot
+    from jaxsl.app.result import Result
+    from jaxsl.app.sampling import sample_moments, sample_paths
+    from jaxsl.app.simulation.entry import simulate
+    from jaxsl.app.synthesis import synthesize
+    from jaxsl.app.verification import verify
     from jaxsl.controller.controller_file import load_controller
     from jaxsl.controller.lookup import Controller
     from jaxsl.errors import InputError, PrecisionWarning
-    from jaxsl.language.problem_file import load_problem
+    from jaxsl.model.files.problem_file import load_problem
     from jaxsl.model.game import Game, Player
     from jaxsl.model.goal import Goal
     from jaxsl.model.problem import Problem
     from jaxsl.model.sets import Ball, Box
     from jaxsl.model.switching import Switching
     from jaxsl.model.system import System
-    from jaxsl.plots.entry import plot
-    from jaxsl.result import Result
-    from jaxsl.sampling import sample_moments, sample_paths
-    from jaxsl.simulation.entry import simulate
-    from jaxsl.synthesis import synthesize
-    from jaxsl.tuning.estimates import estimate
-    from jaxsl.verification import verify
 
 _HOMES = {
     "Ball": "model.sets",
@@ -38,20 +38,20 @@ _HOMES = {
     "Player": "model.game",
     "PrecisionWarning": "errors",
     "Problem": "model.problem",
-    "Result": "result",
+    "Result": "app.result",
     "Switching": "model.switching",
     "System": "model.system",
-    "bound": "analysis",
-    "constants": "analysis",
-    "estimate": "tuning.estimates",
+    "bound": "app.analysis",
+    "constants": "app.analysis",
+    "estimate": "app.estimates",
     "load_controller": "controller.controller_file",
-    "load_problem": "language.problem_file",
-    "plot": "plots.entry",
-    "sample_moments": "sampling",
-    "sample_paths": "sampling",
-    "simulate": "simulation.entry",
-    "synthesize": "synthesis",
-    "verify": "verification",
+    "load_problem": "model.files.problem_file",
+    "plot": "app.plots.entry",
+    "sample_moments": "app.sampling",
+    "sample_paths": "app.sampling",
+    "simulate": "app.simulation.entry",
+    "synthesize": "app.synthesis",
+    "verify": "app.verification",
 }
 __all__ = list(_HOMES)
 

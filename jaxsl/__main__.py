@@ -5,9 +5,9 @@ import contextlib
 import os
 import sys
 
-from jaxsl import worker
-from jaxsl.cli import failures, signals, terminal
-from jaxsl.files.atomic import abandon_drafts
+from jaxsl.app.cli import failures, signals, terminal
+from jaxsl.numerics import worker
+from jaxsl.runtime.atomic import abandon_drafts
 
 
 def _leave(status: list[int]) -> None:
@@ -26,7 +26,7 @@ def main() -> None:
     atexit.register(_leave, status)  # Registered first, so it runs after all others.
     try:
         with failures.reported():
-            from jaxsl.cli.main import main as run
+            from jaxsl.app.cli.main import main as run
 
             run()
     except SystemExit as stop:

@@ -11,12 +11,16 @@ from jax._src import compiler  # No public setting changes the options of all co
 
 STOCK_FILES = (
     "controller/test_lookup.py",
-    "flow/test_enclosures.py",
-    "flow/test_exponential.py",
-    "flow/test_tightness.py",
-    "intervals/",
-    "language/test_tables.py",
-    "tracing/test_interpreter.py",
+    "reach/test_zonotopes.py",
+    "reach/test_exponential.py",
+    "reach/test_tightness.py",
+    "numerics/test_many_states.py",
+    "numerics/test_pads.py",
+    "numerics/test_rules.py",
+    "reach/test_geometry.py",
+    "reach/test_obstacles.py",
+    "model/test_lookup_tables.py",
+    "numerics/test_interpreter.py",
 )
 """Those under tests/ that hold compiled arithmetic to its pads."""
 STOCK_NAMES = re.compile("rounding|rounded|mpmath|_bits_of|_hold_every_path")

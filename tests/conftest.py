@@ -9,7 +9,7 @@ import jax
 import pytest
 
 import jaxsl
-from jaxsl.precision import standard_rules
+from jaxsl.numerics.precision import standard_rules
 
 pytest_plugins = ["compiling"]
 
@@ -56,7 +56,7 @@ def run(tmp_path, environment):
 @pytest.fixture
 def call(tmp_path, monkeypatch, capsys):
     """Runs the command line in this process, which is quicker. Gives the exit status, stdout and stderr."""
-    from jaxsl.cli import main, runtime
+    from jaxsl.app.cli import main, runtime
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(runtime, "start", lambda **_: None)

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from jaxsl.grid.boxes import DOOMED, SAFE, UNBOUNDED, Boxes
+from jaxsl.abstraction.grid.boxes import DOOMED, SAFE, UNBOUNDED, Boxes
 
 
 def random_boxes(generator, cells, periodic, modes, widest, odds=(0.75, 0.05, 0.19, 0.01)):

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import jaxsl
-from jaxsl.precision import float64
-from jaxsl.sweep import plan
+from jaxsl.app.sweep import plan
+from jaxsl.numerics.precision import float64
 
 FOLDER = Path(__file__).parents[1] / "experiments"
 

@@ -36,10 +36,12 @@ def test_each_part_imports_only_from_those_above_it():
         assert [part for part in imported_parts(path) if order.index(part) > order.index(part_of(path))] == [], path
 
 
-def test_what_can_make_a_verdict_false_comes_first_and_so_imports_nothing_else():
-    assert list(TRUSTED.values()) == sorted(TRUSTED.values(), reverse=True)
-    assert all(TRUSTED[part] for part in ("model", "intervals", "tracing", "flow", "grid", "proofs", "controller"))
-    assert not any(TRUSTED[part] for part in ("tuning", "paper", "routes", "simulation", "plots", "sweep", "cli"))
+def test_what_can_make_a_verdict_false_imports_no_guess():
+    trusted = {part for part, answer in TRUSTED.items() if answer}
+    assert trusted == {"numerics", "model", "reach", "abstraction", "controller", "proofs", "checker"}
+    for path in PACKAGE.rglob("*.py"):
+        if part_of(path) in trusted:
+            assert set(imported_parts(path)) <= trusted | {"errors", "limits", "runtime"}, path
 
 
 def test_each_folder_says_which_side_it_is_on():
@@ -54,7 +56,7 @@ def test_tests_lie_in_folders_named_like_the_source():
 
 
 def test_the_functions_that_the_guarantees_name_exist():
-    named = re.findall(r"`(\w+)\.(\w+)\.(\w+)`", (ROOT / "docs" / "guarantees.md").read_text("utf-8"))
+    named = re.findall(r"`(\w+(?:\.\w+)+)\.(\w+)`", (ROOT / "docs" / "guarantees.md").read_text("utf-8"))
     assert len(named) > 20
-    for folder, module, function in named:
-        assert f"def {function}(" in (PACKAGE / folder / f"{module}.py").read_text("utf-8"), (module, function)
+    for module, function in named:
+        assert f"def {function}(" in (PACKAGE / f"{module.replace('.', '/')}.py").read_text("utf-8"), (module, function)

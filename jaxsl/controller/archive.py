@@ -8,9 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxsl import limits, memory
+from jaxsl import limits
 from jaxsl.errors import InputError
-from jaxsl.files.atomic import PathLike
+from jaxsl.runtime import memory
+from jaxsl.runtime.atomic import PathLike
 
 _HEADER_BYTES = 16 * limits.FILE_BYTES
 _DEFLATED_BYTES = 8 << 20  # Larger arrays are stored as they are: deflating would take longer than the synthesis.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.arrays import Array, namespace, tracer_in
 from jaxsl.errors import InputError
+from jaxsl.numerics.arrays import Array, namespace, tracer_in
 
 
 def as_array(value: Any, what: str) -> Array:

@@ -8,12 +8,12 @@ from jaxsl import limits
 from jaxsl.controller import archive, partition_file
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
-from jaxsl.files.atomic import PathLike
-from jaxsl.memory import explained
 from jaxsl.model import checks
 from jaxsl.model.goal import KINDS
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
+from jaxsl.runtime.atomic import PathLike
+from jaxsl.runtime.memory import explained
 
 FORMAT, VERSION = "jaxsl-controller", 3
 VERDICTS = ("proved", "refuted", "estimated", "unknown")

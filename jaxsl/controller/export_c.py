@@ -7,13 +7,13 @@ from string import Template
 
 import numpy as np
 
-from jaxsl.arrays import narrowest_int
 from jaxsl.controller import c_template
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import WRAP_REACH
 from jaxsl.model.tiling import LEAF, Tiling
+from jaxsl.numerics.arrays import narrowest_int
 
 Tables = dict[str, np.ndarray]
 _BEYOND = """

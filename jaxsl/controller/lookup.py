@@ -7,18 +7,18 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array, Scalars, constant, namespace
 from jaxsl.controller import arguments
 from jaxsl.controller import memory as memories
 from jaxsl.controller.memory import Machine, Memory
 from jaxsl.errors import InputError
-from jaxsl.files.atomic import PathLike, write_files
-from jaxsl.memory import explained
-from jaxsl.model import chances, checks, words
+from jaxsl.model import checks, probabilities, words
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import rounded_up
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
+from jaxsl.numerics.arrays import Array, Scalars, constant, namespace
+from jaxsl.runtime.atomic import PathLike, write_files
+from jaxsl.runtime.memory import explained
 
 
 class Tube(NamedTuple):
@@ -295,8 +295,8 @@ class Controller:
         """Per cell, the lower and the upper bound."""
         assert self.risk is not None
         if self.risks is not None:
-            return np.stack([chances.complement_down(self.risks[0]), chances.complement_up(self.risks[1])])
-        lower = np.where(self.served & self.rigorous, chances.promised(self.risk), 0.0)
+            return np.stack([probabilities.complement_down(self.risks[0]), probabilities.complement_up(self.risks[1])])
+        lower = np.where(self.served & self.rigorous, probabilities.promised(self.risk), 0.0)
         return np.stack([lower, np.ones_like(lower)])
 
     @functools.cached_property

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array
 from jaxsl.controller import arguments
 from jaxsl.errors import InputError
+from jaxsl.numerics.arrays import Array
 
 NOT_OURS = (
     "Pass None or initial_memory(shape) at first, and after that the memory that this controller's step last returned."

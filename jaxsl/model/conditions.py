@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.errors import InputError
-from jaxsl.model.functions import Field, check_indices, fresh, result_shape
+from jaxsl.numerics.tracing.user_functions import Field, check_indices, fresh, result_shape
 
 _WHAT = "A `where` condition"
 

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.compiling import compiled
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
 from jaxsl.model.conditions import conditions
@@ -17,7 +16,8 @@ from jaxsl.model.grid import Grid, cell_counts
 from jaxsl.model.sets import Ball, Box, Region, with_where
 from jaxsl.model.settled import Settled
 from jaxsl.model.words import counted
-from jaxsl.precision import float64
+from jaxsl.numerics.compiling import compiled
+from jaxsl.numerics.precision import float64
 
 # These two only spare the user a refusal for a set that touches the border. No proof relies on them.
 _BALL_BOUNDS_ROOM = 4 * float(np.finfo(np.float64).eps)

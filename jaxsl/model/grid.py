@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.arrays import Array, namespace
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.partition import Partition, rounded_up
 from jaxsl.model.sets import Box
+from jaxsl.numerics.arrays import Array, namespace
 
 
 def cell_counts(cells: Any, dimension: int) -> tuple[int, ...]:

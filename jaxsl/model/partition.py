@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxsl.arrays import Array, namespace
 from jaxsl.model.sets import Box
+from jaxsl.numerics.arrays import Array, namespace
 
 EDGE_PAD = 2.0**-48
 """The error of low + i·spacing, relative to the larger end of the range. The product is up to twice that end, so on a

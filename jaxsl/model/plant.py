@@ -9,7 +9,7 @@ from jaxsl.model import checks
 from jaxsl.model.domain import Domain
 from jaxsl.model.linear import Linear, require_order
 from jaxsl.model.system import System
-from jaxsl.precision import float64
+from jaxsl.numerics.precision import float64
 
 TIMES = ("continuous", "discrete")
 

@@ -16,7 +16,7 @@ from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Box, Region, with_where
 from jaxsl.model.switching import Switching
 from jaxsl.model.system import Field
-from jaxsl.precision import float64
+from jaxsl.numerics.precision import float64
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

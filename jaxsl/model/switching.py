@@ -12,10 +12,10 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.errors import InputError
 from jaxsl.model import checks
-from jaxsl.model.functions import fresh
 from jaxsl.model.goal import Goal
 from jaxsl.model.system import System
-from jaxsl.precision import float64
+from jaxsl.numerics.precision import float64
+from jaxsl.numerics.tracing.user_functions import fresh
 
 Rule: TypeAlias = Callable[..., Any]
 

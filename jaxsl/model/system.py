@@ -14,10 +14,10 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.errors import InputError, warn_of_doubts, warn_of_narrow_constants
 from jaxsl.model import checks
-from jaxsl.model.functions import Field, UserFunction, check_indices, fresh, result_shape
 from jaxsl.model.linear import linear_field, require_order
 from jaxsl.model.settled import Settled
 from jaxsl.model.words import counted
+from jaxsl.numerics.tracing.user_functions import Field, UserFunction, check_indices, fresh, result_shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)

@@ -5,10 +5,10 @@ import functools
 
 import numpy as np
 
-from jaxsl.arrays import Array, constant, namespace
 from jaxsl.model.grid import Grid
 from jaxsl.model.partition import Partition, rounded_up
 from jaxsl.model.sets import Box
+from jaxsl.numerics.arrays import Array, constant, namespace
 
 LEAF = -1
 """The axis of a node that is not cut."""

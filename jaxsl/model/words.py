@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jaxsl.files.text import visible
+from jaxsl.runtime.text import visible
 
 COLUMNS, INDENT = 80, 14
 

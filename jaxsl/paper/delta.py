@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.intervals.matrices import phi
-from jaxsl.lipschitz import bounds
 from jaxsl.model.sets import Region
-from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.numerics.matrices import phi
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.lipschitz import bound
 
 
 class PaperConstants(NamedTuple):
@@ -21,7 +21,7 @@ class PaperConstants(NamedTuple):
 
 def paper_constants(dynamics: Dynamics, region: Region, tolerance: float = 1e-3) -> PaperConstants:
     osl, lipschitz, speed = (
-        np.array([bounds.bound(dynamics, a, region, name, tolerance=tolerance).bound for a in range(dynamics.modes)])
+        np.array([bound(dynamics, a, region, name, tolerance=tolerance).bound for a in range(dynamics.modes)])
         for name in ("osl", "lipschitz", "speed")
     )
     # δ grows like 1/√|λ| as λ nears 0 but is small at 0, so a λ that is only the padding of 0 counts as 0.

@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import Array, gather, narrowest_int
-from jaxsl.flow.loops import stored
+from jaxsl.abstraction.grid.sweeps import backups, cheapest, larger, over_modes, smaller, value_after
+from jaxsl.numerics.arrays import Array, gather, narrowest_int
+from jaxsl.numerics.loops import stored
 from jaxsl.paper.theorem import next_ball
-from jaxsl.recursions.sweeps import backups, cheapest, larger, over_modes, smaller, value_after
 
 
 class Track(NamedTuple):

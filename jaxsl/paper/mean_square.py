@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array
-from jaxsl.lipschitz import bounds
 from jaxsl.model.sets import Region, spread
-from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.numerics.arrays import Array
+from jaxsl.reach import lipschitz
+from jaxsl.reach.dynamics import Dynamics
 
 
 class NoiseConstants(NamedTuple):
@@ -80,13 +80,13 @@ def noise_constants(drift: Dynamics, diffusion: Dynamics, mode: int, region: Reg
     def at_zero(dynamics: Dynamics) -> float:
         size = float(np.linalg.norm(dynamics.value.of_mode(mode).at(np.zeros((1, region.dimension)))))
         inside = region.margin(np.zeros(region.dimension)) >= 0
-        return size if inside and np.isfinite(size) else bounds.bound(dynamics, mode, region, "speed").bound
+        return size if inside and np.isfinite(size) else lipschitz.bound(dynamics, mode, region, "speed").bound
 
     power = degree(drift, mode, region)
     return NoiseConstants(
-        osl=bounds.bound(drift, mode, region, "osl").bound,
-        noise_lipschitz=bounds.bound(diffusion, mode, region, "lipschitz").bound,
-        growth=bounds.bound(drift, mode, region, "growth", degree=power).bound,
+        osl=lipschitz.bound(drift, mode, region, "osl").bound,
+        noise_lipschitz=lipschitz.bound(diffusion, mode, region, "lipschitz").bound,
+        growth=lipschitz.bound(drift, mode, region, "growth", degree=power).bound,
         degree=power,
         drift_at_zero=at_zero(drift),
         noise_at_zero=at_zero(diffusion),

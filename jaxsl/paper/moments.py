@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array, to_host
+from jaxsl.numerics.arrays import Array, to_host
 from jaxsl.paper import tamed
-from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics
 
 _BLOCK = 1 << 16  # Paths advanced together: enough to share out over the cores, and few enough to stay in cache.
 

@@ -4,19 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsl.arrays import to_host
-from jaxsl.flow import sets
-from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
-from jaxsl.intervals import geometry
-from jaxsl.intervals.norm import Norm
+from jaxsl.abstraction.grid import tables
+from jaxsl.abstraction.grid.chunks import CHUNK_CELLS, over_cells
+from jaxsl.abstraction.grid.tables import Job
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
+from jaxsl.numerics.arrays import to_host
+from jaxsl.numerics.norm import Norm
 from jaxsl.paper.delta import delta_squared, paper_constants
 from jaxsl.paper.games import Track, play, policies
-from jaxsl.proofs import tables
 from jaxsl.proofs.findings import Finding, estimate_only
-from jaxsl.proofs.tables import Job
-from jaxsl.tuning.plans import substeps_of
+from jaxsl.reach import geometry, shapes
+from jaxsl.reach.euler.local_bounds import EulerPlan
 
 _LIMIT = (
     "The paper's Theorem 2 covers one pattern of the evader only, so it does not prove the claim of capture "
@@ -62,10 +61,11 @@ def solve(game: Game, grid: Grid, jobs: Sequence[Job]) -> Finding:
 
 
 def _track(job: Job, position: list[int]) -> Track:
+    assert isinstance(job.plan, EulerPlan)
     plant, grid, norm = job.plant, job.grid, Norm.euclidean(job.grid.dimension)
     successors = tables.of_balls(job, norm, continuous=False)[0].next
     constants, centers = paper_constants(job.dynamics, plant.safe), grid.centers(np.arange(grid.size))
-    gain, error = delta_squared(constants.osl, constants.euler, plant.period, substeps_of(job.plan, None))
-    in_safe = geometry.clearance(sets.arena_of(plant, norm), list(centers.T), list(centers.T))
+    gain, error = delta_squared(constants.osl, constants.euler, plant.period, job.plan.stepping.substeps)
+    in_safe = geometry.clearance(shapes.arena_of(plant, norm), list(centers.T), list(centers.T))
     radius = np.float64(norm.of_box(grid.half_widths))
     return Track(successors, gain, error[:, None], radius, in_safe, centers[:, position])

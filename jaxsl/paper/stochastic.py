@@ -6,20 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import to_host
-from jaxsl.grid import cells
-from jaxsl.grid.balls import Balls
-from jaxsl.grid.placement import Placement
-from jaxsl.intervals.norm import Norm
+from jaxsl.abstraction.grid import cells
+from jaxsl.abstraction.grid.balls import Balls
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.monitor import Monitor
+from jaxsl.numerics.arrays import to_host
+from jaxsl.numerics.norm import Norm
+from jaxsl.numerics.placement import Placement
 from jaxsl.paper import mean_square, theorem
 from jaxsl.paper.moments import equation_of, moments
 from jaxsl.paper.values import values_of
 from jaxsl.proofs.findings import Finding, estimate_only
 from jaxsl.proofs.horizon import walk
-from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.runtime.monitor import Monitor
 
 _ASSUMPTIONS = (
     "Expected images and moments are Monte Carlo estimates, and the constants of the safe set are taken to hold "

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsl.arrays import Array
-from jaxsl.flow import loops
-from jaxsl.intervals.geometry import Axes
-from jaxsl.tracing.dynamics import Code
+from jaxsl.numerics import loops
+from jaxsl.numerics.arrays import Array
+from jaxsl.reach.dynamics import Code
+from jaxsl.reach.geometry import Axes
 
 _NORMALS = 1 << 16
 

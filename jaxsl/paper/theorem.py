@@ -11,17 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import Array
-from jaxsl.flow import sets
-from jaxsl.grid.balls import narrow_down
-from jaxsl.grid.chunks import over_centers
-from jaxsl.grid.placement import Placement
-from jaxsl.intervals import geometry
-from jaxsl.intervals.norm import Norm
+from jaxsl.abstraction.grid.balls import narrow_down
+from jaxsl.abstraction.grid.budgets import cell_of
+from jaxsl.abstraction.grid.chunks import over_centers
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.numerics.arrays import Array
+from jaxsl.numerics.norm import Norm
+from jaxsl.numerics.placement import Placement
 from jaxsl.proofs.horizon import depth_in_target
-from jaxsl.recursions.budgets import cell_of
+from jaxsl.reach import geometry, shapes
 
 
 def passing(
@@ -34,7 +33,7 @@ def passing(
     modes: np.ndarray,
 ) -> np.ndarray:
     """Which cells' patterns pass Theorem 1, if δ² = growth[mode]·μ² + error[mode, cell] for (growth, error) = delta."""
-    arena = sets.arena_of(problem, norm)
+    arena = shapes.arena_of(problem, norm)
     in_safe = over_centers(grid, placement, lambda lo, hi: narrow_down(geometry.clearance(arena, lo, hi)))
     in_target = over_centers(grid, placement, functools.partial(depth_in_target, problem, norm, 0.0))
     radius = norm.of_box(grid.half_widths)

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.arrays import Array
-from jaxsl.flow.cores import NOTHING_HOISTED
-from jaxsl.grid.chunks import over_centers
-from jaxsl.grid.placement import Placement
-from jaxsl.intervals import geometry
-from jaxsl.intervals.geometry import Axes
+from jaxsl.abstraction.grid.chunks import over_centers
+from jaxsl.abstraction.grid.sweeps import backups, over_modes, smaller, value_after
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.recursions.sweeps import backups, over_modes, smaller, value_after
+from jaxsl.numerics.arrays import Array
+from jaxsl.numerics.cores import NOTHING_HOISTED
+from jaxsl.numerics.placement import Placement
+from jaxsl.reach import geometry
+from jaxsl.reach.geometry import Axes
 
 
 @functools.partial(jax.jit, static_argnames=("steps", "keep"), compiler_options=NOTHING_HOISTED)

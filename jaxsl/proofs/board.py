@@ -11,17 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import to_host
-from jaxsl.grid import cells
-from jaxsl.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.grid.placement import Placement
-from jaxsl.grid.windows import Windows
+from jaxsl.abstraction.grid import cells, fixed_points, slices, tables
+from jaxsl.abstraction.grid.capture import Rule, Side, capture
+from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.grid.windows import Windows
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
-from jaxsl.proofs import slices, tables
-from jaxsl.proofs.tables import Job
-from jaxsl.recursions import feedback
-from jaxsl.recursions.games import Rule, Side, capture
+from jaxsl.numerics.arrays import to_host
+from jaxsl.numerics.placement import Placement
 
 
 class Solution(NamedTuple):
@@ -48,7 +46,7 @@ class Board:
     def lasting(self) -> np.ndarray:
         """Per cell of the evader, the code of its having a way to stay in its set for ever."""
         evader = self.players[1]
-        return to_host(feedback.stay(evader.layout, evader.windows, evader.safe)[0])
+        return to_host(fixed_points.stay(evader.layout, evader.windows, evader.safe)[0])
 
     @functools.cached_property
     def _captured(self) -> np.ndarray:

@@ -4,21 +4,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsl.arrays import Array
-from jaxsl.flow import maps
-from jaxsl.grid import cells
-from jaxsl.grid.balls import Balls, narrow_up
-from jaxsl.grid.chunks import CHUNK_CELLS, over_cells
-from jaxsl.intervals import pads
-from jaxsl.intervals.arithmetic import Interval, up
-from jaxsl.intervals.geometry import Axes
-from jaxsl.intervals.norm import Norm
+from jaxsl.abstraction.grid import cells
+from jaxsl.abstraction.grid.balls import Balls, narrow_up
+from jaxsl.abstraction.grid.budgets import cell_of
+from jaxsl.abstraction.grid.chunks import CHUNK_CELLS, over_cells
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.monitor import Monitor
-from jaxsl.recursions.budgets import cell_of
-from jaxsl.tracing import dynamics
-from jaxsl.tracing.dynamics import Quantity
+from jaxsl.numerics import pads
+from jaxsl.numerics.arithmetic import Interval, up
+from jaxsl.numerics.arrays import Array
+from jaxsl.numerics.norm import Norm
+from jaxsl.reach import dynamics, maps
+from jaxsl.reach.dynamics import Quantity
+from jaxsl.reach.geometry import Axes
+from jaxsl.runtime.monitor import Monitor
 
 
 def traced(problem: Problem) -> Quantity:

@@ -11,16 +11,15 @@ import jax
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.arrays import narrowest_int, to_host
-from jaxsl.flow import loops
-from jaxsl.grid.cells import CERTAINLY
-from jaxsl.memory import OutOfMemoryError
-from jaxsl.proofs import slices
-from jaxsl.proofs.sweeping import Sweeper
-from jaxsl.proofs.tables import BoxTables, Job
-from jaxsl.recursions import feedback, spending
-from jaxsl.recursions.feedback import Reached
-from jaxsl.recursions.spending import Spent
+from jaxsl.abstraction.grid import fixed_points, slices, value_iteration
+from jaxsl.abstraction.grid.cells import CERTAINLY
+from jaxsl.abstraction.grid.fixed_points import Reached
+from jaxsl.abstraction.grid.sweeping import Sweeper
+from jaxsl.abstraction.grid.tables import BoxTables, Job
+from jaxsl.abstraction.grid.value_iteration import Spent
+from jaxsl.numerics import loops
+from jaxsl.numerics.arrays import narrowest_int, to_host
+from jaxsl.runtime.memory import OutOfMemoryError
 
 _ENTRY_BYTES = 20
 """Per cell and instant, while the tables are made."""
@@ -34,12 +33,14 @@ def stay(job: Job, built: BoxTables, steps: int) -> tuple[np.ndarray, dict[str, 
     """
     count, size = job.dynamics.modes, job.grid.size
     periods = np.where(built.safe & CERTAINLY > 0, np.int32(0), np.int32(-1))
-    first = job.placement.whole(Reached(built.safe, periods, np.zeros(size, feedback.rank_type(count)), np.int32(0)))
-    shrink = functools.partial(feedback.lasting, built.layout, built.windows)
+    first = job.placement.whole(
+        Reached(built.safe, periods, np.zeros(size, fixed_points.rank_type(count)), np.int32(0))
+    )
+    shrink = functools.partial(fixed_points.lasting, built.layout, built.windows)
     codes, periods, ranks, sweeps = map(to_host, slices.grown(shrink, first, steps, count * size, job.monitor))
     won = codes & CERTAINLY > 0
     tables = {
-        "patterns": np.where(periods >= 0, feedback.mode_of(ranks, count).astype(narrowest_int(count)), -1)[None],
+        "patterns": np.where(periods >= 0, fixed_points.mode_of(ranks, count).astype(narrowest_int(count)), -1)[None],
         "values": np.where(won, np.float32(steps), np.inf),
         "periods": np.where(won, steps, periods),  # A fixed point lasts for any time.
     }
@@ -54,8 +55,8 @@ def cheaply(
     Raises `OutOfMemoryError` if it needs a table for each instant, and those would take more than `spare_bytes`.
     """
     safe, entries = built.safe & CERTAINLY > 0, to_host(built.windows.entries)
-    prices = spending.prices(built.layout, built.windows, entries, np.where(safe, running, np.inf))
-    spend = functools.partial(spending.spend, built.layout, jax.device_put(prices))
+    prices = value_iteration.prices(built.layout, built.windows, entries, np.where(safe, running, np.inf))
+    spend = functools.partial(value_iteration.spend, built.layout, jax.device_put(prices))
     values = np.where(safe & (target & CERTAINLY > 0), np.float32(0), np.inf)
     start = Spent(values, np.zeros(len(values), narrowest_int(job.dynamics.modes)), np.int32(0))
     first, backups = job.placement.whole(start), 4 * (entries.size + prices.takes.size * len(values))

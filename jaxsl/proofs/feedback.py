@@ -9,17 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array, narrowest_int
-from jaxsl.flow import sets
-from jaxsl.grid import cells
-from jaxsl.intervals import pads
+from jaxsl.abstraction.grid import cells, fixed_points, tables
+from jaxsl.abstraction.grid.sweeping import Sweeper
+from jaxsl.abstraction.grid.tables import BoxTables, Job
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import costs, counted, tables
+from jaxsl.numerics import pads
+from jaxsl.numerics.arrays import Array, narrowest_int
+from jaxsl.proofs import costs, counted
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.proofs.sweeping import Sweeper
-from jaxsl.proofs.tables import BoxTables, Job
-from jaxsl.recursions import feedback
-from jaxsl.tracing.dynamics import Quantity
+from jaxsl.reach import shapes
+from jaxsl.reach.dynamics import Quantity
 
 
 class Solution(NamedTuple):
@@ -89,14 +88,14 @@ def stay(job: Job, built: BoxTables, within: np.ndarray) -> Solution:
 def _stay_at_all_times(problem: Problem, job: Job, target: Array) -> Solution:
     """With tables of its own, in which to leave the target between two samples is unsafe."""
     assert problem.target is not None
-    built = tables.of_boxes(job, sets.within_safe(problem, problem.target), continuous=True)
+    built = tables.of_boxes(job, shapes.within_safe(problem, problem.target), continuous=True)
     return stay(job, built, built.safe & target)._replace(allowed=None)
 
 
 def eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int | None) -> Solution:
     with job.monitor.stage("recursion"):
         found = Sweeper(job, built).eventually(built.safe, target, steps)
-        return Solution(found.codes, feedback.mode_of(found.ranks, job.dynamics.modes), found.steps, found.sweeps)
+        return Solution(found.codes, fixed_points.mode_of(found.ranks, job.dynamics.modes), found.steps, found.sweeps)
 
 
 def _first_true(allowed: np.ndarray) -> np.ndarray:

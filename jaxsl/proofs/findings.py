@@ -4,18 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsl.abstraction.grid import cells
 from jaxsl.controller.lookup import Controller
-from jaxsl.errors import InputError
-from jaxsl.flow.images import Coverage
-from jaxsl.grid import cells
-from jaxsl.grid.placement import Placement
-from jaxsl.intervals.selfcheck import faulty_operations
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.model.tiling import Tiling
-from jaxsl.tracing.dynamics import Dynamics
+from jaxsl.reach.images import Coverage
 
 
 class Finding(NamedTuple):
@@ -74,15 +70,6 @@ def nothing(claim: Claim, grid: Grid) -> Finding:
         evader_mode_names=claim.evader.system.mode_names if isinstance(claim, Game) else (),
     )
     return Finding(controller, np.broadcast_to(False, grid.size), {})
-
-
-def require_sound_device(dynamics: Dynamics, placement: Placement) -> None:
-    for device in placement.local:
-        if faulty := faulty_operations(device, dynamics.operations):
-            raise InputError(
-                f"On {device}, the float64 errors of {', '.join(faulty)} exceed what jaxsl's proofs allow for. "
-                "Use another device, and no fast-math flags in XLA_FLAGS."
-            )
 
 
 def assumptions(plant: Plant, *, rigorous: bool, continuous: bool) -> list[str]:

@@ -11,20 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.arrays import narrowest_int
+from jaxsl.abstraction.grid import cells, fixed_points, tables
+from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.abstraction.grid.sweeping import Sweeper
+from jaxsl.abstraction.grid.tables import Job
 from jaxsl.errors import InputError
-from jaxsl.grid import cells
-from jaxsl.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.logic.automaton import DONE, FAILED, Automaton
+from jaxsl.model.automata.automaton import DONE, FAILED, Automaton
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import tables
+from jaxsl.numerics.arrays import narrowest_int
+from jaxsl.proofs.buchi import BuchiGame, Edge
 from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.proofs.sweeping import Sweeper
-from jaxsl.proofs.tables import Job
-from jaxsl.recursions import feedback
-from jaxsl.recursions.missions import Edge, Mission
 
 
 class Product(NamedTuple):
@@ -87,7 +85,7 @@ def prove(problem: Problem, game: Product, job: Job) -> Finding:
     built = tables.of_boxes(job, continuous=continuous)
     sweeper = Sweeper(job, built)
 
-    def grow(safe: np.ndarray, target: np.ndarray, limit: int | None) -> feedback.Reached:
+    def grow(safe: np.ndarray, target: np.ndarray, limit: int | None) -> fixed_points.Reached:
         nonlocal sweeps
         job.monitor.check()
         found = sweeper.eventually(safe, target, limit)
@@ -102,7 +100,7 @@ def prove(problem: Problem, game: Product, job: Job) -> Finding:
         return codes
 
     with job.monitor.stage("recursion"):
-        mission = Mission(game.edges, game.labels, built.safe, job.dynamics.modes, grow, keep)
+        mission = BuchiGame(game.edges, game.labels, built.safe, job.dynamics.modes, grow, keep)
         mission.solve()
     with job.monitor.stage("controller"):
         columns, details = tables_of(game, mission, slice(None), job.dynamics.modes)
@@ -112,13 +110,13 @@ def prove(problem: Problem, game: Product, job: Job) -> Finding:
     return Finding(controller, impossible, {"sweeps": sweeps} | details, (built.coverage,))
 
 
-def tables_of(game: Product, mission: Mission, parts: Any, modes: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def tables_of(game: Product, mission: BuchiGame, parts: Any, modes: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """A controller's tables for those parts, one memory after another, and figures for the summary."""
     used = _used(mission)
     won, steps = mission.codes[used][:, parts] & CERTAINLY > 0, mission.steps[used][:, parts]
     numbers = np.zeros(len(mission.codes), narrowest_int(len(used)))
     numbers[used] = np.arange(len(used))
-    chosen = feedback.mode_of(mission.ranks[used][:, parts], modes).astype(narrowest_int(modes))
+    chosen = fixed_points.mode_of(mission.ranks[used][:, parts], modes).astype(narrowest_int(modes))
     columns = {
         "patterns": np.where(won, chosen, -1).reshape(1, -1),
         "values": promised_steps(won, steps).ravel(),
@@ -146,7 +144,7 @@ def _edges_between(game: Product, used: list[int]) -> np.ndarray:
     return np.array(rows, np.int32).reshape(-1, 5)
 
 
-def _used(mission: Mission) -> list[int]:
+def _used(mission: BuchiGame) -> list[int]:
     """The memories that the controller can come to, beginning with the first."""
     used = [0]
     for memory in used:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxsl.arrays import narrowest_int
-from jaxsl.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
+from jaxsl.abstraction.grid.fixed_points import mode_of
 from jaxsl.model.game import Game
+from jaxsl.numerics.arrays import narrowest_int
 from jaxsl.proofs.board import Board, Solution
 from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.recursions.feedback import mode_of
 
 _FORFEIT = "An evader that leaves its set, or cannot stay in it, has lost without being captured."
 

@@ -7,25 +7,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsl.arrays import Array, narrowest_int
-from jaxsl.flow import sets
-from jaxsl.flow.cores import in_parallel
-from jaxsl.grid import balls, cells
-from jaxsl.grid.balls import Balls, narrow_down, narrow_up
-from jaxsl.grid.chunks import CHUNK_CELLS, over_centers
-from jaxsl.grid.placement import Placement
-from jaxsl.intervals import geometry
-from jaxsl.intervals.geometry import Axes
-from jaxsl.intervals.norm import Norm
+from jaxsl.abstraction.grid import balls, cells, slices, tables
+from jaxsl.abstraction.grid.balls import Balls, narrow_down, narrow_up
+from jaxsl.abstraction.grid.budgets import budgets
+from jaxsl.abstraction.grid.chunks import CHUNK_CELLS, over_centers
+from jaxsl.abstraction.grid.pattern_walk import patterns
+from jaxsl.abstraction.grid.tables import Job
 from jaxsl.model.problem import Problem
-from jaxsl.monitor import Advance
-from jaxsl.noise.margin import Margin
-from jaxsl.proofs import costs, slices, tables
+from jaxsl.numerics.arrays import Array, narrowest_int
+from jaxsl.numerics.cores import in_parallel
+from jaxsl.numerics.norm import Norm
+from jaxsl.numerics.placement import Placement
+from jaxsl.proofs import costs
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.proofs.tables import Job
-from jaxsl.recursions.budgets import budgets
-from jaxsl.recursions.patterns import patterns
-from jaxsl.tracing.dynamics import Quantity
+from jaxsl.reach import geometry, shapes
+from jaxsl.reach.dynamics import Quantity
+from jaxsl.reach.geometry import Axes
+from jaxsl.reach.noise.margin import Margin
+from jaxsl.runtime.monitor import Advance
 
 _WALKERS = 1 << 15
 """The cells of a chunk on a CPU, so that what they carry stays in its cache."""
@@ -112,7 +111,7 @@ def depth_in_target(problem: Problem, norm: Norm, margin: float, lo: Axes, hi: A
     A face that the target shares with the safe set is no obstacle: the state is known to be safe.
     """
     assert problem.target is not None
-    target = sets.within_safe(problem, problem.target)
+    target = shapes.within_safe(problem, problem.target)
     return narrow_down(geometry.depth(target, geometry.space_of(problem, norm), lo, hi) - margin)
 
 
@@ -155,7 +154,7 @@ def walk(
 def _hopeless(problem: Problem, job: Job, norm: Norm, table: Balls) -> np.ndarray:
     """s_k > the cell's radius, where s_0 ≤ the distance to the target."""
     assert problem.target is not None
-    target, space = sets.shape_of(problem, problem.target), geometry.space_of(problem, norm)
+    target, space = shapes.shape_of(problem, problem.target), geometry.space_of(problem, norm)
     lost = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
     steps, at_once = problem.goal.steps or 0, slices.sweeps_per_slice(table.next.size)
     for done in range(0, steps, at_once):

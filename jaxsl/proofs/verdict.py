@@ -7,13 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.arrays import Array
+from jaxsl.abstraction.grid import cells
+from jaxsl.abstraction.grid.chunks import over_cells
 from jaxsl.controller.lookup import Controller
-from jaxsl.flow import sets
-from jaxsl.grid import cells
-from jaxsl.grid.chunks import over_cells
-from jaxsl.intervals import geometry
-from jaxsl.intervals.geometry import Axes
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
@@ -21,7 +17,10 @@ from jaxsl.model.partition import Partition
 from jaxsl.model.sets import Ball, Box, Region
 from jaxsl.model.tiling import Tiling
 from jaxsl.model.words import roundings
+from jaxsl.numerics.arrays import Array
 from jaxsl.proofs.findings import Finding
+from jaxsl.reach import geometry, shapes
+from jaxsl.reach.geometry import Axes
 
 _CANDIDATES = 1 << 16
 
@@ -123,8 +122,8 @@ def _in_play(claim: Claim, states: np.ndarray) -> np.ndarray:
     own, inside = claim.domain, np.ones(len(states), bool)
     if isinstance(claim, Game):
         (own, evader), (states, theirs) = claim.plants, claim.split(states)
-        inside &= geometry.is_safe(sets.arena_of(evader), list(theirs.T), list(theirs.T))
-    arena = sets.arena_of(own)
+        inside &= geometry.is_safe(shapes.arena_of(evader), list(theirs.T), list(theirs.T))
+    arena = shapes.arena_of(own)
     if claim.start_set is None or not np.isfinite(claim.start_set.bounds.widths).all():
         inside &= geometry.holding(arena.conditions, arena.space, list(states.T), list(states.T)) > 0
     return inside & (geometry.depth(arena.safe, arena.space, list(states.T), list(states.T)) >= 0)
@@ -156,9 +155,9 @@ def _are_witnesses(claim: Claim, parts: Parts, impossible: np.ndarray, states: n
     domain = claim.domain
     region, space, axes = claim.start_set or domain.safe, geometry.space_of(domain), list(states.T)
     if isinstance(region, Box):  # `nearest` only clips, so the states are in the box.
-        inside = np.full(len(states), geometry.holding(sets.conditions_of(domain, region), space, axes, axes) > 0)
+        inside = np.full(len(states), geometry.holding(shapes.conditions_of(domain, region), space, axes, axes) > 0)
     else:
-        inside = geometry.depth(sets.shape_of(domain, region), space, axes, axes) >= 0
+        inside = geometry.depth(shapes.shape_of(domain, region), space, axes, axes) >= 0
     inside &= _in_play(claim, states)
     # A state that wrapping may have moved over a face must be in an impossible part either way.
     nudges = np.diag(parts.partition.wrap_error)[np.array(domain.wraps)]
@@ -170,4 +169,4 @@ def _are_witnesses(claim: Claim, parts: Parts, impossible: np.ndarray, states: n
 
 def _are_safe(claim: Claim, states: np.ndarray) -> np.ndarray:
     axes = list(states.T)
-    return np.broadcast_to(geometry.is_safe(sets.arena_of(claim.domain), axes, axes), len(states))
+    return np.broadcast_to(geometry.is_safe(shapes.arena_of(claim.domain), axes, axes), len(states))

@@ -10,7 +10,7 @@ from flint import arb
 from jaxsl.checker import numbers
 from jaxsl.checker.graphs import Graph, Program
 from jaxsl.checker.numbers import as_ball, as_span, down, on_spans, up
-from jaxsl.intervals.operations import OPERATIONS
+from jaxsl.numerics.operations import OPERATIONS
 
 SAME = "sqrt exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh sign floor ceil"
 UNARY = {name: getattr(mp, name) for name in SAME.split()} | {

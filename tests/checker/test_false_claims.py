@@ -14,10 +14,10 @@ import oracles
 import pytest
 
 import jaxsl
-from jaxsl.flow.exponential import propagator
-from jaxsl.language.problem_file import parse_problem
+from jaxsl.model.files.problem_file import parse_problem
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import LEAF, Tiling
+from jaxsl.reach.affine.exponential import propagator
 
 TEXT = """
 states = ["x", "y"]
@@ -136,9 +136,14 @@ def test_the_state_that_is_named_really_fails():
 
 
 FAULTS = {
-    "the width of a cell": ("jaxsl.grid.boxes.first_radii", lambda _, grid: grid.half_widths / 64, {"cells": 10}, 0),
+    "the width of a cell": (
+        "jaxsl.abstraction.grid.boxes.first_radii",
+        lambda _, grid: grid.half_widths / 64,
+        {"cells": 10},
+        0,
+    ),
     "the disturbance": (
-        "jaxsl.flow.exponential.propagator",
+        "jaxsl.reach.affine.exponential.propagator",
         lambda dynamics, time, disturbance, widths: propagator(dynamics, time, 0 * disturbance, widths),
         {"method": "tiles"},
         0.15,

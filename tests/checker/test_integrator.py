@@ -12,10 +12,10 @@ from jaxsl.checker.claim import plant_of
 from jaxsl.checker.flow import UnboundedError, follow
 from jaxsl.checker.slabs import follow_slab
 from jaxsl.checker.walls import walled
-from jaxsl.controller.statement import stated
-from jaxsl.language.problem_file import parse_problem
+from jaxsl.model.files.problem_file import parse_problem
 from jaxsl.model.source import Source
-from jaxsl.precision import float64
+from jaxsl.numerics.precision import float64
+from jaxsl.proofs.statement import stated
 
 FORM = """
 states = ["x", "y"]

@@ -16,7 +16,7 @@ import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, System
 from jaxsl.checker import run
 from jaxsl.controller import archive
-from jaxsl.language.problem_file import parse_problem
+from jaxsl.model.files.problem_file import parse_problem
 from jaxsl.model.source import Source
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"

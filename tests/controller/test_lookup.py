@@ -55,7 +55,7 @@ def test_plan_under_jit_and_vmap_is_exact_on_faces(dtype):
 
 def test_jaxsl_leaves_jax_as_it_was(environment):
     code = """
-import sys, jaxsl, jaxsl.cli.main
+import sys, jaxsl, jaxsl.app.cli.main
 assert "jax" not in sys.modules
 import jax
 before = dict(jax.config.values)

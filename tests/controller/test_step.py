@@ -173,13 +173,13 @@ def test_modes_out_of_range_and_traced_mistakes():
 def test_lookups_and_exports_import_no_jax(tmp_path, environment):
     random_controller("settle", held=True).save(tmp_path / "tiles.npz")
     code = f"""
-import contextlib, sys, jaxsl, jaxsl.cli.main
+import contextlib, sys, jaxsl, jaxsl.app.cli.main
 stay = jaxsl.load_controller({str(FIXTURES / "format-1-stay.npz")!r})
 stay.shield([1.3, 5.6], 0), stay.plan([1.3, 5.6]), stay.value([1.3, 5.6]), stay.step([1.3, 5.6])
 jaxsl.load_controller("tiles.npz").step([0.1, 0.2])
 for name in ("table.c", "table.csv"):
     with contextlib.suppress(SystemExit):
-        jaxsl.cli.main.main(["export", "tiles.npz", "--out", name])
+        jaxsl.app.cli.main.main(["export", "tiles.npz", "--out", name])
 assert not sys.modules.keys() & {{"jax", "scipy", "matplotlib"}}
 """
     assert subprocess.run([sys.executable, "-c", code], env=environment, cwd=tmp_path).returncode == 0

@@ -6,11 +6,11 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
-from jaxsl.flow.families import Families
-from jaxsl.flow.turns import dynamics_of
-from jaxsl.intervals.arithmetic import point
-from jaxsl.precision import float64
-from jaxsl.simulation.parameters import Parameters
+from jaxsl.app.simulation.parameters import Parameters
+from jaxsl.numerics.arithmetic import point
+from jaxsl.numerics.precision import float64
+from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.zonotopes.families import Families
 
 HEAD = (
     'states = ["x"]\nperiod = 0.1\n[parameters]\nk = 2\n[uncertain]\na = [1, "k"]\nb = [-1, 3]\n[safe]\nx = [-1, 1]\n'

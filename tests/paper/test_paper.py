@@ -7,9 +7,9 @@ import oracles
 import pytest
 
 import jaxsl
-from jaxsl.flow.growth import tube_radius
+from jaxsl.design.grids import plans
 from jaxsl.paper.delta import delta_squared
-from jaxsl.tuning import plans
+from jaxsl.reach.euler.growth import tube_radius
 
 RATES = np.array([-0.5, 0, 0.25, 1e-6])
 

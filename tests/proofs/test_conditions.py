@@ -7,10 +7,9 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.flow import sets
-from jaxsl.intervals import geometry
-from jaxsl.intervals.norm import Norm
 from jaxsl.model.domain import Domain
+from jaxsl.numerics.norm import Norm
+from jaxsl.reach import geometry, shapes
 
 HEADINGS = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
 ROOM = Box([-1, -1], [1, 1])
@@ -43,7 +42,7 @@ def test_distances_to_a_curved_border_are_lower_bounds_and_not_far_off(run):
     discs = [Box(where=[lambda x, c=c: 0.04 - (x[0] - c) ** 2 - x[1] ** 2]) for c in (-0.5, 0.1, 0.6)]
     true = np.min([np.hypot(points[0] - c, points[1]) - 0.2 for c in (-0.5, 0.1, 0.6)], axis=0)
     with jax.enable_x64(True):
-        arena = sets.arena_of(Domain(safe=ROOM, avoid=discs), Norm.euclidean(2))
+        arena = shapes.arena_of(Domain(safe=ROOM, avoid=discs), Norm.euclidean(2))
         gap, danger = (
             np.asarray(run(lambda arena, x, f=f: f(arena, list(x), list(x)))(arena, points))
             for f in (geometry.obstacle_gap, geometry.danger)

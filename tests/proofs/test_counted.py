@@ -11,7 +11,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
-from jaxsl.memory import OutOfMemoryError
+from jaxsl.runtime.memory import OutOfMemoryError
 
 INPUTS, PERIOD = np.array([-1, -0.5, 0, 0.5, 1]), 0.5
 START = Box([-1.02, -0.02], [-0.98, 0.02])

@@ -9,9 +9,9 @@ from PIL import Image
 
 import jaxsl
 from jaxsl import Box, Game, Goal, Player, System
+from jaxsl.app.simulation.chase import limit_cycles
+from jaxsl.numerics.precision import float64
 from jaxsl.paper import games as paper_games
-from jaxsl.precision import float64
-from jaxsl.simulation.chase import limit_cycles
 
 START = [1.7, 1.7, 1.5, 1.0]
 

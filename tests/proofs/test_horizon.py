@@ -10,7 +10,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.language.examples import examples
+from jaxsl.model.files.examples import examples
 
 
 def pendulum_flow():

@@ -16,7 +16,7 @@ MODES = 3
 @pytest.fixture(autouse=True)
 def no_adversary(monkeypatch):
     """Here an impossible cell must fail with no disturbance too. Hostile refutations have tests of their own."""
-    monkeypatch.setattr("jaxsl.routes.adversary.applies", lambda *_: False)
+    monkeypatch.setattr("jaxsl.design.refuting.applies", lambda *_: False)
 
 
 def random_problem(size, nonlinear, seed, kind, samples=24):

@@ -12,15 +12,14 @@ from random_games import good, having, hopeful, random_boxes
 
 import jaxsl
 from jaxsl import Box, Game, Goal, Player, System
-from jaxsl.grid import cells, windows
-from jaxsl.grid.boxes import DOOMED, UNBOUNDED
-from jaxsl.grid.placement import placement_on
+from jaxsl.abstraction.grid import cells, tables, windows
+from jaxsl.abstraction.grid.boxes import DOOMED, UNBOUNDED
+from jaxsl.app.simulation.referee import Referee
 from jaxsl.model.grid import Grid
-from jaxsl.monitor import Monitor
-from jaxsl.precision import float64
-from jaxsl.proofs import tables
+from jaxsl.numerics.placement import placement_on
+from jaxsl.numerics.precision import float64
 from jaxsl.proofs.board import Board
-from jaxsl.simulation.referee import Referee
+from jaxsl.runtime.monitor import Monitor
 
 PILLAR = ["evader.avoid=[{center=[0,0],radius=0.01}]", "start.pursuer.x=[-2,2]"]
 RULES_AND_SIGHTS = list(itertools.product(["escapes", "loses"], [False, True]))

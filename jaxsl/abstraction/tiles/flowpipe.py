@@ -1,0 +1,109 @@
+"""Follows boxes of states through their moves, and notes what becomes of them on the way."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsl.abstraction.tiles.faces import Faces
+from jaxsl.abstraction.tiles.setting import Setting
+from jaxsl.model.problem import Problem
+from jaxsl.numerics.arithmetic import Interval
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.zonotopes import zonotope
+from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
+from jaxsl.reach.zonotopes.families import Families
+from jaxsl.reach.zonotopes.zonotope import BoxFlow, Frames, Zonotope
+
+_NUMBERS = 1 << 21  # The most that the frames of one call may hold.
+
+
+class Flowpipes(NamedTuple):
+    """The last axis counts the boxes. "Throughout" means at all times or at the sampling instants, as the goal asks."""
+
+    sets: Zonotope
+    box: Interval
+    """Holds the states now."""
+    safe: np.ndarray
+    """All were safe throughout."""
+    kept: np.ndarray
+    """All were in the target throughout."""
+    doomed: np.ndarray
+    """All have been unsafe at one instant."""
+    met: np.ndarray
+    """Some may have been in the target, before they were doomed, at a sampling instant between the first and now."""
+    periods: int = 0
+
+    def take(self, boxes: np.ndarray) -> "Flowpipes":
+        return Flowpipes(*jax.tree.map(lambda part: part[..., boxes], self[:-1]))._replace(periods=self.periods)
+
+
+@dataclasses.dataclass(frozen=True)
+class Propagator:
+    setting: Setting
+    flow: BoxFlow
+    faces: Faces
+    check: Callable[..., None] = lambda *_: None
+    """Called every so often, with the boxes and the periods that are followed next, if any. It may raise."""
+
+    @staticmethod
+    def of(
+        problem: Problem, dynamics: Dynamics, pace: Pace, devices: tuple[jax.Device, ...], check: Callable[..., None]
+    ) -> "Propagator":
+        families = Families.of(dynamics)
+        flow = box_flow(problem, dynamics, families, pace, devices)
+        return Propagator(Setting(problem), flow, Faces(problem, families), check)
+
+    def start(self, boxes: Interval) -> Flowpipes:
+        setting = self.setting
+        flags = setting.safe(boxes), setting.in_target(boxes), setting.unsafe(boxes), np.zeros(boxes.lo.shape[1], bool)
+        return Flowpipes(zonotope.of_boxes(boxes), boxes, *flags)
+
+    def advance(self, flowpipes: Flowpipes, modes: np.ndarray, periods: int) -> Flowpipes:
+        """Hold each box's mode for that many periods."""
+        size = len(flowpipes.box.lo)
+        if len(modes) > (at_once := max(_NUMBERS // (4 * size * size * self.flow.frames_per_period), 64)):
+            chunks = np.array_split(np.arange(len(modes)), -(-len(modes) // at_once))
+            parts = [self.advance(flowpipes.take(own), modes[own], periods)[:-1] for own in chunks]
+            whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+            return Flowpipes(*whole)._replace(periods=flowpipes.periods + periods)
+        most = max(_NUMBERS // max(flowpipes.box.lo.size, 1 << 11) // self.flow.frames_per_period, 1)
+        for first in range(0, periods if len(modes) else 0, most):
+            self.check(len(modes), min(most, periods - first))
+            flowpipes = self._advanced(flowpipes, modes, min(most, periods - first))
+        return flowpipes
+
+    def held(self, boxes: Interval, modes: np.ndarray, holds: np.ndarray) -> Flowpipes:
+        """Each box after its own number of periods. A box that is no longer certainly safe is left where it is."""
+        result = jax.tree.map(np.array, self.start(boxes)[:-1])
+        going, flowpipes = np.arange(len(modes)), Flowpipes(*result)
+        for hold in np.unique(holds).tolist():
+            goes_on = flowpipes.safe & (holds[going] >= hold)
+            going, flowpipes = going[goes_on], flowpipes.take(goes_on)
+            flowpipes = self.advance(flowpipes, modes[going], hold - flowpipes.periods)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(flowpipes[:-1]), strict=True):
+                whole[..., going] = part
+        return Flowpipes(*result)
+
+    def _advanced(self, old: Flowpipes, modes: np.ndarray, periods: int) -> Flowpipes:
+        setting, frames = self.setting, self.flow.frames_per_period
+        sets, passed = self.flow.advance(old.sets, modes, periods * frames)
+        end, swept = passed = Frames(*(Interval(*(np.moveaxis(side, 1, 0) for side in boxes)) for boxes in passed))
+        self.faces.clip(old.box, modes, passed)
+        sampled = Interval(*(side[:, frames - 1 :: frames] for side in end))
+        continuous = setting.problem.goal.continuous
+        watched = swept if continuous else sampled
+        unsafe = setting.unsafe(end if continuous else sampled).reshape(periods, -1, len(modes)).any(1)
+        doomed = np.logical_or.accumulate(np.vstack([old.doomed, unsafe]))
+        visits = np.vstack([~setting.off_target(old.box) & (old.periods > 0), ~setting.off_target(sampled)])
+        return Flowpipes(
+            sets,
+            Interval(end.lo[:, -1], end.hi[:, -1]),
+            safe=old.safe & setting.safe(watched).all(0),
+            kept=old.kept & setting.in_target(watched).all(0) if old.kept.any() else old.kept,
+            doomed=doomed[-1],
+            met=old.met | (visits & ~doomed)[:-1].any(0),
+            periods=old.periods + periods,
+        )

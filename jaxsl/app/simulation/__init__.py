@@ -1,0 +1,1 @@
+"""Closed loops, on integrators that share nothing with the tables."""

@@ -1,0 +1,1 @@
+"""Many runs of one problem, over values for its keys."""

@@ -1,4 +1,0 @@
-"""Thin commands over the public API.
-
-No proof depends on this folder.
-"""

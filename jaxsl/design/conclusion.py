@@ -1,0 +1,85 @@
+"""What a result says besides its verdict: the advice, the assumptions and the figures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsl.design import causes as model_causes
+from jaxsl.design.pairings import may_suggest_tiles
+from jaxsl.design.schedule import Judged, Standing
+from jaxsl.design.settings import Settings
+from jaxsl.design.supervision import Stop
+from jaxsl.model.claim import Claim
+from jaxsl.model.problem import Problem
+from jaxsl.runtime.invocation import option
+
+_FILIPPOV = "Where the dynamics jump, the solutions are Filippov's, sliding included."
+
+
+def causes(claim: Claim, settings: Settings) -> list[str]:
+    """What in the model itself would explain that nothing is proved."""
+    if not isinstance(claim, Problem) or settings.method == "paper":
+        return []
+    holds = settings.method == "tiles" or claim.switching is not None
+    holds |= claim.goal.kind == "settle" and settings.cells is None and claim.goal.cost is None
+    return model_causes.of(settings.survey(claim), holds=holds, could_hold=may_suggest_tiles(claim, settings))
+
+
+def advice(claim: Claim, standing: Standing, causes: Sequence[str], stop: Stop | None) -> tuple[str, ...]:
+    best = standing.best
+    if best is not None and best.word == "refuted":
+        risk = "" if claim.goal.risk is None else "the risk, "
+        return (f"No grid can help. Change the problem: the period, the steps, {risk}the sets or the modes.",)
+    empty = best is None or not best.proved or best.outcome.trivial and best.undecided > 0
+    blocked = bool(causes) and empty and (best is None or best.word == "unknown" or claim.start_set is None)
+    sentences = list(best.outcome.notes) if best else []
+    if best is not None and (lack := _lack(claim, best)) is not None:
+        sentences += lack if blocked else [*lack, *standing.advice]
+        if empty and not (causes or standing.advice or best.outcome.notes):
+            sentences.append(_easier(claim))
+    sentences += causes if blocked else standing.limits
+    if stop is not None:
+        sentences.append(stop.sentence(standing, remedy=not blocked))
+    elif standing.upcoming is not None:
+        more = "" if blocked else f" Raise {option('effort')} for it."
+        sentences.append(f"The effort of {standing.effort} was spent before {standing.upcoming}.{more}")
+    return tuple(dict.fromkeys(sentences))
+
+
+def _lack(claim: Claim, best: Judged) -> list[str] | None:
+    """How far the proof got, or None if nothing is lacking."""
+    parts = "tiles" if "tiles" in best.outcome.finding.details else "cells"
+    if best.word != "unknown":
+        unmoved = best.outcome.trivial and claim.start_set is None and best.undecided > 1e-12
+        return [f"Only the {parts} that need no move are won."] if unmoved else None
+    if claim.start_set is None:
+        return []
+    if not best.progress:
+        return ["No state of the start set is proved."]
+    return [f"The claim needs {best.verdict.missing:,} more of the {parts} to be proved."]
+
+
+def _easier(claim: Claim) -> str:
+    changes = ["a wider safe set", *["a larger target"] * (getattr(claim, "target", None) is not None)]
+    changes += ["fewer states"] * (claim.domain.dimension > 4)
+    return (
+        "Nothing is proved yet, and no cause was found in the model. To learn whether more time can help, try an "
+        f"easier claim first: {', or '.join(changes)}."
+    )
+
+
+def assumptions(best: Judged, settings: Settings) -> tuple[str, ...]:
+    surveys = list(settings.surveys.values())
+    jumps = any(survey.dynamics.jumps.any() and not survey.plant.discrete for survey in surveys)
+    return (*best.verdict.controller.assumptions, *[_FILIPPOV] * jumps)
+
+
+def details(claim: Claim, best: Judged) -> dict[str, Any]:
+    """With `start_values`, the least and the most that the controller promises on the start set: cost, or periods."""
+    figures, controller = {**best.outcome.finding.details, **best.outcome.details}, best.verdict.controller
+    if best.verdict.needed is not None and (claim.goal.cost is not None or "most_steps" in figures):
+        promised = controller.values[: controller.partition.size][controller.served & best.verdict.needed]
+        if promised.size and np.isfinite(promised).all():
+            figures["start_values"] = [float(promised.min()), float(promised.max())]
+    return figures

@@ -1,0 +1,113 @@
+"""Which methods, and which route, serve which claim. Most are imported only once chosen, to keep the start quick."""
+
+from jaxsl.design import pace, refuting
+from jaxsl.design.grids import for_feedback
+from jaxsl.design.pairings import against_tiles, require_supported
+from jaxsl.design.refinement import Refinement
+from jaxsl.design.schedule import Attempts, Judged, Method
+from jaxsl.design.settings import Route, Settings
+from jaxsl.errors import InputError
+from jaxsl.model.claim import Claim
+from jaxsl.model.game import Game
+from jaxsl.model.problem import Problem
+
+_GRID_STATES = 5
+"""Up to this many states, a grid is tried before tiles."""
+_HEAD_START = 6 * pace.SECOND
+"""The work for which the main method is left alone. Another one costs time to compile, and most claims need none."""
+
+
+def methods_for(claim: Claim, settings: Settings) -> list[Method]:
+    """The main method comes first."""
+    require_supported(claim, settings)
+    methods = _provers(claim, settings)
+    if isinstance(claim, Problem) and refuting.applies(claim, settings):
+        methods.append(Method(refuting.attempts(claim, settings), share=0.5))
+    return methods
+
+
+def _provers(claim: Claim, settings: Settings) -> list[Method]:
+    """`plan` cannot express a mode that is held for several periods. So tiles hold modes only for `settle`, for
+    switching rules and for `method="tiles"`.
+    """
+    insists = settings.method == "tiles" or getattr(claim, "switching", None) is not None
+    if (obstacle := against_tiles(claim, settings)) is not None and insists:
+        raise InputError(f"{'Tiles' if settings.method == 'tiles' else 'Switching rules'} {obstacle}")
+    grids = _grids(claim, settings)
+    if obstacle is not None or settings.cells is not None and not insists:
+        return [Method(grids)]
+    assert isinstance(claim, Problem)
+    size, held, shared = claim.dimension, insists or claim.goal.kind == "settle", settings.monitor.agree is not None
+    if not insists and size <= _GRID_STATES and (shared or for_feedback.is_hopeless(claim, settings.survey(claim))):
+        return [Method(grids)]
+    tiles = _tiles(claim, settings, held=held)
+    if insists or shared:
+        settings.monitor.agree = None  # Tiles are not split over processes, so each goes its own way.
+        return [Method(tiles)]
+
+    def leaves_some(best: Judged) -> bool:
+        return _leaves_open(claim, best, pace.MUCH * (1 - best.impossible))
+
+    def leaves_much(best: Judged) -> bool:
+        return _leaves_open(claim, best, max(best.proved, 0.1))
+
+    def is_stuck(best: Judged) -> bool:
+        return leaves_much(best) and (best.word == "unknown" or best.outcome.trivial or best.outcome.stalled)
+
+    if size > _GRID_STATES or held and (size > 3 or not settings.survey(claim).dynamics.affine):
+        patience = min(2 ** max(size - 4, 0), 5)
+        return [Method(tiles, is_wanted=leaves_some), Method(grids, patience * _HEAD_START, is_wanted=leaves_much)]
+    # A grid's controller serves `plan` too, so it is waited for longer.
+    return [Method(grids, is_wanted=leaves_some), Method(tiles, (4 if held else 1) * _HEAD_START, is_wanted=is_stuck)]
+
+
+def _leaves_open(claim: Claim, best: Judged, share: float) -> bool:
+    """Whether the claim is open or, with no start set, whether at least that share of the states is undecided."""
+    return best.word == "unknown" or not claim.served_sets and best.undecided >= share
+
+
+def _grids(claim: Claim, settings: Settings) -> Attempts:
+    settings.monitor.label = ""
+    with settings.monitor.stage("constants"):
+        refinement = Refinement(route_for(claim, settings), claim, settings)
+    return (yield from refinement.attempts())
+
+
+def _tiles(problem: Problem, settings: Settings, *, held: bool) -> Attempts:
+    from jaxsl.design.tiles.tile_method import Tiles
+
+    return (yield from Tiles(problem, settings, held=held).attempts())
+
+
+def route_for(problem: Claim, settings: Settings) -> Route:
+    if settings.method == "paper":
+        return _paper_route(problem, settings)
+    if isinstance(problem, Game):
+        from jaxsl.design.grids import for_games
+
+        return for_games.route(problem, settings)
+    assert isinstance(problem, Problem)
+    if problem.system.noise is not None:
+        from jaxsl.design.grids import for_noise
+
+        return for_noise.route(problem, settings)
+    if problem.goal.has_horizon:
+        from jaxsl.design.grids import for_patterns
+
+        return for_patterns.route(problem, settings)
+    if problem.goal.kind == "formula":
+        from jaxsl.design.grids import for_formulas
+
+        return for_formulas.route(problem, settings)
+    return for_feedback.route(problem, settings)
+
+
+def _paper_route(problem: Claim, settings: Settings) -> Route:
+    from jaxsl.design.grids import for_paper
+
+    if isinstance(problem, Game):
+        return for_paper.pursuit_game(problem, settings)
+    assert isinstance(problem, Problem)
+    if not problem.goal.has_horizon:
+        raise InputError(f"The paper has no method for the goal {problem.goal.kind!r}. Use the default method.")
+    return (for_paper.patterns if problem.system.noise is None else for_paper.noise)(problem, settings)

@@ -1,0 +1,68 @@
+"""Refuses what a problem can state but no solver serves, so that nothing in it is ever ignored."""
+
+from collections.abc import Iterator
+
+from jaxsl.design.settings import Settings
+from jaxsl.errors import InputError
+from jaxsl.model.claim import Claim
+from jaxsl.model.game import Game
+from jaxsl.model.plant import Plant
+from jaxsl.model.problem import Problem
+
+
+def require_supported(claim: Claim, settings: Settings) -> None:
+    for refusal in _refusals(claim, settings):
+        raise InputError(refusal)
+
+
+def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
+    assert isinstance(claim, (Problem, Game))
+    goal = claim.goal
+    plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
+    if plants[0].discrete and settings.method == "paper":
+        yield "The paper's method is for continuous time. Use the default method."
+    if goal.cost is not None and plants[0].system.noise is not None:
+        yield "goal.cost is not supported under noise. Remove it, or model the noise as a bounded disturbance."
+    if goal.cost is not None and settings.method == "paper":
+        yield "The paper's method knows no goal.cost. Use the default method."
+    if settings.method == "paper" and goal.stuck_evader != "escapes":
+        yield "The paper's method knows no goal.stuck_evader. Use the default method."
+    if any(plant.system.uncertain is not None for plant in plants):
+        if settings.method == "paper":
+            yield "The paper's method knows no uncertain parameters. Use the default method."
+        if plants[0].system.noise is not None:
+            yield "Uncertain parameters are not supported under noise. Bound their effect as a disturbance instead."
+    if settings.method == "paper" and _has_conditions(claim):
+        yield "The paper's method knows no `where` conditions. Use the default method."
+
+
+def may_suggest_tiles(claim: Claim, settings: Settings) -> bool:
+    """Whether `method="tiles"` would be accepted, and would do something else than the options in force."""
+    tried = settings.method == "tiles" or claim.goal.kind == "settle" and settings.cells is None
+    tried |= claim.goal.kind == "stay" and claim.goal.steps is not None  # No mode is held where periods are counted.
+    return not tried and getattr(claim, "switching", None) is None and against_tiles(claim, settings) is None
+
+
+def against_tiles(problem: Claim, settings: Settings) -> str | None:
+    """The end of a sentence about tiles, if the claim or the options ask for what only a grid serves."""
+    if not isinstance(problem, Problem):
+        return "are not supported in games. Use the default method."
+    if problem.system.noise is not None:
+        return "are not supported under noise. Use the default method, or model the noise as a bounded disturbance."
+    if settings.method == "paper":
+        return "are no part of the paper's method. Use the default one."
+    if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
+        return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
+    if problem.goal.kind == "stay" and problem.goal.steps is not None and problem.switching is not None:
+        return "do not serve 'stay' with steps under [switching]. Remove the steps, or the rules."
+    if problem.goal.cost is not None:
+        return "are not supported with goal.cost. Remove it, or use the default method and no [switching]."
+    return None
+
+
+def _has_conditions(claim: Problem | Game) -> bool:
+    plants: tuple[Plant, ...] = claim.plants if isinstance(claim, Game) else (claim,)
+    regions = [claim.start, *(region for plant in plants for region in (plant.safe, *plant.avoid))]
+    if isinstance(claim, Problem):
+        regions.append(claim.target)
+    return any(region.where for region in regions if region)

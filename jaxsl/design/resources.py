@@ -1,0 +1,112 @@
+"""What each kind of proof costs on a grid of so many cells: the bytes at its peak, in each process, and the work."""
+
+import math
+from collections.abc import Sequence
+
+from jaxsl.abstraction.grid import windows
+from jaxsl.abstraction.grid.tables import Plan
+from jaxsl.design.survey import Survey
+from jaxsl.model.game import Game
+from jaxsl.model.plant import Plant
+from jaxsl.numerics.placement import Placement
+from jaxsl.reach.affine.affine_images import ExactPlan
+from jaxsl.reach.images import BATCH_NUMBERS
+from jaxsl.reach.maps import MapPlan
+from jaxsl.reach.zonotopes.box_flows import Pace
+from jaxsl.reach.zonotopes.patches import PatchPlan
+
+
+def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
+    modes, local, devices = survey.dynamics.modes, len(placement.local), len(placement.devices)
+    tables, kept = 24 * modes + 24, 16 * modes + 10 * steps + 32
+    gathered = 0 if devices == 1 else 12 * modes + 8 * steps * local
+    return _constants(survey, exact) + cells * (max(tables, kept) * local / devices + gathered)
+
+
+def of_feedback(survey: Survey, placement: Placement, cells: float) -> float:
+    tables = 14 * survey.dynamics.modes * len(placement.local) / len(placement.devices)
+    pooled = min(cells * _pooled(survey.plant), 12 * windows.MOST_POOLED)
+    return _constants(survey) + cells * (tables + 32) + pooled * len(placement.local)
+
+
+def of_spending(survey: Survey, cells: float) -> float:
+    """What the recursion with a cost needs beyond `of_feedback`."""
+    return cells * (48 * survey.dynamics.modes + windows.LANES * _pooled(survey.plant))
+
+
+def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
+    pursuer, evader = (plant.system.modes for plant in game.plants)
+    replies = evader * game.goal.pursuer_sees_move
+    split = 16 + sum(map(_pooled, game.plants)) + 2 * max(pursuer, evader) + 3 * replies
+    gathered = 32 + 4 * replies
+    return max(map(_constants, surveys)) + cells * (split * len(placement.local) / len(placement.devices) + gathered)
+
+
+def of_paper_game(game: Game, cells: float) -> float:
+    modes = game.pursuer.system.modes
+    return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
+
+
+def work(survey: Survey, plan: Plan, cells: int, sweeps: int) -> float:
+    """In backups of one cell and mode, which take about 5 ns. It is counted, not timed, so that choices repeat."""
+    size = survey.plant.dimension
+    if isinstance(plan, MapPlan):
+        image = float(survey.dynamics.cost + size**2)
+    elif isinstance(plan, ExactPlan):
+        image = float(plan.legs * size**2)
+    elif isinstance(plan, PatchPlan):
+        legs = plan.legs * float(plan.lattice.counts.prod()) / cells
+        image = 2**plan.pace.frame_halvings * size**2 + 4 * legs * (survey.dynamics.cost + size**3)
+    else:
+        image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20
+    return cells * survey.dynamics.modes * (image + sweeps)
+
+
+def of_round(nodes: int, dimension: int) -> float:
+    """The work of a round of a search on tiles, apart from its pieces. See `work`."""
+    return 1e6 + 100.0 * nodes * dimension
+
+
+def of_piece(nodes: int) -> float:
+    """The work of searching a tree of tiles for one batch of boxes."""
+    return 2e5 + 20.0 * nodes
+
+
+def of_visits(nodes: int) -> float:
+    """The work of taking boxes to that many nodes of a tree, and of the fixed points over what they meet."""
+    return 4e3 + 30.0 * nodes
+
+
+def of_overlaps(pairs: int) -> float:
+    """The bytes for that many pairs of a box and a node."""
+    return 60.0 * pairs
+
+
+def of_period(survey: Survey, pace: Pace, boxes: int) -> float:
+    """The work of following boxes for one period."""
+    size, frames = survey.plant.dimension, 1 if survey.plant.discrete else 1 << pace.frame_halvings
+    if survey.dynamics.affine:
+        return frames * (2e4 + 20.0 * boxes * size**2)
+    legs = 1 if survey.plant.discrete else frames << pace.leg_halvings
+    return 64 * math.ceil(boxes / 64) * (frames * 20.0 * size + legs * (survey.dynamics.cost + 4 * size**3))
+
+
+def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:
+    """The work of moving points with that many coordinates in all, in floating point."""
+    return 1e5 + numbers * (10 + evaluations * survey.dynamics.cost / survey.plant.dimension / 20)
+
+
+def _constants(survey: Survey, exact: bool = True) -> float:
+    """One batch of modes' constants, and compiling the kernels, whose length grows with the states.
+
+    Even the coarsest lattice has three blocks along each axis that is read.
+    """
+    size = survey.plant.dimension
+    if exact and survey.dynamics.affine:
+        return 100.0 * BATCH_NUMBERS + 3e5 * size**3
+    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * size**2) + 3e5 * size**3
+
+
+def _pooled(plant: Plant) -> float:
+    """Per cell, what pooling holds."""
+    return 12 * 2 ** len(plant.periodic) * min(4**plant.dimension / windows.LANES + 1, windows.MOST_WORDS)

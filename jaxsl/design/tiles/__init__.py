@@ -1,0 +1,1 @@
+"""Attempts on tiles: the search for cuts and moves."""

@@ -1,4 +1,0 @@
-"""Writing files safely.
-
-A proof depends on this folder.
-"""

@@ -1,4 +1,0 @@
-"""Where a set of states can be after a move.
-
-A proof depends on this folder.
-"""

@@ -1,4 +1,0 @@
-"""Tables on a uniform grid.
-
-A proof depends on this folder.
-"""

@@ -1,4 +1,0 @@
-"""Problem files and their expressions.
-
-A proof depends on this folder.
-"""

@@ -1,4 +1,0 @@
-"""Proofs with a stated risk.
-
-A proof depends on this folder.
-"""

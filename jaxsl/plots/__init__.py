@@ -1,4 +1,0 @@
-"""Figures. Matplotlib is imported only when one is drawn.
-
-No proof depends on this folder.
-"""

@@ -1,0 +1,1 @@
+"""The exact flow of affine modes, by the matrix exponential."""

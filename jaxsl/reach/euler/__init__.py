@@ -1,0 +1,1 @@
+"""Tubes around the Euler path, from one-sided Lipschitz constants (Le Coënt and Fribourg)."""

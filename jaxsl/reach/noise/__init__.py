@@ -1,0 +1,1 @@
+"""How far noise can carry a state from its noise-free path, but for a stated risk."""

@@ -1,0 +1,1 @@
+"""Zonotopes that are carried along the linearised flow."""

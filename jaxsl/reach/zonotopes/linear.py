@@ -1,0 +1,101 @@
+"""The flow of whole boxes under affine dynamics. A frame is one exact step, so it needs no kernel."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsl.model.plant import Plant
+from jaxsl.numerics import arithmetic as ia
+from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval
+from jaxsl.reach.affine import exponential
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.zonotopes.zonotope import ANY_MODE, Frames, Zonotope, around, center_and_radii, mapped, padded, times
+
+_CHUNK = 1 << 20
+
+
+class _Map(NamedTuple):
+    """x ↦ M·x + c, where M and c are known within errors. The last axis counts modes, or sets."""
+
+    matrix: np.ndarray
+    matrix_error: np.ndarray
+    offset: np.ndarray
+    offset_error: np.ndarray
+
+    @staticmethod
+    def of(matrices: Interval, offsets: Interval) -> "_Map":
+        """The errors take in the rounding of M·x + c: of each term as a product, and then in the sums."""
+        rounding = (offsets.lo.shape[-1] + 1) * ARITHMETIC_PAD
+        (matrix, matrix_error), (offset, offset_error) = (
+            exponential.middle_and_radius(_by_mode(table)) for table in (matrices, offsets)
+        )
+        return _Map(matrix, matrix_error + rounding * abs(matrix), offset, offset_error + rounding * abs(offset))
+
+    def take(self, modes: np.ndarray) -> "_Map":
+        return _Map(*(part[..., modes] for part in self))
+
+    def of_points(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The images, and their errors."""
+        return times(self.matrix, points) + self.offset, padded(
+            times(self.matrix_error, abs(points)) + self.offset_error
+        )
+
+    def on(self, own: "_Map", free: np.ndarray, center: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(p, d) such that each x of a set goes to within d of p + M·(x − y), for the set's `own` M.
+
+        For the sets that are `free` to take any mode, the hull of the modes' images of y is far smaller than its image
+        under the hull of their matrices.
+        """
+        image, error = own.of_points(center)
+        for part in np.array_split(free, 1 + len(free) * self.offset.size // _CHUNK) if free.size else ():
+            images = around(*self.take(np.arange(self.offset.shape[-1] - 1)[:, None]).of_points(center[:, None, part]))
+            image[:, part], error[:, part] = center_and_radii(Interval(images.lo.min(1), images.hi.max(1)))
+        return image, padded(error + times(own.matrix_error, radii))
+
+
+def _by_mode(table: Interval) -> Interval:
+    """Modes along the last axis, and after them their hull, which ANY_MODE picks."""
+    lo, hi = np.concatenate([table.lo, table.lo.min(0)[None]]), np.concatenate([table.hi, table.hi.max(0)[None]])
+    return Interval(np.moveaxis(lo, 0, -1), np.moveaxis(hi, 0, -1))
+
+
+class LinearFlow:
+    """`frames_per_period` must be a power of two, so that a frame's length is exact."""
+
+    def __init__(self, plant: Plant, dynamics: Dynamics, frames_per_period: int, units: np.ndarray) -> None:
+        self.frames_per_period, self.units = frames_per_period, units
+        jacobian, constant, pushed = exponential.centred(dynamics, plant.disturbance)
+        self.field = _Map.of(jacobian, constant)
+        if plant.discrete:
+            self.step, self.partial = self.field, None
+        else:
+            step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
+            self.step, self.partial = _Map.of(step.transition, step.offset), _by_mode(step.partial)
+            pushed = step.pushed
+        self.pushed = _by_mode(ia.point(pushed)).hi
+
+    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Frames]:
+        step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)
+        centers, radii = [sets.center], [sets.radii]
+        for _ in range(frames):
+            center, error = self.step.on(step, free, sets.center, radii[-1])
+            sets = mapped(sets, center, step.matrix, error + pushed, self.units)
+            centers.append(sets.center)
+            radii.append(sets.radii)
+        center, radius = np.stack(centers, axis=1), np.stack(radii, axis=1)
+        end = around(center[:, 1:], radius[:, 1:])
+        swept = end if self.partial is None else self._swept(self.partial, center[:, :-1], radius[:, :-1], modes)
+        return sets, Frames(*(Interval(*np.swapaxes(box, 1, 2)) for box in (end, swept)))
+
+    def _swept(self, partials: Interval, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
+        """x(t) = x(0) + Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed. Arrays have the shape (n, frames, sets)."""
+        field, partial = self.field.take(modes[None]), Interval(*(end[..., None, modes] for end in partials))
+        rate, error = field.of_points(center)
+        rates = around(rate, padded(error + times(abs(field.matrix) + field.matrix_error, radii)))
+        rising, falling = np.maximum(rates.hi, 0), np.maximum(-rates.lo, 0)
+        # Ψ(0) = 0, so each entry of `partial` runs from at most 0 to at least 0.
+        gains, losses = np.maximum(partial.hi, 0), np.maximum(-partial.lo, 0)
+        pushed = self.pushed[:, None, modes]
+        up = padded(np.maximum(gains * rising, losses * falling).sum(1) + pushed + radii)
+        down = padded(np.maximum(gains * falling, losses * rising).sum(1) + pushed + radii)
+        return Interval(around(center, down).lo, around(center, up).hi)

@@ -1,0 +1,110 @@
+"""Each term of the enclosures of whole boxes, on a flow where it alone keeps the exact path inside."""
+
+from fractions import Fraction
+
+import jax
+import mpmath
+import numpy as np
+import pytest
+
+from jaxsl import Box, Goal, Problem, System
+from jaxsl.abstraction.tiles.faces import Faces
+from jaxsl.abstraction.tiles.flowpipe import Propagator
+from jaxsl.abstraction.tiles.setting import Setting
+from jaxsl.numerics.arithmetic import Interval
+from jaxsl.numerics.precision import float64
+from jaxsl.reach import dynamics
+from jaxsl.reach.zonotopes import zonotope
+from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
+from jaxsl.reach.zonotopes.families import Families
+from jaxsl.reach.zonotopes.zonotope import ANY_MODE
+
+
+def propagator(field, inputs, period, size=1, disturbance=0.0, reach=100):
+    safe = Box([-reach] * size, [reach] * size)
+    problem = Problem(
+        system=System(field, inputs), period=period, safe=safe, disturbance=disturbance, goal=Goal("stay")
+    )
+    fields = dynamics.of_plant(problem)
+    families = Families.of(fields)
+    flow = box_flow(problem, fields, families, Pace(0, 0, np.ones(size)), tuple(jax.devices()[:1]))
+    return Propagator(Setting(problem), flow, Faces(problem, families))
+
+
+def carried(flow, low, high, mode=0, frames=1):
+    sets = zonotope.of_boxes(Interval(np.array(low, float)[:, None], np.array(high, float)[:, None]))
+    return flow.advance(sets, np.array([mode]), frames)
+
+
+def quadratic(x, u):
+    return u[0] + u[1] * x + u[2] * x**2
+
+
+@pytest.mark.parametrize(
+    ("numbers", "low", "high", "disturbance", "looseness"),
+    [
+        pytest.param((0, 1, 0), 1, 1, 0, 1e-3, id="the series' defect"),
+        pytest.param((1, 0, 1), 0, 0, 0, 2e-2, id="the slope's change along the path"),
+        pytest.param((0, 0, 0.5), -0.5, 0.5, 0, 0.15, id="the slope's change across the box"),
+        pytest.param((0, 1, 0), 0, 0, 0.1, 2e-3, id="a disturbance, as it is amplified"),
+        pytest.param((1 / 3, 0, 0), 1e9, 1e9, 0, 1e-4, id="the rounding of the centre"),
+    ],
+)
+@float64
+def test_one_leg_holds_the_exact_paths_tightly(numbers, low, high, disturbance, looseness):
+    flow = propagator(quadratic, [numbers], 0.25, disturbance=disturbance).flow
+    _, (end, swept) = carried(flow, [low], [high])
+    with mpmath.workdps(30):
+        least, most = (
+            mpmath.odefun(lambda _, x, w=w: quadratic(x, numbers) + w, 0, mpmath.mpf(start))(0.25)
+            for start, w in ((low, -disturbance), (high, disturbance))
+        )
+        assert least - looseness < end.lo.item() <= least and most <= end.hi.item() < most + looseness
+    assert swept.lo.item() <= min(low, least) and max(high, most) <= swept.hi.item()
+
+
+@float64
+def test_a_leg_that_outruns_its_box_claims_nothing():
+    _, (end, _) = carried(propagator(quadratic, [(0, 0, 1)], 0.25).flow, [5], [5])  # It blows up at t = 0.2.
+    assert np.isnan(end.hi).all()
+
+
+@pytest.mark.parametrize("square", [0, 1e-9])
+@float64
+def test_any_mode_holds_the_extreme_modes(square):
+    field = quadratic if square else lambda x, u: u[0] + u[1] * x
+    _, (end, swept) = carried(propagator(field, [(1, 0.4, square), (-1, -0.4, square)], 0.25).flow, [1], [2], ANY_MODE)
+    least, most = 3.5 * np.exp(-0.1) - 2.5, 4.5 * np.exp(0.1) - 2.5
+    assert swept.lo.item() <= least and end.lo.item() <= least and most <= min(end.hi.item(), swept.hi.item()) < 2.7
+
+
+@float64
+def test_a_rotation_neither_grows_a_box_nor_inflates_what_a_disturbance_adds():
+    flow = propagator(lambda x, u: np.array([[0, 1], [-1, 0]]) @ x, [0], np.pi / 4, 2, [0, 1e-3]).flow
+    sets, (_, swept) = carried(flow, [0.9, -0.1], [1.1, 0.1], frames=80)
+    worst = 0.1 + 1e-3 * 40  # The box after ten turns, and the integral of |sin|.
+    assert np.all((worst <= sets.radii) & (sets.radii < 0.1 + 1e-3 * 80))
+    assert np.all(swept.hi[[0, 7], 0] >= np.hypot(1.1, 0.1))  # A corner passes the axis within those frames.
+
+
+@float64
+def test_an_affine_step_allows_for_rounding():
+    sets, _ = carried(propagator(lambda x, u: 0 * x + u, [1 / 3], 0.1).flow, [1e9], [1e9], frames=3)
+    assert sets.box.lo.item() < Fraction(1e9) + 3 * Fraction(1 / 3) * Fraction(0.1) < sets.box.hi.item()
+
+
+@pytest.mark.parametrize(
+    ("rate", "disturbance", "safe"), [(-0.1, 0.0999, True), (-0.1, 0.1001, False), (1e-9, 0, False)]
+)
+@float64
+def test_a_face_holds_only_against_all_of_the_disturbance(rate, disturbance, safe):
+    own = propagator(lambda x, u: 1 - x + u, [rate], 0.01, disturbance=disturbance, reach=1)
+    flowpipes = own.advance(own.start(Interval(np.array([[0.5]]), np.array([[1.0]]))), np.array([0]), 2)
+    assert flowpipes.safe.item() == safe
+
+
+@float64
+def test_the_rounding_of_the_centre_is_allowed_for_as_it_adds_up():
+    """Each leg rounds the same way, and soon by more than the last box is padded."""
+    sets, _ = carried(propagator(quadratic, [(1 / 3, 0, 0)], 0.25).flow, [1e9], [1e9], frames=2000)
+    assert sets.box.lo.item() <= Fraction(1e9) + 500 * Fraction(1 / 3) <= sets.box.hi.item()
