@@ -1,4 +1,4 @@
-"""Speed and memory of every stage, and how they scale. It prints the tables of docs/benchmarks.md.
+"""Speed and memory of every stage, and how they scale. It prints the tables of docs/reference/benchmarks.md.
 
 python experiments/benchmark.py [--plot docs/images/scaling.png] [--largest] [--quick]
 """

@@ -1,4 +1,4 @@
-"""Draws the pictures of docs/gallery.md, the README and the tutorial. All of them take some minutes.
+"""Draws the pictures of docs/how-to/gallery.md, the README and the tutorial. All of them take some minutes.
 
 python experiments/gallery.py [NAME ...] [--out docs/images] [--keep DIR]
 """

@@ -1,4 +1,4 @@
-"""Each limit of docs/problem-file.md, approached from below, beside a usual size and ten times that.
+"""Each limit of docs/reference/problem-file.md, approached from below, beside a usual size and ten times that.
 
 python experiments/limits.py [CASE ...]
 

@@ -1,4 +1,4 @@
-"""Switching controllers with proofs, on JAX. docs/api.md describes these names; everything else is internal.
+"""Switching controllers with proofs, on JAX. docs/reference/api.md describes these names; everything else is internal.
 
 Names load on first use, so that the command line starts without importing JAX.
 """

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. docs/problem-file.md lists them."""
+"""Sizes past which input is refused at once. docs/reference/problem-file.md lists them."""
 
 FILE_BYTES = 1 << 20
 EXPRESSION_DEPTH = 100

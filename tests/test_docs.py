@@ -15,7 +15,7 @@ import pytest
 import jaxsl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RELAY = """
 jaxsl() { printf '%s\\0' "$@" >&ASK; echo >&ASK; read -r status; cat .stdout; cat .stderr >&2; return "$status"; }
 """
@@ -37,7 +37,7 @@ def in_bash(script, call):
     return shell.returncode, Path("log.out").read_text("utf-8"), Path("log.err").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: "/".join(page.relative_to(ROOT).parts[1:]) or page.name)
 def test_snippets_run_and_links_lead_somewhere(page, call):
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
@@ -59,6 +59,6 @@ def test_snippets_run_and_links_lead_somewhere(page, call):
 
 
 def test_every_public_name_and_page_is_documented():
-    api, readme = (ROOT / "docs" / "api.md").read_text("utf-8"), PAGES[0].read_text("utf-8")
+    api, readme = (ROOT / "docs/reference/api.md").read_text("utf-8"), PAGES[0].read_text("utf-8")
     assert all(f"`{name}" in api and getattr(jaxsl, name).__doc__ for name in jaxsl.__all__)
-    assert all(f"docs/{page.name}" in readme for page in PAGES[1:])
+    assert all(page.relative_to(ROOT).as_posix() in readme for page in PAGES[1:])

@@ -56,7 +56,8 @@ def test_tests_lie_in_folders_named_like_the_source():
 
 
 def test_the_functions_that_the_guarantees_name_exist():
-    named = re.findall(r"`(\w+(?:\.\w+)+)\.(\w+)`", (ROOT / "docs" / "guarantees.md").read_text("utf-8"))
+    theory = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "theory").glob("*.md"))
+    named = re.findall(r"`(\w+(?:\.\w+)+)\.(\w+)`", theory)
     assert len(named) > 20
     for module, function in named:
         assert f"def {function}(" in (PACKAGE / f"{module.replace('.', '/')}.py").read_text("utf-8"), (module, function)

@@ -1,4 +1,4 @@
-"""A second proof of a controller's claim, from its file alone. docs/verify.md is the guide to it.
+"""A second proof of a controller's claim, from its file alone. docs/how-to/verify.md is the guide to it.
 
 It imports nothing else of jaxsl, and no JAX. Whatever is computed on real numbers is computed by Arb. Floats are only
 compared, or serve as guesses, and integers are exact. Read it in this order:

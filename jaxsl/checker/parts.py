@@ -1,4 +1,4 @@
-"""The cells or tiles, and which of them a box meets. docs/controller-file.md says how they are numbered."""
+"""The cells or tiles, and which of them a box meets. docs/reference/controller-file.md says how they are numbered."""
 
 import bisect
 import math

@@ -1,4 +1,4 @@
-"""Reads and writes a controller's file. docs/controller-file.md describes the format."""
+"""Reads and writes a controller's file. docs/reference/controller-file.md describes the format."""
 
 from typing import Any, BinaryIO
 

@@ -25,7 +25,7 @@ class Player:
     safe: Region
     states: Sequence[str] = ()
     position: Sequence[str] = ()
-    """The states on which capture is measured. docs/games.md says when they may be left out."""
+    """The states on which capture is measured. docs/how-to/games.md says when they may be left out."""
     avoid: Sequence[Region] = ()
     periodic: Sequence[str] = ()
     disturbance: Any = 0.0

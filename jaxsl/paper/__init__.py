@@ -1,4 +1,4 @@
-"""The method as Le Coënt and Fribourg state it, with the repairs that docs/guarantees.md lists.
+"""The method as Le Coënt and Fribourg state it, with the repairs that docs/theory/paper.md lists.
 
     Definition 1, PROC_k        values.py        the value function v_k
     Definition 2                delta.py         the error bound δ

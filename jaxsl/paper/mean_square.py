@@ -1,4 +1,4 @@
-"""The paper's mean-square bound for the tamed Euler scheme (Lemma 2 and Theorem 3), repaired as docs/noise.md derives.
+"""The paper's mean-square bound for the tamed Euler scheme (Lemma 2 and Theorem 3), as docs/theory/paper.md repairs it.
 
 Its moments are sampled, so what it gives is an estimate. Norms of g are Frobenius norms.
 """

@@ -1,4 +1,4 @@
-"""A problem as plain data, which the controller file holds for the checker. docs/controller-file.md has the format."""
+"""A problem as plain data, which the controller file holds for the checker (docs/reference/controller-file.md)."""
 
 import base64
 import json

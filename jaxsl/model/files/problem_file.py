@@ -1,4 +1,4 @@
-"""Problem files. docs/problem-file.md describes the keys."""
+"""Problem files. docs/reference/problem-file.md describes the keys."""
 
 import dataclasses
 import os

@@ -63,7 +63,7 @@ def bind(equation: Any, arrays: list[np.ndarray], **overrides: Any) -> list[np.n
 def unsupported(what: str) -> UnsupportedError:
     return UnsupportedError(
         f"The dynamics use the primitive '{what}', which jaxsl cannot enclose. Rewrite that part with the operations "
-        "in docs/api.md, or pass allow_estimates=True to go on without a proof."
+        "in docs/reference/api.md, or pass allow_estimates=True to go on without a proof."
     )
 
 
