@@ -82,6 +82,31 @@ class Goal:
         return self.kind in ("reach", "recur")
 
     @property
+    def remains(self) -> bool:
+        """Whether the state must remain in a set: the safe set for `stay`, and in the end the target for `settle`."""
+        return self.kind in ("stay", "settle")
+
+    @property
+    def remains_for_ever(self) -> bool:
+        """Whether it must remain there with no end, so that a proof needs an invariant set."""
+        return self.remains and self.steps is None
+
+    @property
+    def remains_for_steps(self) -> bool:
+        """Whether this is `stay` for a given number of periods."""
+        return self.remains and self.steps is not None
+
+    @property
+    def arrives(self) -> bool:
+        """Whether feedback must bring the state to the target, at an instant of its choice: `eventually`, `settle`."""
+        return self.kind in ("eventually", "settle")
+
+    @property
+    def repeats(self) -> bool:
+        """Whether one pattern follows another for ever, so that the target must be proved as a start set too."""
+        return self.kind == "recur"
+
+    @property
     def continuous(self) -> bool:
         """Whether safety binds between the sampling instants too."""
         return self.safety == "continuous" and not vars(self).get("_discrete")

@@ -167,6 +167,6 @@ def _risks(problem: Problem) -> list[str]:
     if (risk := problem.goal.risk) is None:
         return []
     sentences = [f"The system has noise, so each pattern succeeds with probability at least 1 - {risk:g}."]
-    if problem.goal.kind == "recur":
+    if problem.goal.repeats:
         sentences.append(f"The risk adds up over patterns: over n of them, it is at most n * {risk:g}.")
     return sentences

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsl.abstraction.tiles.flowpipe import Propagator
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.proofs.adversary import Plays
 from jaxsl.proofs.tile_refutation import Refutation
 from jaxsl.reach.zonotopes.box_flows import Pace
@@ -37,7 +37,7 @@ def against_one_play(
     if trial.tiles.size and problem.goal.has_horizon:
         found.of_patterns(trial.tiles)
         if trial.pattern_by_pattern.size:
-            found.of_each_pattern(trial.pattern_by_pattern, Schedule(problem))
+            found.of_each_pattern(trial.pattern_by_pattern, SwitchingAutomaton(problem))
     elif trial.tiles.size:
         found.follow(trial.tiles, trial.holds)
         found.of_feedback(won)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.abstraction.tiles.overlaps import Overlaps
 from jaxsl.abstraction.tiles.tree import Tree, columns, extended
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.numerics.arithmetic import Interval
 
 _AT_ONCE = 1 << 14
@@ -45,17 +45,17 @@ class Images(NamedTuple):
 class FeedbackProof:
     """The arrays have an entry per node."""
 
-    def __init__(self, propagator: Propagator, schedule: Schedule, tree: Tree) -> None:
-        self.propagator, self.schedule, self.tree = propagator, schedule, tree
+    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, tree: Tree) -> None:
+        self.propagator, self.rules, self.tree = propagator, rules, tree
         self.goal = propagator.setting.problem.goal
         self._values = np.zeros(0)
         self.chosen = np.zeros((3, 0), np.int32)
         """The mode, the hold and the next memory of each won tile."""
         self.shielded: list[tuple[np.ndarray, np.ndarray]] = []
         """Some won tiles, and which modes are safe on each."""
-        modes = np.arange(schedule.system.modes)
-        self.memory_after = schedule.remember(schedule.of_holds(np.zeros_like(modes), modes, np.ones_like(modes))[1])
-        tree.plant(len(schedule.memories))
+        modes = np.arange(rules.system.modes)
+        self.memory_after = rules.remember(rules.of_holds(np.zeros_like(modes), modes, np.ones_like(modes))[1])
+        tree.plant(len(rules.memories))
 
     @property
     def values(self) -> np.ndarray:
@@ -76,7 +76,7 @@ class FeedbackProof:
 
     def images(self, moves: Moves) -> Images:
         setting, tree = self.propagator.setting, self.tree
-        legal = self.schedule.of_holds(tree.memory[moves.tiles], moves.modes, moves.holds)[0] & (moves.modes >= 0)
+        legal = self.rules.of_holds(tree.memory[moves.tiles], moves.modes, moves.holds)[0] & (moves.modes >= 0)
         flowpipes = self.propagator.held(setting.blurred(tree.boxes(moves.tiles)), moves.modes, moves.holds)
         box = setting.blurred(flowpipes.box)
         safe = legal & flowpipes.safe & tree.holds(box)
@@ -116,12 +116,12 @@ class FeedbackProof:
     def shield(self, tiles: np.ndarray) -> None:
         """For `stay`: note the safe modes of those of these tiles that are won. They stay safe as more tiles are."""
         tiles = np.sort(tiles[self.won[tiles]])
-        parts = np.array_split(tiles, 1 + len(tiles) * self.schedule.system.modes // _AT_ONCE)
+        parts = np.array_split(tiles, 1 + len(tiles) * self.rules.system.modes // _AT_ONCE)
         self.shielded = [(part, self._safe_modes(part)) for part in parts if part.size]
 
     def _safe_modes(self, tiles: np.ndarray) -> np.ndarray:
         """Which modes, applied for one period, keep each of these won tiles' states in won tiles."""
-        modes, owners = np.divmod(np.arange(self.schedule.system.modes * len(tiles)), len(tiles))
+        modes, owners = np.divmod(np.arange(self.rules.system.modes * len(tiles)), len(tiles))
         images = self.images(Moves(tiles[owners], modes, np.ones_like(modes)))
         safe = images.safe.copy()
         safe[safe] = np.isfinite(self.tree.largest(columns(images.box, safe), images.memory[safe], self.values))

@@ -9,7 +9,7 @@ from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.abstraction.tiles.transitions import Transitions
 from jaxsl.abstraction.tiles.tree import Tree, extended
 from jaxsl.model.automata.automaton import Automaton
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.model.tiling import Tiling
 from jaxsl.proofs import formula
 from jaxsl.proofs.buchi import BuchiGame
@@ -28,9 +28,9 @@ class _Solved(NamedTuple):
 class FormulaProof:
     """A tree of the finished tiling stands for one state of the automaton and one memory of the switching rules."""
 
-    def __init__(self, propagator: Propagator, schedule: Schedule, tree: Tree) -> None:
-        self.setting, self.tree, self.transitions = propagator.setting, tree, Transitions(propagator, schedule, tree)
-        self.problem, self.dwell = propagator.setting.problem, schedule.dwell
+    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, tree: Tree) -> None:
+        self.setting, self.tree, self.transitions = propagator.setting, tree, Transitions(propagator, rules, tree)
+        self.problem, self.dwell = propagator.setting.problem, rules.dwell
         self.automaton = Automaton(self.problem.formula)
         self.solved: _Solved | None = None
 
@@ -65,7 +65,7 @@ class FormulaProof:
 
     @property
     def impossible(self) -> np.ndarray:
-        """The schedule asks a little more than a dwell time does, so with one, only what is unsafe is impossible."""
+        """With a dwell time the rules allow fewer runs than the problem does, so only unsafe tiles are impossible."""
         assert self.solved is not None
         codes = self._codes[0] if self.dwell == 1 else extended(self.solved.mission.safe, len(self.tree), POSSIBLY)
         return codes & POSSIBLY == 0

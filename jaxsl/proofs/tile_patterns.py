@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsl.abstraction.tiles.flowpipe import Flowpipes, Propagator
 from jaxsl.abstraction.tiles.tree import Tree, columns, extended
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.norm import Norm
 from jaxsl.reach.zonotopes.zonotope import center_and_radii, padded
@@ -29,8 +29,8 @@ class Won(NamedTuple):
 class PatternProof:
     """For `recur`, each memory that a pattern leads to gets a tree, whose tiles must be won where patterns end."""
 
-    def __init__(self, propagator: Propagator, schedule: Schedule, tree: Tree) -> None:
-        self.propagator, self.schedule, self.tree = propagator, schedule, tree
+    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, tree: Tree) -> None:
+        self.propagator, self.rules, self.tree = propagator, rules, tree
         self.problem = propagator.setting.problem
         assert self.problem.target is not None
         self.norm = Norm(np.diag(1 / self.problem.within_safe(self.problem.target).bounds.widths))
@@ -58,7 +58,7 @@ class PatternProof:
         propagator, tree, setting = self.propagator, self.tree, self.propagator.setting
         if len(patterns) != self.problem.goal.steps or patterns.min(initial=0) < 0:
             raise AssertionError("A pattern has a mode for each step.")
-        legal, turn = self.schedule.of_patterns(tree.memory[tiles], patterns)
+        legal, turn = self.rules.of_patterns(tree.memory[tiles], patterns)
         flowpipes = propagator.start(setting.blurred(tree.boxes(tiles)))
         tubes = [center_and_radii(flowpipes.box)]
         for modes in patterns:
@@ -66,8 +66,7 @@ class PatternProof:
             tubes.append(center_and_radii(flowpipes.box))
         wins = np.flatnonzero(legal & flowpipes.safe & setting.in_target(flowpipes.box) & ~self.won[tiles])
         wins = wins[np.unique(tiles[wins], return_index=True)[1]]
-        recurs = self.problem.goal.kind == "recur"
-        memory = self.schedule.remember(turn.take(wins)) if recurs else np.zeros(len(wins), np.int32)
+        memory = self.rules.remember(turn.take(wins)) if self.problem.goal.repeats else np.zeros(len(wins), np.int32)
         centers, radii = (np.stack(part)[..., wins] for part in zip(*tubes, strict=True))
         lengths = padded(self.norm.of_half_widths(np.swapaxes(radii, 1, 2)))
         self.records.append(
@@ -76,5 +75,5 @@ class PatternProof:
             )
         )
         self._won[tiles[wins]] = True
-        tree.plant(len(self.schedule.memories))
+        tree.plant(len(self.rules.memories))
         return flowpipes

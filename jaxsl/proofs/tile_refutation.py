@@ -14,7 +14,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.flowpipe import Flowpipes, Propagator
 from jaxsl.abstraction.tiles.overlaps import Overlaps
 from jaxsl.abstraction.tiles.tree import Tree, extended
-from jaxsl.model.automata.switching_automaton import Schedule, Turn
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton, Turn
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
 
@@ -64,15 +64,15 @@ class Refutation:
         flowpipes = self.propagator.advance(flowpipes, np.full(len(tiles), ANY_MODE), self.goal.steps or 0)
         self._rule_out(tiles[self._hopeless(flowpipes)])
 
-    def of_each_pattern(self, tiles: np.ndarray, schedule: Schedule) -> None:
+    def of_each_pattern(self, tiles: np.ndarray, rules: SwitchingAutomaton) -> None:
         """The same for each pattern that the rules allow, one by one. The dwell time binds within the pattern."""
         flowpipes, owners = self.propagator.start(self.tree.boxes(tiles)), np.arange(len(tiles))
-        turn = schedule.turn(np.zeros_like(owners))
+        turn = rules.turn(np.zeros_like(owners))
         for step in range(self.goal.steps or 0):
-            parents, modes = np.nonzero(schedule.allowed(turn, step) & ~flowpipes.doomed[:, None])
+            parents, modes = np.nonzero(rules.allowed(turn, step) & ~flowpipes.doomed[:, None])
             owners, flowpipes = owners[parents], self.propagator.advance(flowpipes.take(parents), modes, 1)
             # The first mode is no switch, so it may be left at once.
-            turn = schedule.after(turn.take(parents), modes, step) if step else Turn(modes, np.zeros_like(modes))
+            turn = rules.after(turn.take(parents), modes, step) if step else Turn(modes, np.zeros_like(modes))
         self._rule_out(np.delete(tiles, owners[~self._hopeless(flowpipes)]))
 
     def _hopeless(self, flowpipes: Flowpipes) -> np.ndarray:

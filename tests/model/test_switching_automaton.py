@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from jaxsl import Box, Goal, Problem, Switching, System
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 
 
 def schedule_of(goal, dwell, table):
     rules = [lambda u, last: bool(table[int(last), int(u)])]
     system = System(lambda x, u: 0 * x + u, inputs=range(len(table)))
     sets = {"safe": Box([0], [1]), "target": Box([0], [1])}
-    return Schedule(Problem(system=system, period=1, goal=goal, switching=Switching(dwell, rules), **sets))
+    return SwitchingAutomaton(Problem(system=system, period=1, goal=goal, switching=Switching(dwell, rules), **sets))
 
 
 def assert_legal(modes, dwell, table):

@@ -12,7 +12,7 @@ from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
 from jaxsl.abstraction.grid.fixed_points import Reached
 from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.abstraction.tiles.tree import Tree
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.numerics.arithmetic import Interval
 
 _AT_ONCE = 1 << 15
@@ -34,10 +34,10 @@ class _Moves(NamedTuple):
 class Transitions:
     """Arrays have an entry per node of the tree. Call `update` after cutting tiles."""
 
-    def __init__(self, propagator: Propagator, schedule: Schedule, tree: Tree) -> None:
-        self.propagator, self.schedule, self.tree = propagator, schedule, tree
-        self.memory_after = schedule.closure()
-        tree.plant(len(schedule.memories))
+    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, tree: Tree) -> None:
+        self.propagator, self.rules, self.tree = propagator, rules, tree
+        self.memory_after = rules.closure()
+        tree.plant(len(rules.memories))
         nothing = np.zeros(0, np.int32)
         self.moves, self.known = _Moves(nothing, nothing, tree.boxes(nothing), nothing, nothing > 0), 0
 
@@ -69,7 +69,7 @@ class Transitions:
             if np.array_equal(codes, grown):
                 break
             codes = grown
-        return Reached(codes, steps, ranks.astype(np.min_scalar_type(self.schedule.system.modes + 1)), sweeps)
+        return Reached(codes, steps, ranks.astype(np.min_scalar_type(self.rules.system.modes + 1)), sweeps)
 
     def _best_moves(self, codes: np.ndarray) -> np.ndarray:
         """As a grid's `best_move`. With POSSIBLY flipped, one AND tells "all won" and "none possible"."""
@@ -78,6 +78,6 @@ class Transitions:
             pooled = self.tree.upward(codes ^ np.uint8(POSSIBLY), np.bitwise_and)
             met = np.bitwise_and.reduceat(pooled[self._nodes], self._firsts) ^ np.uint8(POSSIBLY)
             good = moves.safe & (met & CERTAINLY > 0)
-            ranks = np.where(good, self.schedule.system.modes + 1 - moves.modes, met & POSSIBLY > 0)
+            ranks = np.where(good, self.rules.system.modes + 1 - moves.modes, met & POSSIBLY > 0)
             np.maximum.at(best, moves.tiles, ranks.astype(np.int32))
         return best

@@ -23,7 +23,7 @@ _NOTHING_STAYS = "No cell could be shown to stay in the target."
 
 def route(problem: Problem, settings: Settings) -> Route:
     survey, goal, cost = settings.survey(problem), problem.goal, cost_of(problem)
-    if cost is not None or goal.kind == "stay" and goal.steps is not None:
+    if cost is not None or goal.remains_for_steps:
         settings = settings.on_one_device()
     shares = proportions.shares_of(problem, problem.target or problem.safe.bounds)
     needed = proportions.needed_axes(survey, (shares < 1) | (problem.target is None))
@@ -66,7 +66,7 @@ def most_cells(problem: Problem) -> int:
 
 def is_hopeless(problem: Problem, survey: Survey) -> bool:
     """Whether the disturbance seems able to push the state out of the safe set, where it must stay for ever."""
-    return problem.goal.kind in ("stay", "settle") and problem.goal.steps is None and bool(advice.overpowered(survey))
+    return problem.goal.remains_for_ever and bool(advice.overpowered(survey))
 
 
 def box_job(survey: Survey, grid: Grid, settings: Settings, *, continuous: bool) -> Job:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.design.tiles import cuts
 from jaxsl.design.tiles.probe import Probe, Sketch
-from jaxsl.model.automata.switching_automaton import Schedule, Turn
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton, Turn
 from jaxsl.numerics.arithmetic import Interval
 
 _NUMBERS = 1 << 19
@@ -42,9 +42,9 @@ class _Beam(NamedTuple):
 
 
 class BeamSearch:
-    def __init__(self, propagator: Propagator, schedule: Schedule, probe: Probe) -> None:
+    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, probe: Probe) -> None:
         setting, self.check = propagator.setting, propagator.check
-        self.setting, self.schedule, self.probe, self.problem = setting, schedule, probe, setting.problem
+        self.setting, self.rules, self.probe, self.problem = setting, rules, probe, setting.problem
         assert self.problem.target is not None and self.problem.goal.steps is not None
         self.steps, self.target = self.problem.goal.steps, cuts.frame_of(setting, self.problem.target)
         home = self.problem.within_safe(self.target).bounds
@@ -59,7 +59,7 @@ class BeamSearch:
 
     def _successors(self, step: int) -> np.ndarray:
         """Per last mode, the modes that may follow it, and −1 to fill up. Without rules one row serves for all."""
-        table = self.schedule.table(step)[: None if self.schedule.switching.rules else 1]
+        table = self.rules.table(step)[: None if self.rules.switching.rules else 1]
         order = np.argsort(~table, axis=1, kind="stable")[:, : max(table.sum(1).max(), 1)]
         return np.where(np.take_along_axis(table, order, 1), order, -1)
 
@@ -73,7 +73,7 @@ class BeamSearch:
 
     def _search(self, boxes: Interval, memories: np.ndarray, width: int) -> Guesses:
         count, zero = len(memories), np.zeros(len(memories))
-        beam, history = _Beam(Sketch.of(boxes), self.schedule.turn(memories), zero, zero, np.zeros_like(boxes.lo)), []
+        beam, history = _Beam(Sketch.of(boxes), self.rules.turn(memories), zero, zero, np.zeros_like(boxes.lo)), []
         for step in range(self.steps):
             self.check()
             last = step == self.steps - 1
@@ -104,7 +104,7 @@ class BeamSearch:
 
     def _promising(self, beam: _Beam, step: int, count: int, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The successors whose centres do best: their parents, their modes, and whether they only fill up."""
-        table = self.successors(step if self.schedule.switching.reads_step else 0)
+        table = self.successors(step if self.rules.switching.reads_step else 0)
         modes = table[beam.turn.last if len(table) > 1 else np.zeros_like(beam.turn.last)]
         barred = ((modes < 0) | (beam.turn.wait[:, None] > 0) & (modes != beam.turn.last[:, None])).ravel()
         parents, modes = np.repeat(np.arange(len(modes)), modes.shape[1]), np.maximum(modes, 0).ravel()
@@ -132,7 +132,7 @@ class BeamSearch:
         unsafety = np.where(barred, np.inf, np.nan_to_num(out.sum(0), nan=np.inf) + 0.05 * unsafe + center_unsafe)
         return _Beam(
             sketch,
-            self.schedule.after(beam.turn.take(parents), modes, step),
+            self.rules.after(beam.turn.take(parents), modes, step),
             beam.unsafety[parents] + unsafety,
             beam.center_unsafety[parents] + np.where(barred, np.inf, center_unsafe),
             beam.blame[:, parents] + (cuts.blame_for(sketch, out) if out.any() else 0.0),
@@ -140,7 +140,7 @@ class BeamSearch:
 
     def _burdens(self, turn: Turn) -> np.ndarray:
         """A pattern had better leave the next one free, or at least need no new memory."""
-        memory = self.schedule.remember(turn, new=False)
+        memory = self.rules.remember(turn, new=False)
         return 1.0 * (memory != 0) + (memory < 0) + (turn.wait > 0)
 
     def _premature(self, beam: _Beam, boxes: Interval) -> np.ndarray:
@@ -148,7 +148,7 @@ class BeamSearch:
         smaller one takes none if its centre can do without.
         """
         center, count = Interval(beam.sketch.center, beam.sketch.center), boxes.lo.shape[1]
-        bound = (beam.turn.wait > 0) & (self.problem.goal.kind == "recur")
+        bound = (beam.turn.wait > 0) & self.problem.goal.repeats
         free = ~bound & (beam.center_unsafety == 0) & self.setting.in_target(center)
         shares = (boxes.hi - boxes.lo) / self.scale[:, None]
         patient = free.reshape(count, -1).any(1) & (shares.prod(0) > 1 / 64) | (shares.max(0) > 0.3)
@@ -172,7 +172,7 @@ class BeamSearch:
         """A large cost for each place that a better one stands for as well."""
         cells = np.floor(beam.sketch.center / self.scale[:, None] * _LATTICE + self.generator.random((len(box.lo), 1)))
         keys = self.generator.random(len(cells)) @ cells + np.pi * beam.turn.wait
-        if self.schedule.switching.reads_last or self.schedule.dwell > 1:
+        if self.rules.switching.reads_last or self.rules.dwell > 1:
             keys += np.e * beam.turn.last
         order = np.lexsort(((10 * beam.unsafety + self._cost(box, False)).reshape(count, -1), keys.reshape(count, -1)))
         ordered, repeats = np.take_along_axis(keys.reshape(count, -1), order, 1), np.zeros(order.shape)

@@ -62,7 +62,7 @@ class FeedbackSearch:
             self._seek_invariant_box()
         self._scout()
         candidates = self.open & self.at_home
-        if self.proof.goal.kind != "eventually" and 4 * self.new_at_home > np.count_nonzero(candidates):
+        if self.proof.goal.remains and 4 * self.new_at_home > np.count_nonzero(candidates):
             self.new_at_home = 0
             find_invariant(self.proof, self.options, self.scout.home, candidates)
         while self._round():

@@ -33,7 +33,7 @@ class InvariantBox(NamedTuple):
 def settle_in(scout: Scout, tiles: np.ndarray) -> np.ndarray:
     """Cut the tiles around the best box that is found, and win those within it. Gives the tiles."""
     proof, tree = scout.proof, scout.proof.tree
-    if proof.goal.kind == "eventually" or len(tree.low) < _LEAST_STATES or (found := _best(scout)) is None:
+    if not proof.goal.remains or len(tree.low) < _LEAST_STATES or (found := _best(scout)) is None:
         return tiles
     tiles = cuts.around(tree, tiles, found.box.lo[:, 0], found.box.hi[:, 0])
     lo, hi = tree.boxes(tiles)
@@ -68,7 +68,7 @@ def _best(scout: Scout) -> InvariantBox | None:
 def _rests(scout: Scout) -> tuple[np.ndarray, np.ndarray]:
     """The few modes under which the middle of the target comes to rest deepest within it, and where."""
     home = scout.home
-    modes = np.flatnonzero(scout.proof.schedule.table(0).diagonal())
+    modes = np.flatnonzero(scout.proof.rules.table(0).diagonal())
     points = np.repeat(home.center[:, None], len(modes), axis=1)
     if scout.probe.survey.dynamics.affine:
         points = scout.probe.move(points, modes, 1 << 20)

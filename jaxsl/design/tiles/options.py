@@ -85,14 +85,14 @@ class Scout:
         served = setting.blurred(tree.boxes(tiles))
         owners, modes = self._modes(tiles, served)
         sketch, now, options = Sketch.of(served).take(owners), 0, []
-        safe, kept = setting.safe(served)[owners], proof.at_home(tiles)[owners] & (proof.goal.kind != "eventually")
+        safe, kept = setting.safe(served)[owners], proof.at_home(tiles)[owners] & proof.goal.remains
         prospects = None
         for stop in self.stops:
             proof.propagator.check()
             sketch, now = Sketch(self.probe.move(sketch.points, modes, stop - now)), stop
             box = sketch.box(self.probe.blur(stop))
             prospects = prospects or self._prospects(served, owners, sketch, box, kept)
-            safe &= setting.safe(box) & (proof.schedule.table(0)[modes, modes] | (stop == 1))
+            safe &= setting.safe(box) & (proof.rules.table(0)[modes, modes] | (stop == 1))
             owners, modes, sketch, box, kept = (
                 owners[safe],
                 modes[safe],
@@ -125,8 +125,8 @@ class Scout:
 
     def _modes(self, tiles: np.ndarray, served: Interval) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a tile's place and a mode. Of many modes: those that lead nearest home, the extremes, and some."""
-        schedule, size = self.proof.schedule, len(served.lo)
-        allowed = schedule.allowed(schedule.turn(self.proof.tree.memory[tiles]), 0)
+        rules, size = self.proof.rules, len(served.lo)
+        allowed = rules.allowed(rules.turn(self.proof.tree.memory[tiles]), 0)
         if allowed.sum(1).max(initial=0) <= 3 * _MODES:
             return np.nonzero(allowed)  # type: ignore[return-value]
         chosen = np.zeros_like(allowed)

@@ -85,7 +85,7 @@ class PatternSearch:
         if float(self.beam.branching) ** min(self.beam.steps, 64) <= _BRANCHES:
             rest = tiles[~self.refutation.impossible[tiles]]
             worst = rest[np.argsort(-self.center_miss[rest])[: 4 * _BRANCHES // self.beam.branching**self.beam.steps]]
-            self.refutation.of_each_pattern(worst, self.proof.schedule)
+            self.refutation.of_each_pattern(worst, self.proof.rules)
         # After fruitless tries it rests for some rounds.
         self.fruitless = 0 if self.refutation.impossible[tiles].any() else self.fruitless + 1
         self.pause = min(self.fruitless, 4)

@@ -52,7 +52,7 @@ def for_tiles(survey: Survey, propagator: Propagator, finding: Finding) -> list[
             f"Along {names}, the tiles are already narrower than what the disturbance{parameters} and the "
             "measurement error add in a period, so more of them help little. Lower those bounds, or widen the sets."
         )
-    if problem.goal.kind in ("stay", "settle") and problem.dimension > 4 and not finding.controller.served.any():
+    if problem.goal.remains and problem.dimension > 4 and not finding.controller.served.any():
         advice.append(
             "No single mode was found to keep a box within the sets, and with this many states tiles seldom find "
             "another way to stay. 'recur' is easier: give it a target around a steady state, and enough steps to come "

@@ -22,7 +22,7 @@ from jaxsl.design.tiles.formula_search import FormulaSearch
 from jaxsl.design.tiles.options import Scout
 from jaxsl.design.tiles.pattern_search import PatternSearch
 from jaxsl.design.tiles.probe import Probe
-from jaxsl.model.automata.switching_automaton import Schedule
+from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import tile_findings as findings
 from jaxsl.proofs.findings import Finding
@@ -115,19 +115,19 @@ class Tiles:
             yield from (functools.partial(self._for_feedback, first * 4**number) for number in itertools.count())
 
     def _for_patterns(self) -> _Search:
-        tree, schedule = Tree(self.problem, self._count_nodes), Schedule(self.problem)
-        proof, refutation = PatternProof(self.propagator, schedule, tree), Refutation(self.propagator, tree)
-        search = PatternSearch(proof, BeamSearch(self.propagator, schedule, self.probe), refutation)
+        tree, rules = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem)
+        proof, refutation = PatternProof(self.propagator, rules, tree), Refutation(self.propagator, tree)
+        search = PatternSearch(proof, BeamSearch(self.propagator, rules, self.probe), refutation)
         return _Search(search, lambda lost: findings.of_patterns(proof, lost or refutation), refutation)
 
     def _for_formula(self) -> _Search:
-        proof = FormulaProof(self.propagator, Schedule(self.problem), Tree(self.problem, self._count_nodes))
+        proof = FormulaProof(self.propagator, SwitchingAutomaton(self.problem), Tree(self.problem, self._count_nodes))
         return _Search(FormulaSearch(proof, self.survey), lambda _: proof.finding())
 
     def _for_feedback(self, least_tiles: int) -> _Search:
-        tree, schedule, goal = Tree(self.problem, self._count_nodes), Schedule(self.problem), self.problem.goal
-        proof, refutation = FeedbackProof(self.propagator, schedule, tree), Refutation(self.propagator, tree)
-        holds = pacing.holds_for(self.survey, schedule.dwell, goal.steps) if self.held else (1,)
+        tree, rules, goal = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem), self.problem.goal
+        proof, refutation = FeedbackProof(self.propagator, rules, tree), Refutation(self.propagator, tree)
+        holds = pacing.holds_for(self.survey, rules.dwell, goal.steps) if self.held else (1,)
         tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.propagator.setting), least_tiles)
 
         def shield() -> None:

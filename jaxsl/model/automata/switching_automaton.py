@@ -23,7 +23,7 @@ class Turn(NamedTuple):
         return Turn(self.last[sequences], self.wait[sequences])
 
 
-class Schedule:
+class SwitchingAutomaton:
     """The controller's memory, between two moves, is one of the numbered `memories`. Number 0 is the beginning.
 
     Turns that allow the same things share a memory. A mode that has been held for long enough is then forgotten, so
