@@ -99,9 +99,10 @@ class _Parser:
         if depth > limits.FORMULA_DEPTH:
             raise InputError(f"goal.formula is nested more than {limits.FORMULA_DEPTH} deep. Simplify it.")
         if operator := self.take("!", *_TEMPORAL):
-            word, inner = self.typed[len(self.tokens)], self.operand(depth + 1)
+            word, bracketed = self.typed[len(self.tokens)], self.tokens[-1:] == ["("]
+            inner = self.operand(depth + 1)
             if operator != "!" and word != operator and word.isalpha():
-                self._require_clear_reach(word)
+                self._require_clear_reach(word, operator, bracketed=bracketed)
             return Formula(operator, (inner,))
         if self.take("("):
             inner = self.joined(0, depth + 1)
@@ -110,12 +111,13 @@ class _Parser:
             return inner
         return Formula(self.take("true", "false", *self.regions) or self.refuse("a region"))
 
-    def _require_clear_reach(self, word: str) -> None:
+    def _require_clear_reach(self, word: str, operator: str, *, bracketed: bool) -> None:
         """`G a -> b` is `(G a) -> b`, but in English and in PSL `always a -> b` is `always (a -> b)`."""
         following = self.tokens[:-3:-1]
         if len(following) < 2 or not any(following[0] in level for level in _LEVELS):
             return
-        if following[0] in "&|" and (self.typed[len(self.tokens)] == ")" or following[1] in _TEMPORAL):
+        listed = following[1] == operator or following[0] == "&" and {operator, following[1]} == {"F", "G"}
+        if following[0] in "&|" and (bracketed or listed):  # As in "always safe and eventually home".
             return
         joiner = self.typed[len(self.tokens) - 1]
         raise InputError(

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.errors import InputError
+from jaxsl.errors import InputError, warn_of_doubts
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim
 from jaxsl.model.domain import Domain
@@ -17,6 +17,11 @@ from jaxsl.model.sets import Box, Region, with_where
 from jaxsl.model.switching import Switching
 from jaxsl.model.system import Field
 from jaxsl.numerics.precision import float64
+
+_DROPPED = (
+    "The new target replaces the file's, with its `where` conditions. To keep those, give the target as "
+    "Box(..., where=problem.where). To drop them without this warning, pass where=()."
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +62,9 @@ class Problem(Plant, Claim):
     def __post_init__(self) -> None:
         carried = self._unsettle()
         if isinstance(self.where, TargetsOwn) and "where" in carried and "target" not in carried:
-            vars(self)["where"] = ()
+            doubts = [_DROPPED] * bool(self.where and self.target is not None)
+            warn_of_doubts(doubts)
+            vars(self).update(where=(), warnings=(*self.warnings, *doubts))
         super().__post_init__()
         self._check_claim([self])
         if self.goal.kind == "capture":

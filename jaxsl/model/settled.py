@@ -1,7 +1,7 @@
 """Fields that are checked and filled in, and that `dataclasses.replace` must not carry over in that form."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,4 +35,5 @@ def _snapshot(value: Any) -> Any:
         return {key: _snapshot(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_snapshot, value))
-    return value.copy() if isinstance(value, np.ndarray) else value
+    is_array = hasattr(value, "__array__") or isinstance(value, Sequence) and not isinstance(value, (str, tuple))
+    return np.array(value) if is_array and not isinstance(value, np.generic) and not callable(value) else value

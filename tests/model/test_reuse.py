@@ -1,5 +1,6 @@
 """A part of one problem means the same in another."""
 
+import array
 import dataclasses
 import pickle
 
@@ -8,6 +9,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
+from jaxsl.errors import AmbiguityWarning
 
 FIELDS = {"system": System([lambda x: x / 2]), "period": 1, "safe": Box([0], [10]), "goal": Goal("eventually")}
 
@@ -37,7 +39,9 @@ def test_a_files_where_goes_with_its_target():
     loaded = jaxsl.load_problem("van-der-pol")
     for problem in (loaded, dataclasses.replace(loaded, period=0.1), pickle.loads(pickle.dumps(loaded))):
         assert len(problem.target.where) == len(loaded.where) > 0
-        moved = dataclasses.replace(problem, target=Box([0, 0], [1, 1]))
+        with pytest.warns(AmbiguityWarning, match="replaces the file's"):  # Passing it again looks just the same.
+            moved = dataclasses.replace(problem, target=Box([0, 0], [1, 1]), where=problem.where)
+        assert len(moved.warnings) == len(problem.warnings) + 1
         assert (moved.target.where, moved.where, moved.source) == ((), (), None)
         assert dataclasses.replace(problem, target=None, goal=Goal("stay")).target is None
     both = dataclasses.replace(loaded, target=Box([0, 0], [1, 1]), where=[lambda x: x[0] - 7])
@@ -96,3 +100,10 @@ def test_a_variant_of_a_system_keeps_the_names_that_still_apply():
     assert dataclasses.replace(System({"off": np.negative}), noise=0.1).mode_names == ("off",)
     with pytest.raises(InputError, match="in the order"):
         dataclasses.replace(system, inputs={"b": [2], "a": [0, 1]})
+
+
+def test_a_later_change_to_any_kind_of_array_reaches_no_variant():
+    bound = array.array("d", [0.6])
+    problem = Problem(disturbance=bound, where=[lambda x: x[0] - 7], **FIELDS)
+    bound[0] = 0
+    assert dataclasses.replace(problem, period=2).disturbance.tolist() == [0.6]
