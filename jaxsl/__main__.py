@@ -5,7 +5,7 @@ import contextlib
 import os
 import sys
 
-from jaxsl.app.cli import failures, signals, terminal
+from jaxsl.app.cli import signals, terminal
 from jaxsl.numerics import worker
 from jaxsl.runtime.atomic import abandon_drafts
 
@@ -25,7 +25,7 @@ def main() -> None:
     status: list[int] = []
     atexit.register(_leave, status)  # Registered first, so it runs after all others.
     try:
-        with failures.reported():
+        with terminal.errors_reported():
             from jaxsl.app.cli.main import main as run
 
             run()

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.tiling import Tiling
-from jaxsl.runtime.spreadsheet import text_cell
+from jaxsl.runtime.text import text_cell
 
 _ENTRIES = 1 << 20
 _MOST_COUNTED = 1 << 22

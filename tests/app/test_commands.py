@@ -50,6 +50,13 @@ def test_examples(call):
     assert [line.split()[0] for line in call("examples")[1].splitlines()] == list(examples())
 
 
+def test_help_and_version(call):
+    assert call("--version") == (0, f"jaxsl {jaxsl.__version__}\n", "")
+    status, output, _ = call("-h")
+    assert status == 0 and "sweep" in output and "..." not in output.partition("Commands")[2]
+    assert call() == (2, "", output) and "--time-limit SECONDS" in call("synth", "--help")[1]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -87,6 +94,7 @@ def test_examples(call):
         ("synth two-tank --seed -x", "--seed"),
         ("synth two-tank dcdc", "dcdc"),
         ("export o", "--out"),
+        ("export o --out", "--out"),
         ("examples tank", "no example"),
     ],
 )

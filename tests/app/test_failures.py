@@ -68,7 +68,7 @@ def test_an_unexpected_error_is_no_verdict(failure, call, monkeypatch):
     assert (status, output) == (2, "") and error.splitlines()[-1].startswith("error:")
 
 
-@pytest.mark.parametrize("package", ["argparse", "jax"])
+@pytest.mark.parametrize("package", ["click", "jax"])
 def test_a_broken_installation_is_no_verdict(package, run, shadow):
     shadow(package, "import something_missing")
     finished = run("synth", LAG)

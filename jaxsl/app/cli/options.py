@@ -1,23 +1,22 @@
-"""Arguments that several commands take."""
+"""Options that several commands take, and how their text is read."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
+
+from click import argument, option
 
 import jaxsl
-from jaxsl.app.cli.arguments import Argument, Option
 from jaxsl.errors import InputError
 
-ProblemArgument = Annotated[str, Argument(metavar="PROBLEM", help="A problem file, or a shipped example's name.")]
-ControllerArgument = Annotated[Path, Argument(metavar="CONTROLLER", help="A controller file, or its folder.")]
-Overrides = Annotated[
-    list[str] | None,
-    Option(metavar="KEY=VALUE", help="Override one key of the file, as in goal.steps=7.", flag="--set"),
-]
-Json = Annotated[bool, Option(help="Print JSON alone on standard output.")]
-NoPlot = Annotated[bool, Option(help="Draw no plot.png.")]
-Plane = Annotated[str | None, Option(metavar="X,Y", help="The states along the plot's axes.")]
-At = Annotated[list[str] | None, Option(metavar="STATE=VALUE,...", help="Where the plot slices the other states.")]
-Seed = Annotated[int, Option(help="The seed of whatever is sampled.")]
+controller = argument("controller", type=Path)
+overrides = option(
+    "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Override one key of the file, as in goal.steps=7."
+)
+json = option("--json", is_flag=True, help="Print JSON alone on standard output.")
+no_plot = option("--no-plot", is_flag=True, help="Draw no plot.png.")
+plane = option("--plane", metavar="X,Y", help="The states along the plot's axes.")
+at = option("--at", multiple=True, metavar="STATE=VALUE,...", help="Where the plot slices the other states.")
+seed = option("--seed", default=0, metavar="N", help="The seed of whatever is sampled.")
 
 
 def numbers(text: str, option: str) -> list[float]:
@@ -28,10 +27,10 @@ def numbers(text: str, option: str) -> list[float]:
         raise InputError(f"{option} must be numbers with commas between, such as 100,200, not {text!r}.") from None
 
 
-def view(plane: str | None, at: list[str] | None) -> dict[str, Any]:
+def view(plane: str | None, at: tuple[str, ...]) -> dict[str, Any]:
     """--plane and --at, as `jaxsl.plot` takes them."""
     values = {}
-    for pair in (pair for text in at or () for pair in text.split(",")):
+    for pair in (pair for text in at for pair in text.split(",")):
         name, _, value = (part.strip() for part in pair.rpartition("="))
         if not name or name in values:
             raise InputError(f"--at must give each state one value, as in heading=0.5, not {pair!r}.")
@@ -46,5 +45,5 @@ def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
-def controller(path: Path) -> "jaxsl.Controller":
+def load_controller(path: Path) -> "jaxsl.Controller":
     return jaxsl.load_controller(path / "controller.npz" if path.is_dir() else path)

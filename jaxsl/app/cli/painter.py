@@ -24,7 +24,7 @@ class Painter:
         self.process: subprocess.Popen[bytes] | None = None
 
     def start(self) -> None:
-        """Unless there is no core for it, or nothing to gain."""
+        """Start the other process, unless there is only one core or Matplotlib is loaded already."""
         if usable_cores() > 1 and sys.executable and "matplotlib" not in sys.modules:
             with contextlib.suppress(OSError):
                 self.process = subprocess.Popen(
@@ -36,7 +36,7 @@ class Painter:
                 )
 
     def preview(self, draft: "Scene") -> None:
-        """Begin on a scene whose runs are still to come."""
+        """Let the other process paint the background while this one simulates the runs."""
         self._send(draft, final=False)
 
     def png(self, scene: "Scene") -> bytes:

@@ -1,4 +1,4 @@
-"""`jaxsl synth`."""
+"""`jaxsl synth`: it saves and reports the proof first, and plots in the time that is left."""
 
 import atexit
 import math
@@ -6,13 +6,14 @@ import re
 import sys
 import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
+
+from click import argument, command, option
 
 import jaxsl
-from jaxsl.app.cli import failures, options, runtime, signals
-from jaxsl.app.cli.arguments import Option
+from jaxsl.app.cli import options, runtime, signals
 from jaxsl.app.cli.painter import Painter
-from jaxsl.app.cli.terminal import as_json, progress_bar, say, tell
+from jaxsl.app.cli.terminal import as_json, progress_bar, say, tell, try_plot
 from jaxsl.errors import InputError
 from jaxsl.numerics.worker import Worker
 from jaxsl.runtime import invocation
@@ -20,42 +21,46 @@ from jaxsl.runtime.atomic import Written, require_writable, write_files
 
 _OVERTIME = 2.4
 """The seconds past the time limit after which the command gives up on its plot. It promises to end within 3."""
-_PAINTING = 1.2
+_PAINTING = 1.2  # The part of that which is kept for painting.
 _MODULES = ("jaxsl.model.files.problem_file", "jaxsl.app.synthesis")
 
 
+@command
+@argument("problem")
+@option("--out", type=Path, metavar="DIR", help="Where to write. [default: out/FILE-NAME]")
+@options.json
+@options.no_plot
+@options.plane
+@options.at
+@option("--method", default="budget", metavar="budget|tiles|paper", help="A grid, tiles, or the paper's own method.")
+@option("--cells", metavar="N[,N...]", help="Cells per state.")
+@option("--substeps", type=int, metavar="P", help="Euler substeps per period.")
+@options.overrides
+@option("--norm", default="learned", metavar="learned|euclidean", help="The norm of the tubes.")
+@option("--time-limit", type=float, metavar="SECONDS", help="When to stop. [default: 60; none with cells or effort]")
+@option("--effort", type=int, metavar="N", help="The most attempts. A summary's effort repeats its result.")
+@option("--memory-limit", type=float, metavar="GIB", help="[default: 85% of what the machine, job or GPU allows]")
+@option("--device", "devices", metavar="cpu|gpu", help="All its devices are used.")
+@option("--distributed", is_flag=True, help="Share the work with other processes.")
+@option("--samples", default=256, metavar="N", help="Monte Carlo samples, for the paper's method under noise.")
+@options.seed
 @invocation.as_command()
 def synth(
-    problem: options.ProblemArgument,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Where to write. [default: out/FILE-NAME]")] = None,
-    json: options.Json = False,
-    no_plot: options.NoPlot = False,
-    plane: options.Plane = None,
-    at: options.At = None,
-    method: Annotated[
-        str,
-        Option(
-            metavar="budget|tiles|paper", help="A uniform grid, tiles of many sizes, or the method as the paper has it."
-        ),
-    ] = "budget",
-    cells: Annotated[str | None, Option(metavar="N[,N...]", help="Cells per state.")] = None,
-    substeps: Annotated[int | None, Option(metavar="P", help="Euler substeps per period.")] = None,
-    overrides: options.Overrides = None,
-    norm: Annotated[str, Option(metavar="learned|euclidean", help="The norm of the tubes.")] = "learned",
-    time_limit: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="When to give the best result so far. [default: 60; none with cells or effort]"),
-    ] = None,
-    effort: Annotated[int | None, Option(help="The most attempts. A summary's effort repeats its result.")] = None,
-    memory_limit: Annotated[
-        float | None, Option(metavar="GIB", help="[default: 85% of what the machine, the job or the GPU allows]")
-    ] = None,
-    device: Annotated[str | None, Option(metavar="cpu|gpu", help="All its devices are used.")] = None,
-    distributed: Annotated[bool, Option(help="Share the work with other processes.")] = False,
-    samples: Annotated[int, Option(help="Monte Carlo samples, for the paper's method under noise.")] = 256,
-    seed: options.Seed = 0,
+    problem: str,
+    out: Path | None,
+    json: bool,
+    no_plot: bool,
+    plane: str | None,
+    at: tuple[str, ...],
+    cells: str | None,
+    overrides: tuple[str, ...],
+    distributed: bool,
+    **settings: Any,
 ) -> None:
-    """Prove or refute a problem's claim, and write controller.npz, summary.json and plot.png."""
+    """Look for a controller, and prove or refute the claim.
+
+    PROBLEM is a problem file, or a shipped example's name. This writes controller.npz, summary.json and plot.png.
+    """
     counts = None if cells is None else options.numbers(cells, "--cells")
     view = options.view(plane, at)
     if no_plot and (plane or at):
@@ -72,25 +77,12 @@ def synth(
     from jaxsl.app.plots import slices
     from jaxsl.model import words
 
-    loaded = _load(problem, overrides or [], time_limit)
-    slices.wished(loaded, **view)  # A slip is refused before the work.
+    loaded = _load(problem, overrides, settings["time_limit"])
+    slices.wished(loaded, **view)  # A bad --plane or --at is refused before the work.
     with signals.deferred():
         try:
             with progress_bar() as progress:
-                result = jaxsl.synthesize(
-                    loaded,
-                    method=method,
-                    cells=counts,
-                    substeps=substeps,
-                    norm=norm,
-                    time_limit=time_limit,
-                    effort=effort,
-                    memory_limit=memory_limit,
-                    devices=device,
-                    samples=samples,
-                    seed=seed,
-                    progress=progress,
-                )
+                result = jaxsl.synthesize(loaded, cells=counts, progress=progress, **settings)
         except KeyboardInterrupt as interrupt:
             result = getattr(interrupt, "result", None)  # type: ignore[assignment]
             if result is None:
@@ -104,7 +96,7 @@ def synth(
             if interrupted:
                 tell("interrupted", f"the best result so far is saved in {folder}.")
     if first:
-        drawn = not no_plot and failures.try_plot(lambda: _draw(result, view, painter, plot_file, saved))
+        drawn = not no_plot and try_plot(lambda: _draw(result, view, painter, plot_file, saved))
         if not json:
             say(*words.table([("wrote", f"controller.npz, summary.json{', plot.png' * drawn} in {folder}")]))
     sys.exit(0 if result.verdict == "proved" else 1)
@@ -114,7 +106,7 @@ def _seconds_left(time_limit: float | None, overtime: float) -> float:
     return math.inf if time_limit is None else invocation.started() + time_limit + overtime - time.perf_counter()
 
 
-def _load(problem: str, overrides: list[str], time_limit: float | None) -> "jaxsl.Problem | jaxsl.Game":
+def _load(problem: str, overrides: tuple[str, ...], time_limit: float | None) -> "jaxsl.Problem | jaxsl.Game":
     with Worker(lambda: jaxsl.load_problem(problem, overrides)) as reader:
         if not reader.wait(max(_OVERTIME, _seconds_left(time_limit, _OVERTIME))):
             raise InputError(f"Reading {problem} took all of the time limit. Raise it with --time-limit.")
@@ -135,7 +127,7 @@ def _save(result: "jaxsl.Result", folder: Path, *, as_summary: bool) -> Written:
 
 
 def _draw(result: "jaxsl.Result", view: dict[str, Any], painter: Painter, path: Path, saved: Written) -> None:
-    """Where time is short the runs are left out, since they must be compiled."""
+    """Write the plot. If time is short, its simulated runs are left out, since they must be compiled."""
     from jaxsl.app.plots.entry import scene_of
 
     def preview(draft: Any) -> None:

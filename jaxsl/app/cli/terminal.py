@@ -1,4 +1,4 @@
-"""Text and progress on the terminal."""
+"""Text, progress and errors on the terminal."""
 
 import contextlib
 import errno
@@ -7,10 +7,12 @@ import json
 import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxsl.errors import InputError
+from jaxsl.runtime import memory
 from jaxsl.runtime.text import visible
 
 _LOG_SECONDS = 5.0
@@ -48,6 +50,7 @@ def outlet(descriptor: int, like: Any) -> io.TextIOWrapper:
 
 
 def guard_streams() -> None:
+    """Make the standard output and error safe to write to, even if they are closed or their reader leaves."""
     for descriptor, name in ((1, "stdout"), (2, "stderr")):
         if (stream := getattr(sys, name)) is None:  # Closed from the start. No file of ours must get its number.
             os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
@@ -75,7 +78,7 @@ def tell(kind: str, text: object) -> None:
 
 
 def _in_words(stage: str) -> str:
-    """The stages of `synthesize` are named as in the summary's seconds."""
+    """A stage of `synthesize`, which is named like a key of the summary's `seconds`, as a phrase."""
     return " ".join(_STAGES.get(word, word) for word in stage.split(" "))
 
 
@@ -109,3 +112,37 @@ def progress_bar() -> Iterator[Callable[[str, float | None], None]]:
             bar.update(task, description=_in_words(stage), completed=min(share or 0.0, 0.999))
 
         yield show
+
+
+@contextlib.contextmanager
+def errors_reported() -> Iterator[None]:
+    """End the process with a message and exit status 2 on any error. Status 1 is kept for verdicts."""
+    try:
+        with memory.explained():
+            yield
+    except Exception as error:
+        if isinstance(error, (InputError, OSError)):
+            tell("error", _cause(error))
+        else:
+            hint = "A package that jaxsl needs is missing or broken." if isinstance(error, ImportError) else ""
+            say(traceback.format_exc().rstrip(), error=True)
+            tell("error", f"{hint or 'jaxsl failed unexpectedly.'} The lines above show where.")
+        sys.exit(2)
+
+
+def try_plot(draw: Callable[[], object]) -> bool:
+    """Whether `draw` succeeded. A plot only illustrates a result, so its failure is a warning."""
+    try:
+        with memory.explained(), progress_bar() as progress:
+            progress("plot", None)
+            draw()
+    except Exception as error:
+        tell("warning", f"the result is saved, but its plot failed (--no-plot skips it): {_cause(error)}")
+        return False
+    return True
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}{f' ({error.filename})' if error.filename else ''}."
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"

@@ -14,8 +14,7 @@ from typing import Any
 from jaxsl.errors import InputError
 from jaxsl.runtime.atomic import naming, write_files
 from jaxsl.runtime.locks import discard, lock_or_lease
-from jaxsl.runtime.spreadsheet import text_cell
-from jaxsl.runtime.text import one_line
+from jaxsl.runtime.text import one_line, text_cell
 
 _LONGEST_CELL = 30_000  # Spreadsheets hold 32,767 characters in a cell, and the csv module has a limit too.
 

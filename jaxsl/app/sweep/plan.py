@@ -13,7 +13,7 @@ from jaxsl.design.settings import CHOICES
 from jaxsl.errors import InputError, warn_of_doubts
 from jaxsl.model import checks
 from jaxsl.model.claim import Claim, Source
-from jaxsl.model.files import commas, documents
+from jaxsl.model.files import documents
 from jaxsl.model.files.problem_file import parse_problem, problem_text
 from jaxsl.model.files.sections import Section
 from jaxsl.runtime.atomic import PathLike
@@ -45,7 +45,7 @@ class Run:
 def read(path: PathLike) -> list[Run]:
     """All combinations of the values, the last key changing fastest."""
     root = Section(documents.parse(documents.read_text(path), "The sweep file")).allow(("problem", "values"))
-    warn_of_doubts(commas.doubts(root.entries))
+    warn_of_doubts(documents.decimal_comma_doubts(root.entries))
     beside = Path(path).parent / root.text("problem").strip()
     text = problem_text(beside if beside.is_file() else root.text("problem").strip())
     values = _lists(root.table("values", required=True), "")

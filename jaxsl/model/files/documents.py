@@ -1,14 +1,16 @@
 """Reads TOML as people save it, and applies KEY=VALUE overrides."""
 
 import codecs
+import collections
 import json
 import re
 import tomllib
+from collections.abc import Iterator
 from typing import Any
 
 from jaxsl import limits
 from jaxsl.errors import InputError
-from jaxsl.model.files import commas, hints
+from jaxsl.model.files import hints
 from jaxsl.model.files.tokens import canonical
 from jaxsl.runtime.atomic import PathLike
 
@@ -37,6 +39,13 @@ _LOOSE = re.compile(
 )
 _FLAT_LIST = re.compile(rf"""{_KEPT}|\[(?:{_STRING}|\#[^\n]*|[^][{{}}"'\#])*+\]""", re.DOTALL)
 _TYPED = "\0typed "
+_TIGHT = re.compile(r"(?<=[\[,\s])([-+]?\d+),(\d+(?:[eE][-+]?\d+)?)(?=[\],\s])")
+
+
+class _TypedList(list[Any]):
+    """A list that remembers how it was typed, short of comments."""
+
+    text = ""
 
 
 def read_text(path: PathLike) -> str:
@@ -113,15 +122,15 @@ def _with_own_text(match: re.Match[str]) -> str:
     if match["kept"]:
         return match[0]
     bare = re.sub(_KEPT, lambda kept: "" if kept[0][0] == "#" else kept[0].replace(",", ";"), match[0], flags=re.DOTALL)
-    if not commas.may_hold_decimal_comma(bare):
+    if not _may_hold_decimal_comma(bare):
         return match[0]
     return f"[{json.dumps(_TYPED + bare, ensure_ascii=False)}, {match[0][1:]}"
 
 
 def _cleaned(value: Any) -> Any:
-    """With one spelling for each key, and the lists that carry their text made `TypedList`s."""
+    """With one spelling for each key, and the lists that carry their text made `_TypedList`s."""
     if isinstance(value, list) and value and isinstance(value[0], str) and value[0].startswith(_TYPED):
-        typed = commas.TypedList(value[1:])
+        typed = _TypedList(value[1:])
         typed.text = value[0].removeprefix(_TYPED)
         return typed
     if isinstance(value, list):
@@ -156,3 +165,50 @@ def override(document: dict[str, Any], assignment: str) -> None:
         if depth == len(parents):
             holder[place] = value
         holder = holder[place]
+
+
+def _may_hold_decimal_comma(text: str) -> bool:
+    return _TIGHT.search(text) is not None
+
+
+def decimal_comma_doubts(value: Any, place: str = "") -> Iterator[str]:
+    """A warning for each list that may hold a decimal comma: TOML reads [0, 0,1] as three numbers, not as [0, 0.1]."""
+    if isinstance(value, _TypedList) and (other := _other_reading(value, distinct="inputs" in place.split("."))):
+        grouped = re.sub(r"(?<![\d.])([1-9]\d{0,2}),(\d{3})(?![\d.])", r"\1\2", value.text)
+        thousands = f" (or, if commas mark thousands, {_shown(grouped)})" if grouped != value.text else ""
+        yield (
+            f"{place} is read as the {len(value)} values {_shown(str(list(value)))}, but with decimal commas it would "
+            f"be {_shown(other)}{thousands}. Write decimals with a point, and a space after each comma between values."
+        )
+    if isinstance(value, (dict, list)):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from decimal_comma_doubts(item, f"{place}.{key}" if place else str(key))
+
+
+def _other_reading(values: _TypedList, distinct: bool) -> str | None:
+    """The list with decimal points, if something speaks for it: commas spaced in two ways, or an input value twice."""
+    text = values.text
+    body = text[1:-1].strip().rstrip(",")
+    # A long list may be typed without spaces and still be broken into lines.
+    in_lines = "\n" in body and all(line.strip(" \t,").count(",") <= 1 for line in body.split("\n"))
+    if re.search(r",[ \t]+\S|\S[ \t]+,", body) or in_lines:
+        return _TIGHT.sub(r"\1.\2", text)
+    return _without_repeats([part.strip() for part in body.split(",")]) if distinct else None
+
+
+def _without_repeats(parts: list[str]) -> str | None:
+    """Decimals share their digits, so they show as values that come twice: [0,0,5,1] is [0, 0.5, 1]."""
+    counts = collections.Counter(part.replace("-0", "0") for part in parts)
+    joined, whole = [parts[0]], parts[0]
+    for part in parts[1:]:
+        repeats = max(counts[whole.replace("-0", "0")], counts[part]) > 1
+        if repeats and part not in ("0", whole) and _may_hold_decimal_comma(f"[{whole},{part}]"):
+            joined[-1], whole = f"{whole}.{part}", ""
+        else:
+            joined.append(whole := part)
+    return f"[{','.join(joined)}]" if len(joined) < len(parts) else None
+
+
+def _shown(text: str) -> str:
+    text = f"[{', '.join(part.strip() for part in text[1:-1].split(',') if part.strip())}]"
+    return text if len(text) <= 200 else f"{text[:100]} ... {text[-95:]}"

@@ -7,10 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from jaxsl import limits
 from jaxsl.errors import InputError, suggestion, warn_of_doubts
 from jaxsl.model import checks
 from jaxsl.model.claim import Source
-from jaxsl.model.files import commas, documents, plants, regions, rules, systems
+from jaxsl.model.files import documents, regions, rules, systems
 from jaxsl.model.files.examples import examples
 from jaxsl.model.files.sections import Section
 from jaxsl.model.files.terms import Function
@@ -23,8 +26,9 @@ from jaxsl.model.system import System
 from jaxsl.runtime.atomic import PathLike
 
 _COMMON_KEYS = ("name", "period", "time", "parameters", "goal", "grid", "start")
-_PROBLEM_KEYS = (*_COMMON_KEYS, *plants.KEYS, "target", "regions", "switching")
-_PLAYER_KEYS = (*(key for key in plants.KEYS if key not in ("noise", "measurement")), "position")
+_PLANT_KEYS = ("states", *systems.KEYS, "disturbance", "measurement", "safe", "avoid", "periodic")
+_PROBLEM_KEYS = (*_COMMON_KEYS, *_PLANT_KEYS, "target", "regions", "switching")
+_PLAYER_KEYS = (*(key for key in _PLANT_KEYS if key not in ("noise", "measurement")), "position")
 
 
 def load_problem(problem: PathLike, overrides: Sequence[str] = ()) -> Problem | Game:
@@ -54,7 +58,11 @@ def parse_problem(source: Source, default_name: str = "problem") -> Problem | Ga
     _check_overridden_inputs(root, inputs)
     _parameters(root.table("parameters"))
     problem = (_game if any(role in root for role in ROLES) else _problem)(root, default_name)
-    doubts = (*commas.doubts(root.entries), *_second_period(root, problem.period), *systems.doubts(root))
+    doubts = (
+        *documents.decimal_comma_doubts(root.entries),
+        *_second_period(root, problem.period),
+        *systems.doubts(root),
+    )
     problem.read_from(source, doubts)
     warn_of_doubts(doubts)
     return problem
@@ -90,7 +98,7 @@ def _second_period(root: Section, period: float) -> list[str]:
 
 
 def _problem(root: Section, default_name: str) -> Problem:
-    plant = plants.read(root.allow(_PROBLEM_KEYS))
+    plant = _plant(root.allow(_PROBLEM_KEYS))
     states = plant["states"]
     target = regions.region(root.table("target"), states) if "target" in root else None
     return Problem(
@@ -112,7 +120,7 @@ def _game(root: Section, default_name: str) -> Game:
     players, states = {}, []
     for role in ROLES:
         section = root.table(role, required=True).allow(_PLAYER_KEYS).within(root.scope.copy())
-        plant = plants.read(section)
+        plant = _plant(section)
         del plant["measurement"]
         players[role] = Player(**plant, position=section.names("position") if "position" in section else ())
         states += [f"{role}.{name}" for name in plant["states"]]
@@ -121,6 +129,44 @@ def _game(root: Section, default_name: str) -> Game:
         start.entries.update({f"{role}.{name}": bounds for name, bounds in start.table(role).entries.items()})
         del start.entries[role]
     return Game(pursuer=players["pursuer"], evader=players["evader"], **_common(root, states, default_name))
+
+
+def _plant(root: Section) -> dict[str, Any]:
+    """The arguments that a problem and a player share. `root.scope` gains the plant's names."""
+    states = root.names("states")
+    checks.count(len(states), "The number of states", limits.STATES)
+    root.scope.declare("state", states, root.place("states"))
+    system = systems.read(root)
+    safe = regions.region(root.table("safe", required=True), states)
+    for name in np.array(states)[~np.isfinite(safe.bounds.widths)].tolist():
+        raise InputError(f"{root.place('safe')} must bound every state. Add {name} = [low, high].")
+    plant = {
+        "states": states,
+        "system": system,
+        "safe": safe,
+        "avoid": regions.obstacles(root, states),
+        "periodic": root.names("periodic") if "periodic" in root else (),
+    }
+    for key in ("disturbance", "measurement"):
+        bounds = root.table(key).allow(states)
+        plant[key] = [_bound(bounds, name) if name in bounds else 0.0 for name in states]
+    return plant
+
+
+def _bound(section: Section, name: str) -> float:
+    """A bound on an absolute value: a number, or a range that is symmetric about 0."""
+    if not isinstance(section.get(name), list):
+        return section.number(name)
+    low, high = section.numbers(name, 2)
+    if low == -high <= 0:
+        return high
+    if low > high:
+        fix = "Write [low, high]."
+    elif section.path.endswith("disturbance"):
+        fix = f"Add {(low + high) / 2:.15g} to the rate of {name}, and write {name} = {(high - low) / 2:.15g}."
+    else:
+        fix = f"The bound {name} = {max(-low, high):.15g} covers it."
+    raise InputError(f"{section.place(name)} = [{low:g}, {high:g}] is no range symmetric about 0. {fix}")
 
 
 def _common(root: Section, states: Sequence[str], default_name: str, cost: Any = None) -> dict[str, Any]:
