@@ -22,8 +22,6 @@ import timing
 
 INVARIANCE_CELLS = [[131, 677], [400, 600], [600, 600]]
 """Grids on which `dcdc` has ROCS's share, 92.6%: the smallest that a search found, an ordinary one and a square one."""
-LARGE = {"aircraft": (None, 2), "two-tank": (3163, 3)}
-"""The cells and the rounds. The first round compiles."""
 
 
 def printed(pattern: str, run: timing.Finished) -> float:
@@ -84,14 +82,13 @@ def beside_rocs(name: str, command: list[Path], folder: str) -> None:
     row(f"{name}, cold process", "ROCS's process", cold.seconds, theirs.seconds, peaks(cold, theirs))
 
 
-def beside_released(name: str, checkout: Path) -> None:
-    cells, rounds = LARGE[name]
-    with timing.synthesizer(name, cells) as now, timing.synthesizer(name, cells, checkout) as then:
-        runs = timing.in_turns([now, then], rounds)
-    for what, (own, theirs) in {"first call": [own[0] for own in runs], "warm": map(timing.best, runs)}.items():
+def beside_released(name: str, checkout: Path, folder: str) -> None:
+    with timing.synthesizer(name) as now, timing.synthesizer(name, checkout=checkout) as then:
+        processes = [lambda: timing.synth(name, folder), lambda: timing.synth(name, folder, checkout=checkout)]
+        bests = list(map(timing.best, timing.in_turns([now, then, *processes], 5)))
+    for what, (own, theirs) in {"warm": bests[:2], "whole process": bests[2:]}.items():
         won = " against ".join(f"{summary(run)['proved_cells']:,}" for run in (own, theirs))
-        notes = f"{theirs.seconds / own.seconds:.1f} times as fast; {won} cells; {peaks(own, theirs)}"
-        row(f"{name}, {summary(own)['total_cells']:,} cells, {what}", "released", own.seconds, theirs.seconds, notes)
+        row(f"{name}, {what}", "released", own.seconds, theirs.seconds, f"{won} cells; {peaks(own, theirs)}")
 
 
 def start_up(folder: str) -> None:
@@ -113,7 +110,7 @@ def main() -> None:
     for option, example in examples.items():
         parser.add_argument(f"--{option}", type=Path, metavar="PATH", help=f"the example {example}")
     parser.add_argument("--rocs-patrol", type=Path, nargs=2, metavar=("PATH", "AUTOMATON"), help="carAbst, dba2.txt")
-    parser.add_argument("--released", type=Path, metavar="FOLDER", help="for aircraft, and two-tank at 1e7 cells")
+    parser.add_argument("--released", type=Path, metavar="FOLDER", help="an earlier jaxsl, for dcdc and vehicle")
     options = parser.parse_args()
     print("| what | against | jaxsl (s) | theirs (s) | ratio | notes |\n" + "|---" * 6 + "|")
     with tempfile.TemporaryDirectory() as folder:
@@ -121,14 +118,14 @@ def main() -> None:
         for name, executable in (("dcdc", options.scots_dcdc), ("vehicle", options.scots_vehicle)):
             if executable:
                 beside_scots(name, executable, folder)
+            if options.released:
+                beside_released(name, options.released, folder)
         for cells in INVARIANCE_CELLS if options.rocs_invariance else ():
             invariance(options.rocs_invariance, cells)
         if options.rocs_settle:
             beside_rocs("dcdc-settle", [options.rocs_settle], folder)
         if options.rocs_patrol:
             beside_rocs("patrol", options.rocs_patrol, folder)
-    for name in LARGE if options.released else ():
-        beside_released(name, options.released)
 
 
 if __name__ == "__main__":

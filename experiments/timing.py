@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
-JAXSL = (sys.executable, "-m", "jaxsl")
+JAXSL = (sys.executable, "-P", "-m", "jaxsl")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,18 +57,23 @@ def process(command: Sequence[str], folder: str | None = None, **variables: str)
     return Finished(time.perf_counter() - started, usage.ru_maxrss / 1024, os.waitstatus_to_exitcode(status), output)
 
 
-def synth(problem: str, folder: str, *options: str, cold: bool = False) -> Finished:
+def synth(problem: str, folder: str, *options: str, cold: bool = False, checkout: Path | None = None) -> Finished:
     """`jaxsl synth`, whose output is the summary. If `cold`, it finds no compiled code."""
     with tempfile.TemporaryDirectory() as empty:
         command = [*JAXSL, "synth", problem, "--json", "--out", folder, *options]
-        return process(command, None, **({"XDG_CACHE_HOME": empty} if cold else {}))
+        return process(command, None, **_using(checkout), **({"XDG_CACHE_HOME": empty} if cold else {}))
+
+
+def _using(checkout: Path | None) -> dict[str, str]:
+    """The environment variables with which a child process imports the jaxsl of that checkout."""
+    return {"PYTHONPATH": str(checkout.resolve())} if checkout else {}
 
 
 @contextlib.contextmanager
 def synthesizer(problem: str, cells: Any = None, checkout: Path | None = None) -> Iterator[Callable[[], Finished]]:
     """Keeps a process that times `synthesize` each time it is asked, with this jaxsl or that of a `checkout`."""
     command = [sys.executable, "-P", __file__, problem, json.dumps(cells)]
-    variables = os.environ | ({"PYTHONPATH": str(checkout.resolve())} if checkout else {})
+    variables = os.environ | _using(checkout)
     with subprocess.Popen(command, env=variables, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as child:
         assert child.stdout is not None
         answer = child.stdout.readline

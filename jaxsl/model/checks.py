@@ -9,7 +9,7 @@ from jaxsl.errors import InputError, suggestion
 from jaxsl.model.words import counted
 
 LARGEST = 1e100
-"""Of a size or a bound, so that products of three stay within float64."""
+"""The limit on a size or a bound, so that products of three stay within float64."""
 
 
 def vector(value: Any, what: str, *, size: int | None = None, infinite: bool = False) -> np.ndarray:
@@ -66,9 +66,7 @@ def names(value: Any, what: str, size: int) -> tuple[str, ...]:
 
 
 def seed(value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 <= int(value) < 2**32:
-        raise InputError(f"seed must be a whole number from 0 to {2**32 - 1:,}, not {value!r}.")
-    return int(value)
+    return count(value, "seed", 2**32 - 1, least=0)
 
 
 def states(value: Any, size: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Where the states may go, and how well they are measured."""
+"""The state space: the safe set, obstacles, periodic states and sensor errors, and the checks of sets within it."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -11,23 +11,55 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import checks
-from jaxsl.model.conditions import conditions
 from jaxsl.model.grid import Grid, cell_counts
+from jaxsl.model.normalised import Normalised
 from jaxsl.model.sets import Ball, Box, Region, with_where
-from jaxsl.model.settled import Settled
 from jaxsl.model.words import counted
 from jaxsl.numerics.compiling import compiled
 from jaxsl.numerics.precision import float64
+from jaxsl.numerics.tracing.user_functions import Field, check_indices, fresh, result_shape
 
 # These two only spare the user a refusal for a set that touches the border. No proof relies on them.
 _BALL_BOUNDS_ROOM = 4 * float(np.finfo(np.float64).eps)
 """Relative. A ball's box is rounded once and widened by one ulp, and the user's centre and radius are rounded too."""
 _IN_BALL_ROOM = 1e-12
 """Relative. Far above the roundings in a distance."""
+_WHAT = "A `where` condition"
+
+
+@dataclasses.dataclass(frozen=True)
+class Condition:
+    """A `where` function, as one number that is ≥ 0 exactly if all that it returns is true, or ≥ 0."""
+
+    function: Field
+
+    def __call__(self, state: Any) -> Any:
+        parts = [_margin(jnp.asarray(part)) for part in jax.tree.leaves(self.function(state)) if np.size(part)]
+        if not parts:
+            raise InputError(f"{_WHAT} returns nothing. Return a comparison, or a number that is ≥ 0 where it holds.")
+        return jnp.min(jnp.stack(parts)) if len(parts) > 1 else parts[0]
+
+
+def _margin(value: jax.Array) -> jax.Array:
+    number = jnp.where(value, 1.0, -1.0) if value.dtype == bool else value
+    return jnp.min(number) if number.ndim else number
+
+
+def as_condition(function: Field) -> Condition:
+    return function if isinstance(function, Condition) else Condition(fresh(function))
+
+
+def conditions(where: Sequence[Field], dimension: int) -> tuple[Field, ...]:
+    """The user's `where`, checked, with each function as a `Condition`."""
+    checked = tuple(map(as_condition, where))
+    for condition in checked:
+        result_shape(condition, dimension, _WHAT)
+        check_indices(condition.function, _WHAT, np.zeros(dimension))
+    return checked
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Domain(Settled):
+class Domain(Normalised):
     """A safe set, with the names and the shape of its axes."""
 
     safe: Region
@@ -41,20 +73,19 @@ class Domain(Settled):
 
     @float64
     def __post_init__(self) -> None:
-        self._unsettle()
+        self._restore_given()
         if not isinstance(self.safe, (Box, Ball)):
             raise InputError("safe must be a jaxsl.Box or a jaxsl.Ball.")
         size = checks.count(self.safe.dimension, "The number of states", limits.STATES)
-        settle = self._settle
-        settle(states=checks.names(self.states or [f"x{i + 1}" for i in range(size)], "states", size))
+        self._store(states=checks.names(self.states or [f"x{i + 1}" for i in range(size)], "states", size))
         for name, width in zip(self.states, self.safe.bounds.widths, strict=True):
             if not 1 / checks.LARGEST < width < checks.LARGEST:
                 raise InputError(
                     f"The safe range of {name!r} is {width:g} wide. Give it finite bounds with low < high."
                 )
         if self.safe.where:
-            settle(safe=with_where(self.safe, conditions(self.safe.where, size)))
-        settle(measurement=checks.magnitudes(self.measurement, "measurement", size))
+            self._store(safe=with_where(self.safe, conditions(self.safe.where, size)))
+        self._store(measurement=checks.magnitudes(self.measurement, "measurement", size))
         if not isinstance(self.periodic, (list, tuple)):
             raise InputError(f"periodic must be a list of state names, not {self.periodic!r}.")
         for name in (name for name in self.periodic if name not in self.states):
@@ -63,7 +94,7 @@ class Domain(Settled):
             raise InputError("A periodic state wraps round its safe range, so the safe set must be a box.")
         if not isinstance(self.avoid, (list, tuple)) or len(self.avoid) > limits.OBSTACLES:
             raise InputError(f"avoid must be a list of at most {limits.OBSTACLES} sets.")
-        settle(periodic=tuple(self.periodic), avoid=tuple(self.checked(s, "An obstacle") for s in self.avoid))
+        self._store(periodic=tuple(self.periodic), avoid=tuple(self.checked(s, "An obstacle") for s in self.avoid))
 
     @property
     def dimension(self) -> int:

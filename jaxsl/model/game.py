@@ -46,7 +46,7 @@ class Game(Claim):
     """The pairs of joint axes whose differences make up the players' distance."""
 
     def __post_init__(self) -> None:
-        self._unsettle()
+        self._restore_given()
         players = (self.pursuer, self.evader)
         if not all(isinstance(player, Player) for player in players):
             raise InputError("pursuer and evader must each be a jaxsl.Player.")
@@ -57,7 +57,7 @@ class Game(Claim):
         if any(plant.system.noise is not None for plant in plants):
             raise InputError("Noise is not supported in games: its risk is bounded over a fixed pattern only.")
         vars(self).update(plants=plants, time=plants[0].time)
-        self._settle(period=plants[0].period)
+        self._store(period=plants[0].period)
         first, second = map(self._position, players, plants, ROLES)
         if len(first) != len(second) or not first:
             raise InputError("Capture needs as many position states of the pursuer as of the evader. Set `position`.")

@@ -98,7 +98,7 @@ class Grid(Partition):
         )
 
     def snapped_to(self, *boxes: Box) -> "Grid":
-        """With the edges that only rounding keeps off the boxes' faces put on them, so that they lose no cell."""
+        """This grid, with edges moved onto the boxes' faces where only rounding parts them, so no cell is lost."""
         even_axes = np.flatnonzero(self.displacement == 0).tolist()
         faces = [(axis, float(end[axis])) for box in boxes for end in (box.low, box.high) for axis in even_axes]
         low, spacing = self.box.low, self.spacing
@@ -106,7 +106,7 @@ class Grid(Partition):
         return dataclasses.replace(self, snapped=tuple(edge for edge in edges if self._may_snap(*edge)))
 
     def _may_snap(self, axis: int, index: int, value: float) -> bool:
-        """NumPy's own edge errs by at most a quarter of `float_error`, so one that is moved by half is within it."""
+        """Whether an edge may move there: by half of `float_error`, since it has erred by a quarter at most."""
         if not (0 <= axis < self.dimension and 0 < index < self.cells[axis]):
             return False
         return bool(abs(self.box.low[axis] + index * self.spacing[axis] - value) <= self.float_error[axis] / 2)

@@ -58,7 +58,7 @@ def linear_field(A: Any, B: Any, c: Any, inputs: int) -> Linear:
 
 
 def require_order(names: Sequence[str], theirs: Sequence[str], what: str) -> None:
-    """A matrix's rows and columns go by place, so the same names in another order would be misread."""
+    """Refuse a state space's own names in another order, since rows and columns are matched by position."""
     if sorted(names) == sorted(theirs) and list(names) != list(theirs):
         raise InputError(f"The state space has its {what} in the order {list(theirs)}. List them in that order.")
 

@@ -54,7 +54,7 @@ def _shortened(words: Sequence[str], separator: str) -> str:
 
 
 def input_values(values: Sequence[float]) -> list[str]:
-    """With six digits, or as many more as tell them apart. What rounding has left of a zero is 0."""
+    """The values as text, with six digits or as many more as tell them apart. A zero's rounding error shows as 0."""
     floor = 1e-14 * max(map(abs, values)) if len(values) > 2 else 0
     values = [value + 0.0 if abs(value) >= floor or 0 in values else 0.0 for value in values]
     spellings = ([f"{value:.{digits}g}" for value in values] for digits in range(6, 18))

@@ -35,7 +35,7 @@ class Plant(Domain):
         field = self.system.dynamics[0] if isinstance(self.system.dynamics, tuple) else self.system.dynamics
         linear = field if isinstance(field, Linear) else None
         require_order(self.states, linear.states if linear else (), "states")
-        self._settle(
+        self._store(
             period=checks.positive(self._period(linear.sample_time if linear else None), "period"),
             disturbance=checks.magnitudes(self.disturbance, "disturbance", self.dimension),
         )
@@ -46,7 +46,7 @@ class Plant(Domain):
         return self.time == "discrete"
 
     def _period(self, sample: float | None) -> Any:
-        """The period given, held against what a state space says of its own time."""
+        """The period, checked against the `sample` time of a python-control or SciPy state space, if there is one."""
         if sample is not None and bool(sample) != self.discrete:
             time = "discrete" if sample else "continuous"
             raise InputError(f'This state space is in {time} time, and the problem is not. Pass time="{time}".')

@@ -11,17 +11,17 @@ def promised(risk: float) -> float:
 
 
 def spendable(risk: float) -> float:
-    """The risk that a proof may take: at most `risk`, and at most 1 − `promised(risk)`. That difference is exact."""
+    """The largest risk of failure that a proof may use: at most `risk` and 1 − `promised(risk)`, which is exact."""
     return min(risk, 1 - promised(risk))
 
 
 def complement_down(risks: np.ndarray) -> np.ndarray:
-    """At most 1 − risks, in float64. Of the two differences, the one that starts from ½ or more is exact."""
+    """1 − risks, rounded down to float64. By Sterbenz's lemma one of the two subtractions is exact."""
     nearest = 1 - risks.astype(np.float64)
     return np.where(1 - nearest < risks, np.nextafter(nearest, 0), nearest)
 
 
 def complement_up(risks: np.ndarray) -> np.ndarray:
-    """At least 1 − risks."""
+    """1 − risks, rounded up to float64."""
     nearest = 1 - risks.astype(np.float64)
     return np.where(1 - nearest > risks, np.nextafter(nearest, 1), nearest)

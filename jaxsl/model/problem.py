@@ -26,7 +26,7 @@ _DROPPED = (
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Regions(Mapping[str, Region]):
-    """Read-only, or a problem's stored text could go stale. Unlike a mapping proxy, it can be copied and pickled."""
+    """Named sets, read-only so that a problem's stored text stays true. A mapping proxy could not be pickled."""
 
     _named: dict[str, Region]
 
@@ -60,7 +60,7 @@ class Problem(Plant, Claim):
 
     @float64
     def __post_init__(self) -> None:
-        carried = self._unsettle()
+        carried = self._restore_given()
         if isinstance(self.where, TargetsOwn) and "where" in carried and "target" not in carried:
             doubts = [_DROPPED] * bool(self.where and self.target is not None)
             warn_of_doubts(doubts)
@@ -85,7 +85,7 @@ class Problem(Plant, Claim):
 
     @property
     def reference(self) -> np.ndarray:
-        """z_ref."""
+        """The state near which patterns should end: the paper's z_ref. By default it is the target's centre."""
         if self.goal.reference is not None:
             return checks.vector(self.goal.reference, "goal.reference")
         return self.within_safe(self.target or self.safe).center
@@ -121,7 +121,7 @@ class Problem(Plant, Claim):
             raise InputError("The target is empty inside: one of its ranges has low = high. Widen it.")
         if extra.where:
             target = with_where(stated, stated.where + extra.where)
-        self._settle(target=target, where=extra.where)
+        self._store(target=target, where=extra.where)
 
     def _check_regions(self) -> None:
         if not isinstance(self.regions, Mapping):
@@ -135,7 +135,7 @@ class Problem(Plant, Claim):
                     f"clear of {', '.join(RESERVED)}."
                 )
         named = {name: self.checked(region, f"The region {name!r}") for name, region in self.regions.items()}
-        self._settle(regions=_Regions(named))
+        self._store(regions=_Regions(named))
         if self.goal.kind == "formula" and not self.regions:
             raise InputError("The goal 'formula' needs [regions]: a set for each name in the formula.")
         if len(self.formula.regions) > limits.REGIONS:

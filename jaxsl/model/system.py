@@ -15,13 +15,13 @@ from jaxsl import limits
 from jaxsl.errors import InputError, warn_of_doubts, warn_of_narrow_constants
 from jaxsl.model import checks
 from jaxsl.model.linear import linear_field, require_order
-from jaxsl.model.settled import Settled
+from jaxsl.model.normalised import Normalised
 from jaxsl.model.words import counted
 from jaxsl.numerics.tracing.user_functions import Field, UserFunction, check_indices, fresh, result_shape
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False)
-class System(Settled):
+class System(Normalised):
     """dx/dt = f_a(x), from plain JAX functions of one state. In discrete time, f_a(x) is the next state.
 
         System([closed, opened])                      # or {"closed": closed, "open": opened}
@@ -55,7 +55,7 @@ class System(Settled):
         _given: Any = None,
     ) -> None:
         vars(self).update(dynamics=dynamics, inputs=inputs, noise=noise, uncertain=uncertain, _given=_given or {})
-        for key in ("inputs", "uncertain") if "dynamics" in self._unsettle() else ():
+        for key in ("inputs", "uncertain") if "dynamics" in self._restore_given() else ():
             _require_same_order(_given[key][1], vars(self)[key], key)
         dynamics, inputs, noise, uncertain = (vars(self)[key] for key in ("dynamics", "inputs", "noise", "uncertain"))
         labels: tuple[str, ...] = ()
@@ -75,7 +75,7 @@ class System(Settled):
         checks.count(len(names), "The number of modes", limits.MODES)
         noise = None if noise is None else _noise(noise, len(names))
         names = tuple(map(str, names))
-        self._settle(dynamics=dynamics, inputs=inputs, noise=noise, uncertain=ranges)
+        self._store(dynamics=dynamics, inputs=inputs, noise=noise, uncertain=ranges)
         vars(self).update(input_names=labels, mode_names=names, uncertain_names=parameters, doubts=doubts)
         warn_of_doubts(doubts)
 
@@ -160,7 +160,7 @@ class System(Settled):
 
 
 def _require_same_order(before: Any, now: Any, key: str) -> None:
-    """The dynamics read `u` and `p` by place, so a name must keep its place while they stay."""
+    """Refuse a variant that keeps the dynamics and reorders names, since `u` and `p` are read by position."""
     if isinstance(before, Mapping) and isinstance(now, Mapping):
         for name in (name for name in now if name in before and list(now).index(name) != list(before).index(name)):
             raise InputError(f"The dynamics read `{key}` in the order {list(before)}. Keep {name!r} in its place.")
@@ -225,7 +225,7 @@ def _noise(value: Any, modes: int) -> Field | tuple[Field, ...]:
 
 
 def _doubts(inputs: Any) -> Iterator[str]:
-    """A tuple (low, high) is a range under `uncertain` and in many libraries, but here it is two values."""
+    """Warnings for inputs given as a tuple (low, high), which looks like a range and is read as two values."""
 
     def like_range(value: Any) -> bool:
         pair = type(value) is tuple and len(value) == 2

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.errors import InputError, UnsupportedError
-from jaxsl.model.conditions import as_condition
-from jaxsl.model.domain import Domain
+from jaxsl.model.domain import Domain, as_condition
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Region
 from jaxsl.model.system import System

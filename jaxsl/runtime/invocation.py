@@ -2,41 +2,32 @@
 
 import contextlib
 import contextvars
-import dataclasses
 import threading
 import time
 from collections.abc import Iterator
 
 INTERRUPTED = threading.Event()
 """The command line sets this on Ctrl-C. In a library, Python raises KeyboardInterrupt instead."""
-
-
-@dataclasses.dataclass(frozen=True)
-class _Command:
-    started: float = dataclasses.field(default_factory=time.perf_counter)
-
-
-_COMMAND: contextvars.ContextVar[_Command | None] = contextvars.ContextVar("command", default=None)
+_COMMAND_START: contextvars.ContextVar[float | None] = contextvars.ContextVar("command_start", default=None)
 
 
 @contextlib.contextmanager
 def as_command() -> Iterator[None]:
-    token = _COMMAND.set(_Command())
+    token = _COMMAND_START.set(time.perf_counter())
     try:
         yield
     finally:
-        _COMMAND.reset(token)
+        _COMMAND_START.reset(token)
 
 
 def started() -> float:
     """The `time.perf_counter` from which a time limit counts: the start of the command, or else now."""
-    command = _COMMAND.get()
-    return time.perf_counter() if command is None else command.started
+    return _COMMAND_START.get() or time.perf_counter()
 
 
 def option(name: str, value: str | tuple[int, ...] | None = None) -> str:
     """An option of `synthesize` as this user would type it: `--cells 8,16` or `cells=[8, 16]`."""
-    if _COMMAND.get() is None:
+    if _COMMAND_START.get() is None:
         return name if value is None else f'{name}="{value}"' if isinstance(value, str) else f"{name}={list(value)}"
     flag = "--" + name.replace("_", "-")
     return flag if value is None else f"{flag} {value if isinstance(value, str) else ','.join(map(str, value))}"

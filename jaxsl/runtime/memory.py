@@ -114,7 +114,7 @@ def _cgroup_files(resource: str) -> list[Path]:
 
 @functools.lru_cache(len(_CGROUP_FILES))
 def _limit_files(resource: str, memberships: str, mount_table: str) -> list[Path]:
-    """Those that may hold a limit. To find them takes longer than a small synthesis can spare at each call."""
+    """The cgroup files that may limit this resource. They are cached, as the search would slow a small synthesis."""
     groups, paths = {}, list[Path]()
     for controllers, group in re.findall(r"^\d+:([^:\n]*):(.*)$", memberships, re.MULTILINE):
         if not controllers or resource in controllers.split(","):

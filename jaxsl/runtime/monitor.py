@@ -35,12 +35,12 @@ class Monitor:
         return own if self.agree is None else self.agree(own)
 
     def check(self) -> None:
-        """Every process must call this equally often."""
+        """Raise `OutOfTime` past the deadline. Processes that share a run must all call this equally often."""
         if self.deadline < math.inf and self.elapsed > self.deadline:
             raise OutOfTime
 
     def check_if_alone(self) -> None:
-        """For within a stage, where processes do not advance in step."""
+        """`check`, unless there are several processes: within a stage they do not advance in step."""
         if self.agree is None:
             self.check()
 
@@ -70,7 +70,7 @@ class Monitor:
             yield advance
 
     def seconds_so_far(self) -> dict[str, float]:
-        """Per stage, with the one that is under way. Any thread may ask."""
+        """The time of each stage, the running one included. Any thread may ask."""
         seconds, running = dict(self.seconds), self.stage_began
         if running is not None:
             seconds[running[0]] = seconds.get(running[0], 0.0) + time.perf_counter() - running[1]

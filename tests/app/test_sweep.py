@@ -197,7 +197,7 @@ import errno, fcntl, os, socket, sys
 def refuse(*_):
     raise OSError(int(sys.argv[1]), "No locks")
 fcntl.flock, socket.gethostname = refuse, lambda: "another-node"
-from jaxsl.files import locks
+from jaxsl.runtime import locks
 locks._LEASE_SECONDS = 0.5
 import jaxsl.app.sweep.runner, jaxsl.app.cli.main
 jaxsl.app.sweep.runner.synthesize = lambda *_, **__: os._exit(9)

@@ -40,7 +40,7 @@ class Ledger:
 
     @contextlib.contextmanager
     def claim(self, run: str, *, wait: bool) -> Iterator[bool]:
-        """Whether no other process is at this run. If so, its row is up to date."""
+        """Try to lock this run for the block, and say whether that succeeded. `rows` is then up to date."""
         with lock_or_lease(self._locks / run, wait=wait) as held:
             with self._turn():
                 pass
@@ -69,7 +69,7 @@ class Ledger:
 
     @contextlib.contextmanager
     def _turn(self) -> Iterator[None]:
-        """Has the table alone, and up to date."""
+        """Lock the table, and read the rows that other processes have added."""
         with lock_or_lease(self._locks / "table", wait=True), naming(self.path):
             self._catch_up()
             yield

@@ -101,7 +101,7 @@ def _range_rewrite(text: str) -> str:
 
 
 def invalid_line(line: str, error: str) -> str:
-    """For a line that the TOML parser refuses with that error."""
+    """The hint for a line that the TOML parser refuses with that error."""
     code = re.sub(r"""("[^"]*")|#.*""", r"\1", line).strip()
     key, equals, value = (part.strip() for part in code.partition("="))
     if "overwrite" in error or "twice" in error:

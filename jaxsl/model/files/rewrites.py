@@ -124,7 +124,7 @@ def unknown_name(tokens: list[Token], position: int, scope: Scope) -> str:
 
 
 def _offered(scope: Scope) -> list[str]:
-    """The variables first, since a long list is cut short."""
+    """The names to suggest. Variables come first, since a long list is cut short."""
     variables = [name for names in scope.variables.values() for name in names]
     return list(dict.fromkeys([*variables, *(name for name in scope.meanings if name != "π")]))
 
@@ -150,7 +150,7 @@ def _indexed(tokens: list[Token], position: int, scope: Scope) -> str | None:
 
 
 def misplaced(tokens: list[Token], position: int, scope: Scope) -> str:
-    """For a token that cannot stand where it does."""
+    """The hint for a token that cannot stand where it does."""
     token, previous = tokens[position], tokens[position - 1]
     if is_decimal_comma(tokens, position):
         return f"a comma inside a number is ambiguous. {readings(previous.text, tokens[position + 1].text)}"

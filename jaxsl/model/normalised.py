@@ -1,4 +1,4 @@
-"""Fields that are checked and filled in, and that `dataclasses.replace` must not carry over in that form."""
+"""A base for frozen dataclasses that normalise their fields, and still work with `dataclasses.replace`."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -8,21 +8,21 @@ import numpy as np
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class Settled:
-    """A field's settled value may depend on other fields, as an obstacle's does on the periodic states.
+class Normalised:
+    """A field's normalised value may depend on other fields, as an obstacle's does on the periodic states.
 
-    `dataclasses.replace` hands the settled values to the new object, which must begin from those that were given.
+    `dataclasses.replace` hands the normalised values to the new object, which must begin from those that were given.
     """
 
     _given: Mapping[str, tuple[Any, Any]] = dataclasses.field(default_factory=dict, repr=False)
-    """By field: its settled value, and the one that was given."""
+    """By field: its normalised value, and the one that was given."""
 
-    def _settle(self, **values: Any) -> None:
+    def _store(self, **values: Any) -> None:
         for name, value in values.items():
             given = self._given[name][1] if name in self._given else vars(self)[name]
             vars(self).update({name: value, "_given": {**self._given, name: (value, _snapshot(given))}})
 
-    def _unsettle(self) -> set[str]:
+    def _restore_given(self) -> set[str]:
         """Put back what was given for the fields that `dataclasses.replace` has carried over, and name them."""
         carried = {name: given for name, (value, given) in self._given.items() if vars(self)[name] is value}
         vars(self).update(carried, _given={})
