@@ -21,7 +21,7 @@ from jaxsl.abstraction.grid import balls
 from jaxsl.abstraction.grid.budgets import budgets
 from jaxsl.abstraction.grid.sweeping import Sweeper
 from jaxsl.abstraction.grid.tables import Job, of_boxes
-from jaxsl.design.grids import plans
+from jaxsl.design import algorithms
 from jaxsl.design.survey import survey
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import placement_on
@@ -29,8 +29,7 @@ from jaxsl.paper import games as paper_games
 from jaxsl.paper.values import values
 from jaxsl.proofs.horizon import walk
 from jaxsl.reach import dynamics, geometry
-from jaxsl.reach.affine import affine_images
-from jaxsl.reach.images import Motion
+from jaxsl.reach.flow import FlowProblem
 from jaxsl.runtime.monitor import Monitor
 
 Stage: TypeAlias = tuple[float, str, dict[str, Callable[[], Any]]]
@@ -44,9 +43,9 @@ def _waited(function: Callable[..., Any], *arguments: Any, **options: Any) -> Ca
 def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
-    plan: Any = plans.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
-    flow = affine_images.of_balls(Motion(problem, surveyed.dynamics, True, grid.rounding), plan, norm)
-    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, plan.enough, exact=True)
+    plan: Any = algorithms.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
+    flow = plan.balls(FlowProblem(problem, surveyed.dynamics, True, grid.rounding), norm)
+    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, plan.enough)
 
 
 def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +123,7 @@ def pattern_extraction(side: int) -> Stage:
 def feedback_sweeps(side: int) -> Stage:
     problem: Any = jaxsl.load_problem("dcdc")
     surveyed, grid, placement = survey(problem, dynamics.of_plant(problem)), problem.grid(side), placement_on(None)
-    plan = plans.for_boxes(surveyed, grid, None, continuous=False)
+    plan = algorithms.for_boxes(surveyed, grid, None, continuous=False)
     job = Job(problem, surveyed.dynamics, grid, plan, placement, Monitor())
     built = of_boxes(job, continuous=False)
     return 2 * grid.size, "moves", {"jaxsl": lambda: Sweeper(job, built).stay(built.safe)}

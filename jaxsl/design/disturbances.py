@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import spread
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.dynamics import dynamics_of
 from jaxsl.reach.unknowns import Unknowns, ranges_of
 
 _CORNERS, _DIRECTIONS = 64, 32

@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxsl.abstraction.grid import windows
 from jaxsl.abstraction.grid.tables import Job
-from jaxsl.design import disturbances, pace, resources
-from jaxsl.design.grids import plans, proportions
+from jaxsl.design import algorithms, disturbances, pace, resources
+from jaxsl.design.grids import proportions
 from jaxsl.design.schedule import Attempt, Attempts, Judged
 from jaxsl.design.settings import OVERHEAD, Outcome, Settings
 from jaxsl.design.survey import sampled
@@ -47,9 +47,12 @@ def attempts(problem: Problem, settings: Settings) -> Attempts:
     for number in itertools.count():
         if (grid := game.grid(number)) is None:
             break
-        plan, before = plans.for_boxes(game.survey, grid, settings.substeps, continuous=game.continuous), game.lost
-        work = pace.COMPILING + resources.work(game.survey, plan, grid.size, _USUAL_SWEEPS)
-        job = Job(game.plays.problem, game.plays.dynamics, grid, plan, game.settings.placement, settings.monitor)
+        algorithm, before = (
+            algorithms.for_boxes(game.survey, grid, settings.substeps, continuous=game.continuous),
+            game.lost,
+        )
+        work = pace.COMPILING + resources.work(game.survey, algorithm, grid.size, _USUAL_SWEEPS)
+        job = Job(game.plays.problem, game.plays.dynamics, grid, algorithm, game.settings.placement, settings.monitor)
         yield Attempt(
             f"the adversary's run on cells = {list(grid.cells)}", work, functools.partial(game.run, job, work)
         )

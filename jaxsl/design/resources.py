@@ -4,16 +4,12 @@ import math
 from collections.abc import Sequence
 
 from jaxsl.abstraction.grid import windows
-from jaxsl.abstraction.grid.tables import Plan
 from jaxsl.design.survey import Survey
 from jaxsl.model.game import Game
 from jaxsl.model.plant import Plant
 from jaxsl.numerics.placement import Placement
-from jaxsl.reach.affine.affine_images import ExactPlan
-from jaxsl.reach.images import BATCH_NUMBERS
-from jaxsl.reach.maps import MapPlan
-from jaxsl.reach.zonotopes.box_flows import Pace
-from jaxsl.reach.zonotopes.patches import PatchPlan
+from jaxsl.reach.flow import BATCH_NUMBERS, Algorithm
+from jaxsl.reach.zonotopes.linearised import Linearisation
 
 
 def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
@@ -47,19 +43,9 @@ def of_paper_game(game: Game, cells: float) -> float:
     return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
 
 
-def work(survey: Survey, plan: Plan, cells: int, sweeps: int) -> float:
+def work(survey: Survey, algorithm: Algorithm, cells: int, sweeps: int) -> float:
     """In backups of one cell and mode, which take about 5 ns. It is counted, not timed, so that choices repeat."""
-    size = survey.plant.dimension
-    if isinstance(plan, MapPlan):
-        image = float(survey.dynamics.cost + size**2)
-    elif isinstance(plan, ExactPlan):
-        image = float(plan.legs * size**2)
-    elif isinstance(plan, PatchPlan):
-        legs = plan.legs * float(plan.lattice.counts.prod()) / cells
-        image = 2**plan.pace.frame_halvings * size**2 + 4 * legs * (survey.dynamics.cost + size**3)
-    else:
-        image = 2 * plan.stepping.legs * size**2 + plan.stepping.substeps * survey.dynamics.cost / 20
-    return cells * survey.dynamics.modes * (image + sweeps)
+    return cells * survey.dynamics.modes * (algorithm.work(survey.dynamics, cells) + sweeps)
 
 
 def of_round(nodes: int, dimension: int) -> float:
@@ -82,13 +68,13 @@ def of_overlaps(pairs: int) -> float:
     return 60.0 * pairs
 
 
-def of_period(survey: Survey, pace: Pace, boxes: int) -> float:
+def of_period(survey: Survey, algorithm: Linearisation, boxes: int) -> float:
     """The work of following boxes for one period."""
-    size, frames = survey.plant.dimension, 1 if survey.plant.discrete else 1 << pace.frame_halvings
+    size = survey.plant.dimension
+    parts, steps = (1, 1) if survey.plant.discrete else (algorithm.sub_intervals, algorithm.time_steps)
     if survey.dynamics.affine:
-        return frames * (2e4 + 20.0 * boxes * size**2)
-    legs = 1 if survey.plant.discrete else frames << pace.leg_halvings
-    return 64 * math.ceil(boxes / 64) * (frames * 20.0 * size + legs * (survey.dynamics.cost + 4 * size**3))
+        return parts * (2e4 + 20.0 * boxes * size**2)
+    return 64 * math.ceil(boxes / 64) * (parts * 20.0 * size + steps * (survey.dynamics.cost + 4 * size**3))
 
 
 def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:

@@ -16,8 +16,7 @@ from jaxsl.model.problem import Problem
 from jaxsl.numerics.placement import Placement
 from jaxsl.proofs import costs
 from jaxsl.proofs.findings import Finding
-from jaxsl.reach.dynamics import Quantity
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.dynamics import Quantity, dynamics_of
 from jaxsl.runtime.memory import Limit
 from jaxsl.runtime.monitor import Monitor
 

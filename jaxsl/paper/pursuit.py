@@ -15,7 +15,7 @@ from jaxsl.paper.delta import delta_squared, paper_constants
 from jaxsl.paper.games import Track, play, policies
 from jaxsl.proofs.findings import Finding, estimate_only
 from jaxsl.reach import geometry, shapes
-from jaxsl.reach.euler.local_bounds import EulerPlan
+from jaxsl.reach.euler.tubes import Euler
 
 _LIMIT = (
     "The paper's Theorem 2 covers one pattern of the evader only, so it does not prove the claim of capture "
@@ -61,11 +61,11 @@ def solve(game: Game, grid: Grid, jobs: Sequence[Job]) -> Finding:
 
 
 def _track(job: Job, position: list[int]) -> Track:
-    assert isinstance(job.plan, EulerPlan)
+    assert isinstance(job.algorithm, Euler)
     plant, grid, norm = job.plant, job.grid, Norm.euclidean(job.grid.dimension)
     successors = tables.of_balls(job, norm, continuous=False)[0].next
     constants, centers = paper_constants(job.dynamics, plant.safe), grid.centers(np.arange(grid.size))
-    gain, error = delta_squared(constants.osl, constants.euler, plant.period, job.plan.stepping.substeps)
+    gain, error = delta_squared(constants.osl, constants.euler, plant.period, job.algorithm.substeps)
     in_safe = geometry.clearance(shapes.arena_of(plant, norm), list(centers.T), list(centers.T))
     radius = np.float64(norm.of_box(grid.half_widths))
     return Track(successors, gain, error[:, None], radius, in_safe, centers[:, position])

@@ -23,9 +23,8 @@ from jaxsl.proofs import formula
 from jaxsl.proofs.buchi import BuchiGame, Edge
 from jaxsl.proofs.findings import Finding, assumptions, nothing
 from jaxsl.proofs.verdict import Parts, parts_of, witness
-from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics, dynamics_of
 from jaxsl.reach.geometry import Axes
-from jaxsl.reach.turns import dynamics_of
 from jaxsl.reach.unknowns import Unknowns
 
 HOSTILE = {"refutation": "hostile"}

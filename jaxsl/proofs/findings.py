@@ -11,7 +11,7 @@ from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
 from jaxsl.model.tiling import Tiling
-from jaxsl.reach.images import Coverage
+from jaxsl.reach.flow import Coverage
 
 
 class Finding(NamedTuple):

@@ -106,7 +106,7 @@ def _sweeps(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan, unsafe:
         quiet = ~np.any(np.array(enclosure) != 0, (0, 1, 3))
     flow = tables.box_flow(job, continuous=False)
     if job.dynamics.affine and not quiet.any():  # Only a state without noise can rest on a face.
-        flow = affine_maps.of_boxes(flow.motion, radii)
+        flow = affine_maps.of_boxes(flow.problem, radii)
     with job.monitor.stage("tables") as advance:
         flow = widening.of_map_boxes(flow, problem, radii, diffusion.value, factors)
         table = means.build(flow, grid, lattice, quiet, plan.windows, placement, advance)

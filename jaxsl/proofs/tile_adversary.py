@@ -13,7 +13,7 @@ from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.proofs.adversary import Plays
 from jaxsl.proofs.tile_refutation import Refutation
-from jaxsl.reach.zonotopes.box_flows import Pace
+from jaxsl.reach.flow import Algorithm
 
 
 class Trial(NamedTuple):
@@ -27,12 +27,17 @@ class Trial(NamedTuple):
 
 
 def against_one_play(
-    outright: Refutation, won: np.ndarray, shares: np.ndarray, trial: Trial, pace: Pace, devices: tuple[jax.Device, ...]
+    outright: Refutation,
+    won: np.ndarray,
+    shares: np.ndarray,
+    trial: Trial,
+    algorithm: Algorithm,
+    devices: tuple[jax.Device, ...],
 ) -> Refutation:
     """What is impossible `outright`, and what is lost to the one play that `shares` gives."""
     problem = outright.setting.problem
     play = Plays.of(problem, shares[None])
-    propagator = Propagator.of(play.problem, play.dynamics, pace, devices, outright.propagator.check)
+    propagator = Propagator.of(play.problem, play.dynamics, algorithm, devices, outright.propagator.check)
     found = Refutation(propagator, outright.tree, outright)
     if trial.tiles.size and problem.goal.has_horizon:
         found.of_patterns(trial.tiles)

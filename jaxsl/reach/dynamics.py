@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+import weakref
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from jaxsl.errors import InputError, UnsupportedError
 from jaxsl.model.domain import Domain, as_condition
+from jaxsl.model.files.terms import Function
 from jaxsl.model.plant import Plant
 from jaxsl.model.sets import Region
 from jaxsl.model.system import System
@@ -81,6 +84,13 @@ class Quantity:
     def of_mode(self, mode: int) -> "Quantity":
         return Quantity((self.per_mode[mode],), self.shape)
 
+    def part(self, modes: range) -> "Quantity":
+        pieces, first = [], 0
+        for code, numbers in self.pieces:
+            pieces.append(Piece(code, numbers[:, max(modes.start - first, 0) : max(modes.stop - first, 0)]))
+            first += numbers.shape[1]
+        return Quantity(tuple(piece for piece in pieces if piece.numbers.shape[1]), self.shape)
+
     def at(self, points: np.ndarray) -> np.ndarray:
         """Floating-point values at points of shape (count, n), with the shape (modes, count, *shape)."""
         values = self._gather([code(list(points.T), list(numbers[..., None])) for code, numbers in self.pieces], 1)
@@ -116,8 +126,19 @@ class Dynamics:
     """The periodic axes across whose seam it may jump."""
 
     @property
+    def dimension(self) -> int:
+        return self.jacobian.shape[-1]
+
+    @property
     def modes(self) -> int:
         return len(self.value.per_mode)
+
+    def part(self, modes: range) -> "Dynamics":
+        """The same for some of the modes."""
+        if modes.start == 0 and modes.stop >= self.modes:
+            return self
+        value, jacobian, rounding = (own.part(modes) for own in (self.value, self.jacobian, self.rounding))
+        return dataclasses.replace(self, value=value, jacobian=jacobian, rounding=rounding)
 
     @functools.cached_property
     def affine(self) -> bool:
@@ -306,3 +327,44 @@ def _sampled(fields: Sequence[Field], dimension: int) -> Dynamics:
         frozenset(),
         rigorous=False,
     )
+
+
+_KNOWN: weakref.WeakKeyDictionary[Plant, tuple[tuple, Dynamics]] = weakref.WeakKeyDictionary()
+
+
+def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
+    """Equations from a file cannot change, so their plant is traced once. Python functions are traced each time."""
+    system, box = plant.system, plant.safe.bounds
+    functions = system.dynamics if isinstance(system.dynamics, tuple) else (system.dynamics,)
+    if unknowns is not None or any(type(function) is not Function for function in functions):
+        return _traced(plant, allow_estimates, unknowns)
+    arrays = (box.low, box.high, system.inputs, system.uncertain)  # They could be written to.
+    key = (allow_estimates, *(None if array is None else array.tobytes() for array in arrays))
+    if (known := _KNOWN.get(plant)) is None or known[0] != key:
+        known = _KNOWN[plant] = key, _traced(plant, allow_estimates, None)
+    return known[1]
+
+
+def _traced(plant: Plant, allow_estimates: bool, unknowns: Unknowns | None) -> Dynamics:
+    """A map such as θ⁺ = θ + ω has no seam: a turn of θ moves its value too, but by whole turns."""
+    if not plant.discrete:
+        return of_plant(plant, allow_estimates=allow_estimates, unknowns=unknowns)
+    unknowns = unknowns or Unknowns.of(plant)
+    build = functools.partial(of_system, plant.system, plant.dimension, region=plant.safe, unknowns=unknowns)
+    plain, turns = build(), plant.safe.bounds.widths
+    circled = [_on_circles(plant, piece) for piece in plain.value.pieces]
+    periodic = np.flatnonzero(plant.wraps).tolist()
+    seams = tuple(axis for axis in periodic if not all(repeats(*own, axis, turns[axis]) for own in circled))
+    return dataclasses.replace(build(wrap=lambda x: plant.wrapped(x, seams)), seams=seams) if seams else plain
+
+
+def _on_circles(plant: Plant, piece: Piece) -> tuple[Program, np.ndarray]:
+    """The map with each periodic output y replaced by sin(2π·y/turn), whose argument shows if it moves by turns."""
+    assert isinstance(piece.code, Program)
+    steps, outputs, numbers = list(piece.code.steps), list(piece.code.outputs), piece.numbers
+    for axis in np.flatnonzero(plant.wraps).tolist():
+        at = len(steps)
+        steps += [Node("number", detail=len(numbers)), Node("mul", (at, outputs[axis])), Node("sin", (at + 1,))]
+        numbers = np.vstack([numbers, np.full(numbers.shape[1], math.tau / plant.safe.bounds.widths[axis])])
+        outputs[axis] = at + 2
+    return Program(tuple(steps), tuple(outputs)), numbers

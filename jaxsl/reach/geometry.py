@@ -76,6 +76,24 @@ class Arena(NamedTuple):
     conditions: tuple[Condition, ...]
 
 
+class Lattice(NamedTuple):
+    """Blocks along the axes that the field reads. The other axes have one block, of no width."""
+
+    origin: Array
+    spacing: Array
+    counts: Array
+
+    def block(self, position: list[Array], axes: tuple[int, ...]) -> Array:
+        """The block of a point. NaN and points beyond the lattice get one on its rim, where there is no room."""
+        xp = namespace(*position, self.origin)
+        number = xp.zeros((), np.int32)
+        for axis in axes:
+            steps = (position[axis] - self.origin[axis]) / self.spacing[axis]
+            index = xp.where(steps > 0, xp.minimum(steps, self.counts[axis] - 1), 0).astype(np.int32)
+            number = number * self.counts[axis] + index
+        return number
+
+
 def outline_of(region: Region) -> Outline:
     """Without its conditions. `jaxsl.reach.shapes.shape_of` keeps them."""
     if isinstance(region, Ball):

@@ -3,6 +3,7 @@
 Only safe states move on, so f is read in the safe set's box alone. That box is convex, as mean values need.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,16 +17,16 @@ from jaxsl.numerics import matrices, pads
 from jaxsl.numerics.arithmetic import Interval, down, point, up
 from jaxsl.numerics.arrays import Array, gather, namespace
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach import geometry, shapes, trend
-from jaxsl.reach.confinement import all_lost
-from jaxsl.reach.dynamics import Code
-from jaxsl.reach.euler.local_bounds import Lattice
-from jaxsl.reach.geometry import Arena, Axes, BoxShape
-from jaxsl.reach.images import BallImage, BoxImage, Coverage, Flow, Motion, Move
+from jaxsl.reach import geometry, nagumo, shapes
+from jaxsl.reach.dynamics import Code, Dynamics
+from jaxsl.reach.flow import Algorithm, BallImage, BoxImage, Coverage, Flow, FlowProblem, Move
+from jaxsl.reach.geometry import Arena, Axes, BoxShape, Lattice
+from jaxsl.reach.safety import all_lost
 
 
-class MapPlan(NamedTuple):
-    """The guesses behind balls. Boxes need none."""
+@dataclasses.dataclass(frozen=True)
+class MeanValue(Algorithm):
+    """The parameters are for balls. Boxes need none."""
 
     blocks: int = 1
     """Along each axis that the Jacobian reads."""
@@ -35,6 +36,58 @@ class MapPlan(NamedTuple):
     """Rates the gains that a radius gives to the blocks."""
     hull_radius: float = 0.0
     """The widest ball that has an image where no gain holds. A narrower one gets the same image."""
+
+    @property
+    def substeps(self) -> int:
+        return 1
+
+    def work(self, dynamics: Dynamics, sets: int) -> float:
+        return dynamics.cost + dynamics.dimension**2
+
+    def boxes(self, problem: FlowProblem, radii: np.ndarray) -> Flow[BoxImage]:
+        plant = problem.plant
+        assert plant.discrete
+        shared = shapes.arena_of(plant), limits_of(plant), radii, plant.disturbance
+
+        def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
+            modes = zip(part.dynamics.value.per_mode, part.dynamics.jacobian.per_mode, _trends(part), strict=True)
+            moves = [
+                Move(_box_image, (value.code, slopes.code), (value.numbers[:, 0], slopes.numbers[:, 0], own, shared))
+                for value, slopes, own in modes
+            ]
+            return moves, Coverage(1.0)
+
+        return Flow(problem, make, plant.dimension**2)
+
+    def balls(self, problem: FlowProblem, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
+        plant, box, axes = problem.plant, problem.plant.safe.bounds, problem.dynamics.jacobian.axes
+        assert plant.discrete
+        counts = np.where(np.isin(np.arange(plant.dimension), axes), self.blocks, 1).astype(np.int32)
+        lattice, limits = Lattice(box.low, box.widths / counts, counts), limits_of(plant)
+        errors = norm.of_half_widths(problem.rounding), np.float64(norm.of_box(plant.disturbance))
+        distances = np.float64(self.hull_radius), np.float64(margin or 0)
+        shared = _Balls(shapes.arena_of(plant, norm), limits, lattice, np.abs(norm.weights), *errors, *distances)
+        edges = [origin + np.arange(count + 1) * step for origin, step, count in zip(*lattice, strict=True)]
+        blocks = np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] for edge in edges))
+        slop = problem.rounding + pads.BLOCK_INDEX * np.maximum(-box.low, box.high)
+
+        def make(part: FlowProblem) -> tuple[list[Move[BallImage]], Coverage]:
+            assert self.merit is not None
+            shape = (part.dynamics.modes, *counts)
+            gain, room, most = np.ones(shape), np.full(shape, -1.0), np.full(shape, -np.inf)
+            for radius in self.radii if axes else self.radii[:1]:
+                boxes = around(*blocks, up(radius * norm.extents + slop), limits)
+                own = np.maximum(matrices.spectral_norm(norm.conjugate(part.dynamics.jacobian.enclose(boxes))), 1e-30)
+                merit = np.where(own < 1e30, self.merit(own, radius), -np.inf)
+                gain, room = np.where(merit > most, own, gain), np.where(merit > most, radius if axes else np.inf, room)
+                most = np.fmax(merit, most)
+            moves = [
+                Move(_ball_image, (value.code, axes), (value.numbers[:, 0], gains.ravel(), rooms.ravel(), shared))
+                for value, gains, rooms in zip(part.dynamics.value.per_mode, gain, room, strict=True)
+            ]
+            return moves, Coverage(1.0, float(np.log(np.max(gain, where=room > 0, initial=1e-30)) / plant.period))
+
+        return Flow(problem, make, counts.prod() * plant.dimension**2)
 
 
 class _Balls(NamedTuple):
@@ -47,52 +100,7 @@ class _Balls(NamedTuple):
     pushed: Array
     """‖w‖, at most."""
     hull_radius: Array
-
-
-def of_boxes(motion: Motion, radii: np.ndarray) -> Flow[BoxImage]:
-    """For boxes that begin with the half-widths `radii`."""
-    plant = motion.plant
-    shared = shapes.arena_of(plant), limits_of(plant), radii, plant.disturbance
-
-    def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
-        modes = zip(part.dynamics.value.per_mode, part.dynamics.jacobian.per_mode, _trends(part), strict=True)
-        moves = [
-            Move(_box_image, (value.code, slopes.code), (value.numbers[:, 0], slopes.numbers[:, 0], own, shared))
-            for value, slopes, own in modes
-        ]
-        return moves, Coverage(1.0)
-
-    return Flow(motion, make, plant.dimension**2)
-
-
-def of_balls(motion: Motion, plan: MapPlan, norm: Norm) -> Flow[BallImage]:
-    plant, box, axes = motion.plant, motion.plant.safe.bounds, motion.dynamics.jacobian.axes
-    counts = np.where(np.isin(np.arange(plant.dimension), axes), plan.blocks, 1).astype(np.int32)
-    lattice, limits = Lattice(box.low, box.widths / counts, counts), limits_of(plant)
-    errors = norm.of_half_widths(motion.rounding), np.float64(norm.of_box(plant.disturbance))
-    hull_radius = np.float64(plan.hull_radius)
-    shared = _Balls(shapes.arena_of(plant, norm), limits, lattice, np.abs(norm.weights), *errors, hull_radius)
-    edges = [origin + np.arange(count + 1) * step for origin, step, count in zip(*lattice, strict=True)]
-    blocks = np.ix_(*(edge[:-1] for edge in edges)), np.ix_(*(edge[1:] for edge in edges))
-    slop = motion.rounding + pads.BLOCK_INDEX * np.maximum(-box.low, box.high)
-
-    def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
-        assert plan.merit is not None
-        shape = (part.dynamics.modes, *counts)
-        gain, room, most = np.ones(shape), np.full(shape, -1.0), np.full(shape, -np.inf)
-        for radius in plan.radii if axes else plan.radii[:1]:
-            boxes = around(*blocks, up(radius * norm.extents + slop), limits)
-            own = np.maximum(matrices.spectral_norm(norm.conjugate(part.dynamics.jacobian.enclose(boxes))), 1e-30)
-            merit = np.where(own < 1e30, plan.merit(own, radius), -np.inf)
-            gain, room = np.where(merit > most, own, gain), np.where(merit > most, radius if axes else np.inf, room)
-            most = np.fmax(merit, most)
-        moves = [
-            Move(_ball_image, (value.code, axes), (value.numbers[:, 0], gains.ravel(), rooms.ravel(), shared))
-            for value, gains, rooms in zip(part.dynamics.value.per_mode, gain, room, strict=True)
-        ]
-        return moves, Coverage(1.0, float(np.log(np.max(gain, where=room > 0, initial=1e-30)) / plant.period))
-
-    return Flow(motion, make, counts.prod() * plant.dimension**2)
+    margin: Array
 
 
 def limits_of(plant: Plant) -> BoxShape:
@@ -118,17 +126,17 @@ def around(lo: Axes, hi: Axes, reach: Axes, limits: BoxShape) -> list[Interval]:
     return [Interval(xp.maximum(down(a - r), low), xp.minimum(up(b + r), high)) for a, b, r, low, high in sides]
 
 
-def _trends(motion: Motion) -> np.ndarray:
+def _trends(problem: FlowProblem) -> np.ndarray:
     """Per mode. Where ∂f_i/∂x_i is exactly 1, the step f_i(x) − x_i is f_i with 0 put for x_i."""
-    plant, box = motion.plant, motion.plant.safe.bounds
-    lo, hi = np.full((2, motion.dynamics.modes, plant.dimension), np.nan)
+    plant, box = problem.plant, problem.plant.safe.bounds
+    lo, hi = np.full((2, problem.dynamics.modes, plant.dimension), np.nan)
     for axis, own in enumerate(np.eye(plant.dimension, dtype=bool)):
         low, high = np.where(own, 0.0, box.low)[:, None], np.where(own, 0.0, box.high)[:, None]
         on_the_way = map(Interval, np.minimum(low, box.low[:, None]), np.maximum(high, box.high[:, None]))
-        unit = np.all([end[:, 0, axis, axis] == 1 for end in motion.dynamics.jacobian.enclose(list(on_the_way))], 0)
-        step = motion.dynamics.value.enclose(list(map(Interval, low, high)))
+        unit = np.all([end[:, 0, axis, axis] == 1 for end in problem.dynamics.jacobian.enclose(list(on_the_way))], 0)
+        step = problem.dynamics.value.enclose(list(map(Interval, low, high)))
         lo[unit, axis], hi[unit, axis] = (end[unit, 0, axis] for end in step)
-    return trend.of_rates(Interval(lo, hi), plant.disturbance)
+    return nagumo.trend_of(Interval(lo, hi), plant.disturbance)
 
 
 def _box_image(codes: tuple[Code, Code], numbers: Any, start: Axes) -> BoxImage:
@@ -144,7 +152,7 @@ def _box_image(codes: tuple[Code, Code], numbers: Any, start: Axes) -> BoxImage:
     middle = [a / 2 + b / 2 for a, b in ends]
     half_widths = [_half_width(end, x) for end, x in zip(ends, middle, strict=True)]
     bounded = jnp.isfinite(sum(half_widths))
-    safe = geometry.depth(trend.crossable(arena.safe, trends), arena.space, lo, hi) >= 0
+    safe = geometry.depth(nagumo.crossable(arena.safe, trends), arena.space, lo, hi) >= 0
     return BoxImage(middle, half_widths, bounded, safe, bounded & all_lost(arena, None, lo, hi), trends)
 
 
@@ -163,7 +171,7 @@ def _ball_image(form: tuple[Code, tuple[int, ...]], numbers: Any, start: Axes) -
     error = up(jnp.sqrt(sum(row * row for row in rows)) + shared.pushed + gain * shared.first_error, pads.FORMULA)
     valid = down(jnp.where(smooth, room, shared.hull_radius) - shared.first_error)
     ball = BallImage(middle, gain, error, valid, cap=jnp.inf, escape=jnp.float64(-1))
-    ball = ball._replace(cap=ball.affords(geometry.clearance(arena, middle, middle)))
+    ball = ball._replace(cap=ball.largest_within(geometry.clearance(arena, middle, middle) - shared.margin))
     return ball.escaped(geometry.danger(arena, middle, middle))
 
 

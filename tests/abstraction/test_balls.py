@@ -10,8 +10,8 @@ from jaxsl.abstraction.grid.budgets import budgets
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
-from jaxsl.reach.images import BallImage, Coverage, Flow, Motion, Move
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.dynamics import dynamics_of
+from jaxsl.reach.flow import BallImage, Coverage, Flow, FlowProblem, Move
 
 
 def in_place(_, gain, centers):
@@ -24,7 +24,9 @@ def in_place(_, gain, centers):
 def test_a_gain_without_a_bound_proves_neither_success_nor_failure(exact, gain, promises):
     problem = Problem(system=System([lambda x: x]), period=1, safe=Box([0], [1]), goal=Goal("stay"))
     grid, moves = problem.grid(4), [Move(in_place, None, np.float64(gain))]
-    flow = Flow(Motion(problem, dynamics_of(problem), True, grid.rounding), lambda _: (moves, Coverage(1.0)), 1)
-    table = balls.build(flow, problem, grid, Norm.euclidean(1), placement_on(None), lambda _: None, exact=exact)
+    flow = Flow(
+        FlowProblem(problem, dynamics_of(problem), True, grid.rounding), lambda _: (moves, Coverage(1.0)), 1, exact
+    )
+    table = balls.build(flow, problem, grid, Norm.euclidean(1), placement_on(None), lambda _: None)
     for dual in (False, True):
         assert np.all((np.asarray(budgets(table, np.ones(4, np.float32), 1, dual=dual)[0]) > 0) == promises)

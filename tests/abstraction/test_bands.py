@@ -10,8 +10,8 @@ from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
-from jaxsl.reach.affine import affine_images
-from jaxsl.reach.images import Motion
+from jaxsl.reach.affine.exact import Exact
+from jaxsl.reach.flow import FlowProblem
 
 
 @pytest.mark.parametrize(("cells", "chunk"), [((131, 160), 1 << 13), ((3, 70, 90), 1 << 11)])
@@ -30,9 +30,7 @@ def test_a_band_gives_the_plain_radii_up_to_enough(cells, chunk, monkeypatch):
         goal=jaxsl.Goal("stay"),
     )
     grid, norm = problem.grid(cells), Norm(np.triu(np.full((size, size), 0.3)) + np.eye(size))
-    flow = affine_images.of_balls(
-        Motion(problem, dynamics.of_plant(problem), True, grid.rounding), affine_images.ExactPlan(8), norm
-    )
+    flow = Exact(8).balls(FlowProblem(problem, dynamics.of_plant(problem), True, grid.rounding), norm)
     kernel, calls = balls.kernel, []
     monkeypatch.setattr(balls, "kernel", lambda *arguments: calls.append(arguments) or kernel(*arguments))
     plain, banded = (

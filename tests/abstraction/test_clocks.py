@@ -12,7 +12,7 @@ from jaxsl.design.grids.clock_grids import fitted
 from jaxsl.model.files.problem_file import parse_problem
 from jaxsl.model.source import Source
 from jaxsl.numerics.precision import float64
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.dynamics import dynamics_of
 
 FAULTS = Path(__file__).parents[1] / "faults"
 PLANT = """

@@ -9,7 +9,7 @@ from jaxsl import Box, Goal, InputError, Problem, System
 from jaxsl.app.simulation.parameters import Parameters
 from jaxsl.numerics.arithmetic import point
 from jaxsl.numerics.precision import float64
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.dynamics import dynamics_of
 from jaxsl.reach.zonotopes.families import Families
 
 HEAD = (

@@ -16,7 +16,7 @@ from jaxsl.numerics import matrices, pads
 from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval, point
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
-from jaxsl.reach import shapes, trend
+from jaxsl.reach import nagumo, shapes
 from jaxsl.reach.affine import course
 from jaxsl.reach.euler import local_bounds
 
@@ -90,8 +90,8 @@ def test_the_norm_of_a_box_with_too_many_corners_to_try():
 
 def test_no_state_takes_the_trend_of_another():
     rates = np.random.default_rng(0).choice([-1.0, 1.0], (20, 64))
-    found = jnp.asarray(trend.of_rates(point(rates), np.zeros(64)))
-    for claims, sign in ((trend.cannot_fall, 1), (trend.cannot_rise, -1)):
+    found = jnp.asarray(nagumo.trend_of(point(rates), np.zeros(64)))
+    for claims, sign in ((nagumo.cannot_fall, 1), (nagumo.cannot_rise, -1)):
         claimed = np.stack([claims(found, axis) for axis in range(64)], -1)
         assert np.all(rates[claimed] == sign) and np.array_equal(claimed[:, :12], rates[:, :12] == sign)
 

@@ -13,9 +13,10 @@ from jaxsl.numerics import matrices
 from jaxsl.numerics.arithmetic import point
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import geometry, shapes
-from jaxsl.reach.affine import affine_images, course
+from jaxsl.reach.affine import course
+from jaxsl.reach.affine.exact import box_after
 from jaxsl.reach.euler import growth, local_bounds, tubes
-from jaxsl.reach.images import BallImage
+from jaxsl.reach.flow import BallImage
 
 COUNT = 200
 exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
@@ -32,9 +33,7 @@ def circle():
 
 def test_sum(draw):
     matrix, radii, pushed = draw(size=(COUNT, 3, 3)), draw(size=3), draw(size=3)
-    assert np.all(
-        exact(affine_images.box_after(point(matrix), radii, pushed)) >= exact(matrix) @ exact(radii) + exact(pushed)
-    )
+    assert np.all(exact(box_after(point(matrix), radii, pushed)) >= exact(matrix) @ exact(radii) + exact(pushed))
 
 
 def test_distance(draw):
@@ -92,7 +91,7 @@ def test_cell_offset(draw):
 
 
 def test_block_index():
-    lattice = local_bounds.Lattice(np.array([-1e6]), np.array([1e4 / 3]), np.array([600]))
+    lattice = geometry.Lattice(np.array([-1e6]), np.array([1e4 / 3]), np.array([600]))
     edges = lattice.origin + np.arange(601) * lattice.spacing
     x = np.concatenate([np.nextafter(edges[1:-1], side) for side in (-np.inf, np.inf)])
     block, room = lattice.block([x], (0,)), local_bounds.room(np.float64(1), 0.0, 1.0, np.float64(1e6))

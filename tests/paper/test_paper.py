@@ -7,7 +7,7 @@ import oracles
 import pytest
 
 import jaxsl
-from jaxsl.design.grids import plans
+from jaxsl.design import algorithms
 from jaxsl.paper.delta import delta_squared
 from jaxsl.reach.euler.growth import tube_radius
 
@@ -60,7 +60,9 @@ def test_the_papers_own_grid_proves_nothing_over_the_target():
 
 
 def test_what_it_proves_holds_and_the_default_proves_more(monkeypatch):
-    monkeypatch.setattr(plans, "for_balls", plans.euler_balls)  # On the same Euler images, the patterns agree too.
+    monkeypatch.setattr(
+        algorithms, "for_balls", algorithms.euler_balls
+    )  # On the same Euler images, the patterns agree too.
     problem, generator = jaxsl.load_problem("two-tank"), np.random.default_rng(0)
     paper = jaxsl.synthesize(problem, method="paper", cells=128)
     default = jaxsl.synthesize(problem, cells=128, norm="euclidean")

@@ -12,7 +12,7 @@ from jaxsl.abstraction.grid.tables import Job
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
 from jaxsl.proofs import adversary, verdict
-from jaxsl.reach.maps import MapPlan
+from jaxsl.reach.maps import MeanValue
 from jaxsl.runtime.monitor import Monitor
 
 GROWTH = System(lambda x, u, p: x * p[0] + u, [-1.0, 1.0], uncertain={"p": (0, 2)})
@@ -126,7 +126,9 @@ def test_impossible_states_are_those_that_lose_the_game(goal):
         table = scrambled(numbers, np, *np.ix_(np.arange(SIZE), [-1, 1], [-1, 1]))
         problem = map_problem(functools.partial(scrambled, numbers, jnp), goal, 0)
         plays = adversary.Plays.of(problem, np.array([[0.0], [1.0]]))
-        job = Job(plays.problem, plays.dynamics, plays.problem.grid(5 * SIZE), MapPlan(), placement_on(None), Monitor())
+        job = Job(
+            plays.problem, plays.dynamics, plays.problem.grid(5 * SIZE), MeanValue(), placement_on(None), Monitor()
+        )
         lost, won = adversary.impossible(plays, job)[2::5], winners(table, goal)
         assert not np.any(lost & won) and (goal.formula == "F G low" or np.all(lost | won))
         seen |= {*zip(lost.tolist(), won.tolist(), strict=True)}

@@ -12,14 +12,12 @@ from second_proof import assert_verified
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
+from jaxsl.design import algorithms
 from jaxsl.design.survey import survey
-from jaxsl.design.tiles import pacing
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
 from jaxsl.reach.zonotopes import zonotope
-from jaxsl.reach.zonotopes.box_flows import box_flow
-from jaxsl.reach.zonotopes.families import Families
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
 
 PERIOD = 0.25
@@ -50,11 +48,10 @@ def random_problem(size, nonlinear, seed):
 @float64
 def assert_enclosures_hold(problem, flow, generator):
     surveyed, size, count = survey(problem, dynamics.of_plant(problem)), problem.dimension, 40
-    pace, families = pacing.pace_for(surveyed, None), Families.of(surveyed.dynamics)
-    boxes = box_flow(problem, surveyed.dynamics, families, pace, tuple(jnp.zeros(1).devices()))
+    boxes = algorithms.for_tiles(surveyed, None).zonotopes(problem, surveyed.dynamics, tuple(jnp.zeros(1).devices()))
     low = generator.uniform(-1, 0.8, (size, count))
     high, modes = low + 10 ** generator.uniform(-4, -0.7, low.shape), generator.integers(ANY_MODE, 3, count)
-    frames, periods = boxes.frames_per_period, 5
+    frames, periods = boxes.sub_intervals, 5
     sets, passed = boxes.advance(zonotope.of_boxes(Interval(low, high)), modes, periods * frames)
     assert np.isfinite(sets.box.lo).all(0).mean() > 0.7
     for _ in range(12):

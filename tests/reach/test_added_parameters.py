@@ -13,10 +13,9 @@ from jaxsl import Box, Goal, Problem, System
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
-from jaxsl.reach.affine import affine_images
-from jaxsl.reach.affine.affine_images import ExactPlan
-from jaxsl.reach.images import Motion
-from jaxsl.reach.turns import dynamics_of
+from jaxsl.reach.affine.exact import Exact
+from jaxsl.reach.dynamics import dynamics_of
+from jaxsl.reach.flow import FlowProblem
 from jaxsl.reach.zonotopes import zonotope
 from jaxsl.reach.zonotopes.linear import LinearFlow
 
@@ -52,12 +51,12 @@ def images(flow):
 
 
 def motion():
-    return Motion(PROBLEM, dynamics_of(PROBLEM), True, PROBLEM.grid(1).rounding)
+    return FlowProblem(PROBLEM, dynamics_of(PROBLEM), True, PROBLEM.grid(1).rounding)
 
 
 @float64
 def test_boxes_hold_every_path_and_a_mode_pays_only_for_its_own_share():
-    found = images(affine_images.of_boxes(motion(), ExactPlan(32), np.zeros(2)))
+    found = images(Exact(32).boxes(motion(), np.zeros(2)))
     for mode, image in enumerate(found):
         runs = paths(mode, CENTERS)
         used = np.abs(runs[:, :, -1] - np.transpose(image.center)) / np.array(image.radii)
@@ -68,7 +67,7 @@ def test_boxes_hold_every_path_and_a_mode_pays_only_for_its_own_share():
 
 @float64
 def test_balls_hold_every_path():
-    for mode, image in enumerate(images(affine_images.of_balls(motion(), ExactPlan(32), Norm(np.eye(2))))):
+    for mode, image in enumerate(images(Exact(32).balls(motion(), Norm(np.eye(2))))):
         runs = paths(mode, CENTERS)
         used = np.linalg.norm(runs[:, :, -1] - np.transpose(image.center), axis=-1) / image.error
         assert 0.5 < used.max() <= 1 and (np.abs(runs[:, image.cap > 0]) <= 1).all()
@@ -118,7 +117,7 @@ def test_the_end_of_the_range_decides_the_verdict_and_the_checker_agrees(method,
 
 def test_an_affine_mode_among_nonlinear_ones_is_steered_to_the_middle_of_its_parameters_effect(monkeypatch):
     """With p = 1 every path ends above 0.5. The middle of p² is ½, where the middle of p gives 0."""
-    monkeypatch.setattr("jaxsl.reach.images._BATCH_MODES", 1)
+    monkeypatch.setattr("jaxsl.reach.flow._BATCH_MODES", 1)
     modes = [lambda x, p: p[0] ** 2 - x, lambda x, p: p[0] ** 2 + 1 - x + 0.01 * jnp.sin(x)]
     sets = {"safe": Box([-2], [2]), "start": Box([-0.1], [0.1]), "target": Box([-0.5], [0.5])}
     problem = Problem(system=System(modes, uncertain={"p": (-1, 1)}), period=1, goal=Goal("reach", 1), **sets)

@@ -13,9 +13,9 @@ from jaxsl import Ball, Box, Game, Goal, Player, Problem, System
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
-from jaxsl.reach.affine import affine_images, walls
-from jaxsl.reach.affine.affine_images import ExactPlan
-from jaxsl.reach.images import Motion
+from jaxsl.reach.affine import walls
+from jaxsl.reach.affine.exact import Exact
+from jaxsl.reach.flow import FlowProblem
 
 SAMPLES = 128
 
@@ -71,7 +71,7 @@ def safe_all_along(paths, units):
 
 
 def motion_of(problem, continuous=True):
-    return Motion(problem, dynamics.of_plant(problem), continuous, problem.grid(1).rounding)
+    return FlowProblem(problem, dynamics.of_plant(problem), continuous, problem.grid(1).rounding)
 
 
 @pytest.mark.parametrize("size", [1, 2, 5])
@@ -82,7 +82,7 @@ def test_boxes_hold_every_path_and_little_more(size):
         problem, matrices, offsets, units, generator = random_plant(size, seed)
         centers, radii = generator.uniform(-0.97, 0.97, (1000, size)) * units, 0.03 * units
         starts = centers + radii * generator.choice([-1, 1], centers.shape)
-        for mode, image in enumerate(images(affine_images.of_boxes(motion_of(problem), ExactPlan(16), radii), centers)):
+        for mode, image in enumerate(images(Exact(16).boxes(motion_of(problem), radii), centers)):
             paths = exact_paths(problem, matrices[mode], offsets[mode], starts, generator)
             used = np.abs(paths[:, -1] - np.transpose(image.center)) / (np.array(image.radii) + 1e-9 * units)
             assert image.bounded and used.max() <= 1 and (used.max() > 0.8 or mode == 2)
@@ -101,7 +101,7 @@ def test_balls_hold_every_path(size):
         norm = Norm((np.eye(size) + np.triu(generator.normal(size=(size, size)), 1) / 3) / units)
         centers, directions = generator.uniform(-1, 1, (2, 1000, size))
         centers, directions = centers * units, directions / np.linalg.norm(directions, axis=1, keepdims=True)
-        for mode, image in enumerate(images(affine_images.of_balls(motion_of(problem), ExactPlan(16), norm), centers)):
+        for mode, image in enumerate(images(Exact(16).balls(motion_of(problem), norm), centers)):
             radius = np.clip(np.maximum(image.cap, image.escape) * (1 - 1e-5), 1e-3, 1)
             starts = centers + radius[:, None] * directions @ np.linalg.inv(norm.weights).T
             paths = exact_paths(problem, matrices[mode], offsets[mode], starts, generator)
@@ -131,7 +131,7 @@ def test_a_face_is_a_wall_only_if_the_rate_on_it_never_points_out():
     def closed(rest, continuous=True, **changes):
         system = System([lambda x: jnp.array([-3 * x[0] + 3 * rest, x[0] - x[1]])])
         problem = Problem(system=system, period=1, safe=Box([0, 0], [1, 1]), goal=Goal("stay"), **changes)
-        return np.isinf(walls.of_motion(motion_of(problem, continuous)).faces)[:, 0].tolist()
+        return np.isinf(walls.of_problem(motion_of(problem, continuous)).faces)[:, 0].tolist()
 
     assert closed(1.0) == closed(1.0, continuous=False) == [[True, True], [True, True]]
     assert closed(1 + 1e-15) == closed(1.0, disturbance=[1e-30, 0]) == [[True, True], [False, True]]

@@ -8,17 +8,15 @@ import numpy as np
 import pytest
 
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.design.grids import patching, plans
+from jaxsl.design import algorithms
 from jaxsl.design.survey import survey
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
-from jaxsl.reach.euler import tubes
-from jaxsl.reach.images import Motion
-from jaxsl.reach.turns import dynamics_of
-from jaxsl.reach.zonotopes import patches, zonotope
-from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
-from jaxsl.reach.zonotopes.families import Families
+from jaxsl.reach.dynamics import dynamics_of
+from jaxsl.reach.flow import FlowProblem
+from jaxsl.reach.zonotopes import zonotope
+from jaxsl.reach.zonotopes.linearised import Linearisation
 
 PERIOD, STEPS, SETS, RUNS = 0.2, 1000, 48, 24
 SQUARE, DEVICES = Box([-1, -1], [1, 1]), tuple(jax.devices()[:1])
@@ -68,9 +66,8 @@ def looseness(radii, ends):
     return np.median(radii / (np.ptp(ends, axis=-1) / 2))
 
 
-def flow_of(problem, pace):
-    fields = dynamics_of(problem)
-    return box_flow(problem, fields, Families.of(fields), pace, DEVICES, patches.BATCH)
+def flow_of(problem, algorithm):
+    return algorithm.zonotopes(problem, dynamics_of(problem), DEVICES)
 
 
 def image_of(flow, centers):
@@ -81,7 +78,7 @@ def image_of(flow, centers):
 def test_tiles(case):
     problem, centers, path = case
     boxes = zonotope.of_boxes(Interval(centers - 0.01, centers + 0.01))
-    sets, (end, swept) = flow_of(problem, Pace(1, 3, np.ones(2))).advance(boxes, np.ones(SETS, int), 2)
+    sets, (end, swept) = flow_of(problem, Linearisation(2, 16, np.ones(2), 256)).advance(boxes, np.ones(SETS, int), 2)
     for frame, part in enumerate((path[: STEPS // 2 + 1], path[STEPS // 2 :])):
         assert np.all((end.lo[frame] - SLOP <= part[-1].min(-1)) & (part[-1].max(-1) <= end.hi[frame] + SLOP))
         assert np.all((swept.lo[frame] - SLOP <= part.min((0, 3))) & (part.max((0, 3)) <= swept.hi[frame] + SLOP))
@@ -94,10 +91,10 @@ def test_the_cells_of_patches(case):
     problem, centers, path = case
     problem = dataclasses.replace(problem, avoid=[Box([-1, 0.2], [1, 0.2001])])
     surveyed, grid = survey(problem, dynamics_of(problem)), problem.grid(100)
-    plan = patching.plan_for(surveyed, grid, 8, continuous=True)
+    plan = algorithms.patches(surveyed, grid, 8, continuous=True)
     assert plan.lattice.counts.prod() <= grid.size / 2
-    motion = Motion(problem, surveyed.dynamics, True, grid.rounding)
-    box = image_of(patches.of_boxes(motion, plan, np.full(2, 0.01), DEVICES), centers)
+    motion = FlowProblem(problem, surveyed.dynamics, True, grid.rounding, devices=DEVICES)
+    box = image_of(plan.boxes(motion, np.full(2, 0.01)), centers)
     assert np.all(box.bounded)
     assert np.all(np.abs(path[-1] - np.array(box.center)[..., None]) <= np.array(box.radii)[..., None] + SLOP)
     assert looseness(np.array(box.radii), path[-1]) < 2
@@ -109,8 +106,8 @@ def test_the_cells_of_patches(case):
 def test_balls_around_the_euler_path(case):
     problem, centers, path = case
     surveyed, grid, norm = survey(problem, dynamics_of(problem)), problem.grid(100), Norm.euclidean(2)
-    plan = plans.for_balls(surveyed, grid, None, norm, 1, continuous=False)
-    ball = image_of(tubes.of_balls(Motion(problem, surveyed.dynamics, False, grid.rounding), plan, norm), centers)
+    plan = algorithms.for_balls(surveyed, grid, None, norm, 1, continuous=False)
+    ball = image_of(plan.balls(FlowProblem(problem, surveyed.dynamics, False, grid.rounding), norm), centers)
     valid, first = np.asarray(ball.valid) >= 0.015, 0.015
     distance = np.linalg.norm(path[-1] - np.array(ball.center)[..., None], axis=0).max(-1)
     assert valid.mean() > 0.7 and np.all((distance <= ball.gain * first + ball.error + SLOP)[valid])
@@ -119,7 +116,9 @@ def test_balls_around_the_euler_path(case):
 @float64
 def test_a_tile_that_sticks_shrinks_onto_the_jump():
     system = System(lambda x, u, p: jumping(x, u, p), [-1.0, 0.2], uncertain=RANGES | {"angle": (1e-9, 2e-9)})
-    flow = flow_of(Problem(system=system, period=1, safe=SQUARE, goal=Goal("stay")), Pace(0, 7, np.ones(2)))
+    flow = flow_of(
+        Problem(system=system, period=1, safe=SQUARE, goal=Goal("stay")), Linearisation(1, 128, np.ones(2), 256)
+    )
     sets, _ = flow.advance(
         zonotope.of_boxes(Interval(*np.array([[[0.2], [-0.1]], [[0.3], [0.1]]]))), np.ones(1, int), 1
     )

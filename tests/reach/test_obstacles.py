@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxsl.numerics.precision import float64
-from jaxsl.reach import geometry, obstacles
+from jaxsl.reach import geometry, safety
 from jaxsl.reach.geometry import Arena, BallShape, BoxShape, Space
 
 
@@ -21,9 +21,9 @@ def test_bits_give_the_signs_of_the_distances(count):
     arena = Arena(space, BoxShape(np.zeros(3), np.full(3, 20.0)), stacks, ())
     lo = list(np.ix_(*[np.append(np.arange(-2.0, 23), np.nan)] * 3))
     hi = [x + generator.integers(0, 3, x.shape) for x in lo]
-    assert obstacles._split(arena, lo, hi)[1] is stacks[1]
+    assert safety._split(arena, lo, hi)[1] is stacks[1]
     defined = ~np.isnan(sum(lo))
-    for test, distance in ((obstacles.is_clear, geometry.obstacle_gap), (obstacles.is_lost, geometry.danger)):
+    for test, distance in ((safety.is_clear, geometry.obstacle_gap), (safety.is_lost, geometry.danger)):
         expected = distance(arena, lo, hi) > 0
         assert 0.05 < expected[defined].mean() < 0.95
         for run in (test, jax.jit(test)):

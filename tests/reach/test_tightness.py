@@ -11,9 +11,11 @@ from jaxsl import Box, Goal, Problem, System
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
-from jaxsl.reach.euler.local_bounds import EulerPlan, Lattice, LocalBounds
+from jaxsl.reach.euler.local_bounds import LocalBounds
 from jaxsl.reach.euler.stepping import Stepping
-from jaxsl.reach.images import Motion
+from jaxsl.reach.euler.tubes import Euler
+from jaxsl.reach.flow import FlowProblem
+from jaxsl.reach.geometry import Lattice
 
 KINDS = pytest.mark.parametrize("kind", ["reach", "eventually"])
 
@@ -42,8 +44,8 @@ def test_sag_and_room_against_an_exact_throw():
     system = System([lambda x: jnp.array([x[1], -1.0])])
     problem = Problem(system=system, period=1, safe=Box([0, -1], [1, 1]), goal=Goal("stay"))
     lattice, side = Lattice(np.array([0.0, -2.0]), np.array([1.0, 0.05]), np.array([1, 80])), 3 * 0.05
-    plan = EulerPlan(Stepping(1.0, 64, 8), lattice, Interval(np.full(2, -2.0), np.full(2, 2.0)), [np.array([0, 3])])
-    around = LocalBounds.of(Motion(problem, dynamics.of_plant(problem), True, np.zeros(2)), plan).surroundings(
+    plan = Euler(Stepping(1.0, 64, 8), lattice, Interval(np.full(2, -2.0), np.full(2, 2.0)), [np.array([0, 3])])
+    around = LocalBounds.of(FlowProblem(problem, dynamics.of_plant(problem), True, np.zeros(2)), plan).surroundings(
         *plan.reaches
     )
     assert np.all(around.sag[..., 0] >= 1 / 8**3) and around.sag[..., 0].max() < 1.001 / 8**3

@@ -8,15 +8,12 @@ import numpy as np
 import pytest
 
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.abstraction.tiles.faces import Faces
 from jaxsl.abstraction.tiles.flowpipe import Propagator
-from jaxsl.abstraction.tiles.setting import Setting
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
 from jaxsl.reach.zonotopes import zonotope
-from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
-from jaxsl.reach.zonotopes.families import Families
+from jaxsl.reach.zonotopes.linearised import Linearisation
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
 
 
@@ -26,9 +23,7 @@ def propagator(field, inputs, period, size=1, disturbance=0.0, reach=100):
         system=System(field, inputs), period=period, safe=safe, disturbance=disturbance, goal=Goal("stay")
     )
     fields = dynamics.of_plant(problem)
-    families = Families.of(fields)
-    flow = box_flow(problem, fields, families, Pace(0, 0, np.ones(size)), tuple(jax.devices()[:1]))
-    return Propagator(Setting(problem), flow, Faces(problem, families))
+    return Propagator.of(problem, fields, Linearisation(1, 1, np.ones(size)), tuple(jax.devices()[:1]), lambda *_: None)
 
 
 def carried(flow, low, high, mode=0, frames=1):

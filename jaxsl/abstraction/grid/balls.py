@@ -18,8 +18,8 @@ from jaxsl.numerics.cores import ON_ONE_CORE
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import Placement
 from jaxsl.reach import geometry, shapes
+from jaxsl.reach.flow import BallImage, Flow, Move
 from jaxsl.reach.geometry import Arena, Axes
-from jaxsl.reach.images import BallImage, Flow, Move
 from jaxsl.runtime.monitor import Advance
 
 
@@ -61,14 +61,12 @@ def build(
     placement: Placement,
     advance: Advance,
     enough: float | None = None,
-    *,
-    exact: bool = False,
 ) -> Balls:
     """`enough` is a radius past which `cap` and `escape` are of no use. It pays on a CPU, if the ends need no legs."""
     band = None if enough is None or placement.devices[0].platform != "cpu" else bands.band_of(grid, norm, enough)
     frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, shapes.arena_of(domain, norm), band)
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
-    uniform = [Balls._fields.index(name) for name in ("gain", "valid") if exact and len(placement.devices) == 1]
+    uniform = [Balls._fields.index(name) for name in ("gain", "valid") if flow.uniform and len(placement.devices) == 1]
     return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance, uniform))
 
 

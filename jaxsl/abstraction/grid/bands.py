@@ -18,7 +18,7 @@ from jaxsl.model.grid import Grid
 from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach.images import BallImage
+from jaxsl.reach.flow import BallImage
 
 _REACH = {1: 32, 2: 4, 3: 2}
 """By the number of its axes: the cells of a cube on each side of its probe. Beyond these it is 1."""

@@ -14,8 +14,8 @@ from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.cores import ON_ONE_CORE
 from jaxsl.numerics.placement import Placement
-from jaxsl.reach import trend
-from jaxsl.reach.images import BoxImage, Flow, Move
+from jaxsl.reach import nagumo
+from jaxsl.reach.flow import BoxImage, Flow, Move
 from jaxsl.runtime.monitor import Advance
 
 SAFE, DOUBTFUL, DOOMED, UNBOUNDED = range(4)
@@ -92,8 +92,8 @@ def kernel(
             first, width = first % count, jnp.minimum(last - first, count - 1)
         else:
             # A state that cannot fall reaches no lower cell, however the bounds are padded; and the same upwards.
-            first = jnp.where(ruler.exact & trend.cannot_fall(image.trend, axis), jnp.maximum(first, own), first)
-            last = jnp.where(ruler.exact & trend.cannot_rise(image.trend, axis), jnp.minimum(last, own), last)
+            first = jnp.where(ruler.exact & nagumo.cannot_fall(image.trend, axis), jnp.maximum(first, own), first)
+            last = jnp.where(ruler.exact & nagumo.cannot_rise(image.trend, axis), jnp.minimum(last, own), last)
             on_grid &= (first >= 0) & (last < count)
             first, last = jnp.clip(first, 0, count - 1), jnp.clip(last, 0, count - 1)
             width = last - first

@@ -14,7 +14,7 @@ from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics import pads
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.arrays import Array
-from jaxsl.reach import geometry, obstacles, shapes
+from jaxsl.reach import geometry, safety, shapes
 from jaxsl.reach.geometry import Axes
 
 CERTAINLY, POSSIBLY = 1, 2
@@ -26,8 +26,8 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
 
     def code(lo: Axes, hi: Axes) -> Array:
         true = served(domain, grid, lo, hi)
-        certain = (geometry.depth(arena.safe, arena.space, *true) >= 0) & obstacles.is_clear(arena, *true)
-        return _code(certain, True if certain.all() else ~obstacles.is_lost(arena, lo, hi))
+        certain = (geometry.depth(arena.safe, arena.space, *true) >= 0) & safety.is_clear(arena, *true)
+        return _code(certain, True if certain.all() else ~safety.is_lost(arena, lo, hi))
 
     return over_cells(grid, code, np.uint8)
 

@@ -17,7 +17,7 @@ from jaxsl.model.grid import Grid
 from jaxsl.numerics.arrays import Array, namespace, to_host
 from jaxsl.numerics.cores import in_parallel
 from jaxsl.numerics.placement import Placement, aligned
-from jaxsl.reach.images import Flow, Move
+from jaxsl.reach.flow import Flow, Move
 from jaxsl.runtime.monitor import Advance
 
 CHUNK_CELLS = 1 << 17
@@ -119,7 +119,7 @@ def tabulate(
     `fills` gives each table's type and padding. The kernel may give one number for all the cells of a chunk. It must
     for the tables that are `uniform`, which have one column, on one device.
     """
-    chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.motion.dynamics.modes
+    chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.problem.dynamics.modes
     widths = [1 if table in uniform else share for table in range(len(fills))]
     shards = [
         [aligned((modes, own), fill.dtype) for _ in placement.local] for own, fill in zip(widths, fills, strict=True)

@@ -20,8 +20,8 @@ from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import Array, gather
 from jaxsl.numerics.cores import ON_ONE_CORE
 from jaxsl.numerics.placement import Placement
-from jaxsl.reach import trend
-from jaxsl.reach.images import BoxImage, Flow, Move
+from jaxsl.reach import nagumo
+from jaxsl.reach.flow import BoxImage, Flow, Move
 from jaxsl.runtime.monitor import Advance
 
 _NOWHERE = np.int32(-1)
@@ -64,7 +64,7 @@ def build(
 ) -> Means:
     """`quiet` marks the states with no noise in any mode. `choose(widths, uses)` guesses windows for those boxes."""
     assert all(rim == 0 if wraps else rim >= 2 for rim, wraps in zip(lattice.rim, lattice.periodic, strict=True))
-    exact = flow.motion.plant.measurement + grid.wrap_error == 0
+    exact = flow.problem.plant.measurement + grid.wrap_error == 0
     rulers = Ruler(grid.box.low, grid.spacing, 2 * grid.rounding * (1 + pads.SUM), exact)
     kernel = functools.partial(_kernel, lattice, tuple(quiet.tolist()))
     (packed,) = tabulate(grid, placement, kernel, rulers, flow, (np.int64(0),), advance)
@@ -94,8 +94,8 @@ def _kernel(
         bounded &= (first > -(2.0**52)) & (last < 2.0**52)
         if quiet[axis] and not lattice.periodic[axis] and image.safe is not None:
             # Padding must not push a state that stands still, or saturates at a face, into the next cell.
-            first = jnp.where(ruler.exact & trend.cannot_fall(image.trend, axis), jnp.maximum(first, own), first)
-            last = jnp.where(ruler.exact & trend.cannot_rise(image.trend, axis), jnp.minimum(last, own), last)
+            first = jnp.where(ruler.exact & nagumo.cannot_fall(image.trend, axis), jnp.maximum(first, own), first)
+            last = jnp.where(ruler.exact & nagumo.cannot_rise(image.trend, axis), jnp.minimum(last, own), last)
             first, last = (jnp.where(image.safe, jnp.clip(end, 0, count - 1), end) for end in (first, last))
         if lattice.periodic[axis]:
             first, width = first % count, jnp.minimum(last - first, count - 1)

@@ -7,17 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsl.abstraction.tiles.faces import Faces
 from jaxsl.abstraction.tiles.setting import Setting
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.flow import Algorithm, ZonotopeFlow
+from jaxsl.reach.nagumo import Faces
 from jaxsl.reach.zonotopes import zonotope
-from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
-from jaxsl.reach.zonotopes.families import Families
-from jaxsl.reach.zonotopes.zonotope import BoxFlow, Frames, Zonotope
+from jaxsl.reach.zonotopes.zonotope import Segments, Zonotope
 
-_NUMBERS = 1 << 21  # The most that the frames of one call may hold.
+_NUMBERS = 1 << 21  # The most that the segments of one call may hold.
 
 
 class Flowpipes(NamedTuple):
@@ -43,18 +42,21 @@ class Flowpipes(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Propagator:
     setting: Setting
-    flow: BoxFlow
+    flow: ZonotopeFlow
     faces: Faces
     check: Callable[..., None] = lambda *_: None
     """Called every so often, with the boxes and the periods that are followed next, if any. It may raise."""
 
     @staticmethod
     def of(
-        problem: Problem, dynamics: Dynamics, pace: Pace, devices: tuple[jax.Device, ...], check: Callable[..., None]
+        problem: Problem,
+        dynamics: Dynamics,
+        algorithm: Algorithm,
+        devices: tuple[jax.Device, ...],
+        check: Callable[..., None],
     ) -> "Propagator":
-        families = Families.of(dynamics)
-        flow = box_flow(problem, dynamics, families, pace, devices)
-        return Propagator(Setting(problem), flow, Faces(problem, families), check)
+        flow = algorithm.zonotopes(problem, dynamics, devices)
+        return Propagator(Setting(problem), flow, Faces(problem, dynamics), check)
 
     def start(self, boxes: Interval) -> Flowpipes:
         setting = self.setting
@@ -64,12 +66,12 @@ class Propagator:
     def advance(self, flowpipes: Flowpipes, modes: np.ndarray, periods: int) -> Flowpipes:
         """Hold each box's mode for that many periods."""
         size = len(flowpipes.box.lo)
-        if len(modes) > (at_once := max(_NUMBERS // (4 * size * size * self.flow.frames_per_period), 64)):
+        if len(modes) > (at_once := max(_NUMBERS // (4 * size * size * self.flow.sub_intervals), 64)):
             chunks = np.array_split(np.arange(len(modes)), -(-len(modes) // at_once))
             parts = [self.advance(flowpipes.take(own), modes[own], periods)[:-1] for own in chunks]
             whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
             return Flowpipes(*whole)._replace(periods=flowpipes.periods + periods)
-        most = max(_NUMBERS // max(flowpipes.box.lo.size, 1 << 11) // self.flow.frames_per_period, 1)
+        most = max(_NUMBERS // max(flowpipes.box.lo.size, 1 << 11) // self.flow.sub_intervals, 1)
         for first in range(0, periods if len(modes) else 0, most):
             self.check(len(modes), min(most, periods - first))
             flowpipes = self._advanced(flowpipes, modes, min(most, periods - first))
@@ -88,11 +90,11 @@ class Propagator:
         return Flowpipes(*result)
 
     def _advanced(self, old: Flowpipes, modes: np.ndarray, periods: int) -> Flowpipes:
-        setting, frames = self.setting, self.flow.frames_per_period
-        sets, passed = self.flow.advance(old.sets, modes, periods * frames)
-        end, swept = passed = Frames(*(Interval(*(np.moveaxis(side, 1, 0) for side in boxes)) for boxes in passed))
+        setting, parts = self.setting, self.flow.sub_intervals
+        sets, passed = self.flow.advance(old.sets, modes, periods * parts)
+        end, swept = passed = Segments(*(Interval(*(np.moveaxis(side, 1, 0) for side in boxes)) for boxes in passed))
         self.faces.clip(old.box, modes, passed)
-        sampled = Interval(*(side[:, frames - 1 :: frames] for side in end))
+        sampled = Interval(*(side[:, parts - 1 :: parts] for side in end))
         continuous = setting.problem.goal.continuous
         watched = swept if continuous else sampled
         unsafe = setting.unsafe(end if continuous else sampled).reshape(periods, -1, len(modes)).any(1)

@@ -7,19 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.abstraction.grid.tables import Plan
-from jaxsl.design.grids.plans import radius_after
+from jaxsl.design.algorithms import radius_after
 from jaxsl.design.survey import Survey
 from jaxsl.model.goal import Goal
 from jaxsl.model.grid import Grid
 from jaxsl.model.words import counted
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.operations import OPERATIONS
-from jaxsl.reach.affine.affine_images import ExactPlan
-from jaxsl.reach.euler.local_bounds import EulerPlan
-from jaxsl.reach.images import Coverage
-from jaxsl.reach.maps import MapPlan
-from jaxsl.reach.zonotopes.patches import PatchPlan
+from jaxsl.reach.euler.tubes import Euler
+from jaxsl.reach.flow import Algorithm, Coverage
 from jaxsl.runtime.invocation import option
 
 _UNDECIDABLE = "A claim that fails only in the worst case stays unknown."
@@ -36,13 +32,18 @@ class Attempt(NamedTuple):
 
     survey: Survey
     grid: Grid
-    plan: Plan
+    algorithm: Algorithm
     coverage: Coverage
+
+    @property
+    def euler(self) -> Euler | None:
+        """The algorithm, if it is the one whose substeps the user may need to raise."""
+        return self.algorithm if isinstance(self.algorithm, Euler) else None
 
     @property
     def euler_error(self) -> np.ndarray:
         """About how much a period gathers, per state."""
-        substep = self.plan.stepping.substep if isinstance(self.plan, EulerPlan) else 0.0
+        substep = self.euler.stepping.substep if self.euler else 0.0
         return self.survey.plant.period * self.survey.euler_rate(substep)
 
     @property
@@ -63,8 +64,7 @@ class Attempt(NamedTuple):
         return self.survey.plant.period * np.abs(self.survey.rates).max((0, 1)) / self.grid.spacing
 
     def more_substeps(self, factor: float) -> int:
-        assert isinstance(self.plan, EulerPlan)
-        return math.ceil(min(limits.SUBSTEPS, self.plan.stepping.substeps * factor))
+        return math.ceil(min(limits.SUBSTEPS, self.algorithm.substeps * factor))
 
 
 def missing_constants(attempt: Attempt) -> tuple[str, ...]:
@@ -75,27 +75,20 @@ def missing_constants(attempt: Attempt) -> tuple[str, ...]:
         'jump across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
         for axis in survey.dynamics.seams
     )
-    if missing < 0.001 or isinstance(attempt.plan, MapPlan):
+    if missing < 0.001:
         return advice
-    if isinstance(attempt.plan, ExactPlan):
-        return (*advice, f"In {missing:.1%} of the modes, a period's growth overflows. Use a shorter period.")
-    if isinstance(attempt.plan, PatchPlan):
-        return (
-            *advice,
-            f"Paths from {missing:.1%} of the safe set could not be followed for a period: near them the dynamics are "
-            "undefined, or too fast. Keep the safe set clear of poles and roots, or use a shorter period.",
-        )
-    return (*advice, f"No constants hold on {missing:.1%} of the safe set: {_why_missing(attempt, attempt.plan)}.")
+    why = f": {_why_missing(attempt, attempt.euler)}." if attempt.euler else ""
+    return (*advice, attempt.algorithm.failure.format(missing) + why)
 
 
-def _why_missing(attempt: Attempt, plan: EulerPlan) -> str:
-    survey, substeps = attempt.survey, plan.stepping.substeps
+def _why_missing(attempt: Attempt, euler: Euler) -> str:
+    survey, substeps = attempt.survey, euler.substeps
     if substeps < 4 * survey.stiffness:
         enough = attempt.more_substeps(4 * survey.stiffness / substeps)
         fix = f"Use {enough:,}, or a shorter period" if enough > substeps else "Use a shorter period"
         return f"dynamics this fast need more than {counted(substeps, 'substep')}. {fix}"
     if attempt.coverage.undefined > (1 - attempt.coverage.share) / 2:
-        if survey.dynamics.jumps.any() and not plan.crosses_jumps:
+        if survey.dynamics.jumps.any() and not euler.crosses_jumps:
             return "there or close by, the dynamics may jump, and only the default method without noise crosses a jump"
         used = [OPERATIONS[name] for name in survey.dynamics.operations if name in OPERATIONS]
         if any(not operation.total for operation in used):
@@ -169,7 +162,7 @@ def _blurred(attempt: Attempt) -> list[str]:
 
 def for_jumps(attempt: Attempt, *, could_tile: bool) -> list[str]:
     """Why tubes that cross a jump of the dynamics may be too wide."""
-    crosses = isinstance(attempt.plan, EulerPlan) and attempt.plan.crosses_jumps and attempt.coverage.share > 0
+    crosses = attempt.euler is not None and attempt.euler.crosses_jumps and attempt.coverage.share > 0
     remedy = f"{option('method', 'tiles')} follows a jump more closely." if could_tile else "Use a shorter period."
     return [
         f"The rate of {attempt.survey.plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near "
@@ -224,7 +217,7 @@ def for_boxes(attempt: Attempt, needed: np.ndarray) -> list[str]:
     survey, grid, advice = attempt.survey, attempt.grid, []
     if overpowered(survey):
         return []
-    if isinstance(attempt.plan, EulerPlan) and survey.turning > 1 and survey.wrapping > math.log(3):
+    if attempt.euler and survey.turning > 1 and survey.wrapping > math.log(3):
         advice.append(
             f"Paths turn by up to {survey.turning:.2g} radians in a period. A box cannot turn, so the one that holds "
             f"them grows up to {math.exp(min(survey.wrapping, 700)):.3g} times more than they part. Use a period of "

@@ -6,8 +6,8 @@ from jaxsl import limits
 from jaxsl.abstraction.grid import windows
 from jaxsl.abstraction.grid.cells import CERTAINLY, inside, safe
 from jaxsl.abstraction.grid.tables import Job
-from jaxsl.design import resources
-from jaxsl.design.grids import advice, plans, proportions
+from jaxsl.design import algorithms, resources
+from jaxsl.design.grids import advice, proportions
 from jaxsl.design.pairings import may_suggest_tiles
 from jaxsl.design.settings import OVERHEAD, Outcome, Route, Settings, cost_of
 from jaxsl.design.survey import Survey
@@ -31,7 +31,7 @@ def route(problem: Problem, settings: Settings) -> Route:
     def run(grid: Grid) -> Outcome:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
         finding = feedback.prove(problem, job, cost, settings.memory_limit.size - OVERHEAD - memory(grid.size))
-        attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
+        attempt = advice.Attempt(survey, grid, job.algorithm, *finding.coverages)
         hints = [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         stalled = advice.short_steps(attempt, needed).size > 0
         if problem.target is not None:
@@ -43,11 +43,13 @@ def route(problem: Problem, settings: Settings) -> Route:
                 hints.insert(0, _NOTHING_STAYS if whole else _NO_WHOLE_CELL)
         return Outcome(
             finding,
-            plans.substeps_of(job.plan, settings.substeps),
+            algorithms.substeps_of(job, settings.substeps),
             hints,
             advice.missing_constants(attempt),
             final=is_hopeless(problem, survey),
-            work=resources.work(survey, job.plan, grid.size, finding.details["sweeps"] * (1 if cost is None else 4)),
+            work=resources.work(
+                survey, job.algorithm, grid.size, finding.details["sweeps"] * (1 if cost is None else 4)
+            ),
             stalled=stalled,
         )
 
@@ -70,5 +72,5 @@ def is_hopeless(problem: Problem, survey: Survey) -> bool:
 
 
 def box_job(survey: Survey, grid: Grid, settings: Settings, *, continuous: bool) -> Job:
-    plan = plans.for_boxes(survey, grid, settings.substeps, continuous=continuous)
-    return Job(survey.plant, survey.dynamics, grid, plan, settings.placement, settings.monitor)
+    algorithm = algorithms.for_boxes(survey, grid, settings.substeps, continuous=continuous)
+    return Job(survey.plant, survey.dynamics, grid, algorithm, settings.placement, settings.monitor)

@@ -4,8 +4,8 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.abstraction.grid import windows
-from jaxsl.design import pace, resources
-from jaxsl.design.grids import advice, plans, proportions
+from jaxsl.design import algorithms, pace, resources
+from jaxsl.design.grids import advice, proportions
 from jaxsl.design.grids.for_feedback import box_job
 from jaxsl.design.settings import Outcome, Route, Settings
 from jaxsl.model.grid import Grid
@@ -36,7 +36,7 @@ def route(problem: Problem, settings: Settings) -> Route:
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
         finding = formula.prove(problem, game, job)
         attempt, needed = (
-            advice.Attempt(survey, grid, job.plan, *finding.coverages),
+            advice.Attempt(survey, grid, job.algorithm, *finding.coverages),
             proportions.needed_axes(survey, shares < 1),
         )
         hints = [f"No whole cell is in {name!r}, so no visit to it counts. Use more cells." for name in game.thin]
@@ -45,11 +45,11 @@ def route(problem: Problem, settings: Settings) -> Route:
         earned.append((grid.size, grid.share((periods > 0) & (periods < np.inf))))
         return Outcome(
             finding,
-            plans.substeps_of(job.plan, settings.substeps),
+            algorithms.substeps_of(job, settings.substeps),
             hints + [_FORESIGHT] * game.automaton.commits,
             advice.missing_constants(attempt),
             promising=problem.start_set is None and _next_gain(earned, grid.dimension) > pace.MUCH,
-            work=resources.work(survey, job.plan, grid.size, finding.details["sweeps"]),
+            work=resources.work(survey, job.algorithm, grid.size, finding.details["sweeps"]),
             stalled=advice.short_steps(attempt, needed).size > 0,
         )
 

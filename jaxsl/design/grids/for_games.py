@@ -5,8 +5,8 @@ import functools
 import numpy as np
 
 from jaxsl.abstraction.grid import windows
-from jaxsl.design import resources
-from jaxsl.design.grids import advice, game_advice, plans, proportions
+from jaxsl.design import algorithms, resources
+from jaxsl.design.grids import advice, game_advice, proportions
 from jaxsl.design.grids.for_feedback import box_job
 from jaxsl.design.settings import Outcome, Route, Settings
 from jaxsl.model.game import ROLES, Game
@@ -24,7 +24,7 @@ def route(game: Game, settings: Settings) -> Route:
         board = Board(game, grid, jobs, settings.placement)
         finding, starts = prove(board), game_advice.starts_of(board)
         attempts = [
-            advice.Attempt(survey, job.grid, job.plan, coverage)
+            advice.Attempt(survey, job.grid, job.algorithm, coverage)
             for survey, job, coverage in zip(surveys, jobs, finding.coverages, strict=True)
         ]
         roles, steps = list(zip(ROLES, attempts, strict=True)), finding.details["most_steps"]
@@ -46,7 +46,7 @@ def route(game: Game, settings: Settings) -> Route:
             notes, hints = notes + hints, []
         return Outcome(
             finding,
-            max(plans.substeps_of(job.plan, settings.substeps) for job in jobs),
+            max(algorithms.substeps_of(job, settings.substeps) for job in jobs),
             hints,
             tuple(notes),
             final=blame.final,

@@ -5,8 +5,8 @@ Patterns, and feedback for a diffusion, are the noise-free proofs with a margin.
 
 import numpy as np
 
-from jaxsl.design import resources
-from jaxsl.design.grids import advice, for_feedback, for_noisy_maps, for_patterns, plans, proportions
+from jaxsl.design import algorithms, resources
+from jaxsl.design.grids import advice, for_feedback, for_noisy_maps, for_patterns, proportions
 from jaxsl.design.grids.norms import learn_norm
 from jaxsl.design.settings import Outcome, Route, Settings
 from jaxsl.design.survey import Survey, require_defined
@@ -93,7 +93,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
 
         job = for_feedback.box_job(survey, grid, settings, continuous=diffusions.is_confined(problem, constants))
         finding = diffusions.prove(job, bound, counts)
-        attempt = advice.Attempt(survey, grid, job.plan, *finding.coverages)
+        attempt = advice.Attempt(survey, grid, job.algorithm, *finding.coverages)
         hints = [_margin_advice(problem, bounded, share)]
         final = share >= 1 or bool(np.all(grid.spacing < _FINE * bounded.min(0)))
         hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0)) if share < 1 else []
@@ -101,11 +101,11 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
             hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
         return Outcome(
             finding,
-            plans.substeps_of(job.plan, settings.substeps),
+            algorithms.substeps_of(job, settings.substeps),
             hints,
             advice.missing_constants(attempt),
             final=final,
-            work=resources.work(survey, job.plan, grid.size, finding.details["sweeps"]),
+            work=resources.work(survey, job.algorithm, grid.size, finding.details["sweeps"]),
             stalled=advice.short_steps(attempt, needed).size > 0,
             details={"risk": problem.goal.risk, "noise_margin": bounded.max(0).tolist() if len(bounded) else None},
         )

@@ -15,7 +15,7 @@ from jaxsl.numerics.arithmetic import Interval
 from jaxsl.proofs import noisy_maps
 from jaxsl.proofs.findings import Finding
 from jaxsl.reach.dynamics import Dynamics
-from jaxsl.reach.maps import MapPlan
+from jaxsl.reach.maps import MeanValue
 from jaxsl.runtime.invocation import option
 
 _CLOSE = 0.02
@@ -34,7 +34,7 @@ def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
     )
 
     def run(grid: Grid) -> Outcome:
-        job = Job(problem, survey.dynamics, grid, MapPlan(), settings.placement, settings.monitor)
+        job = Job(problem, survey.dynamics, grid, MeanValue(), settings.placement, settings.monitor)
         plan = guesses.plan(goal, enclosure, grid)
         finding = noisy_maps.prove(problem, job, diffusion, plan)
         work, gap = guesses.work(enclosure, grid, plan, finding.details["sweeps"]), 0.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxsl.abstraction.grid import windows
 from jaxsl.abstraction.grid.tables import Job
-from jaxsl.design import resources
-from jaxsl.design.grids import for_noise, for_patterns, plans, proportions
+from jaxsl.design import algorithms, resources
+from jaxsl.design.grids import for_noise, for_patterns, proportions
 from jaxsl.design.settings import Outcome, Route, Settings
 from jaxsl.design.survey import Survey
 from jaxsl.errors import InputError
@@ -29,7 +29,7 @@ def patterns(problem: Problem, settings: Settings) -> Route:
 
     def check(job: Job, successors: Array, modes: np.ndarray) -> np.ndarray:
         euler = norm.weights[0, 0] * constants().euler
-        growth, error = delta_squared(constants().osl, euler, problem.period, plans.substeps_of(job.plan, None))
+        growth, error = delta_squared(constants().osl, euler, problem.period, algorithms.substeps_of(job, None))
         return theorem.passing(problem, job.grid, norm, job.placement, (growth, error[:, None]), successors, modes)
 
     plain = for_patterns.in_norm(problem, settings, survey, norm, check=check)
@@ -69,8 +69,8 @@ def pursuit_game(game: Game, settings: Settings) -> Route:
     surveys, substeps = list(map(settings.survey, game.plants)), settings.substeps or 1
 
     def job_for(survey: Survey, grid: Grid) -> Job:
-        plan = plans.euler_balls(survey, grid, substeps, Norm.euclidean(grid.dimension), 1, continuous=False)
-        return Job(survey.plant, survey.dynamics, grid, plan, settings.on_one_device().placement, settings.monitor)
+        algorithm = algorithms.euler_balls(survey, grid, substeps, Norm.euclidean(grid.dimension), 1, continuous=False)
+        return Job(survey.plant, survey.dynamics, grid, algorithm, settings.on_one_device().placement, settings.monitor)
 
     def run(grid: Grid) -> Outcome:
         finding = pursuit.solve(game, grid, list(map(job_for, surveys, game.grids(grid))))

@@ -8,8 +8,8 @@ import numpy as np
 from jaxsl import limits
 from jaxsl.abstraction.grid.balls import first_radius
 from jaxsl.abstraction.grid.tables import Job
-from jaxsl.design import resources
-from jaxsl.design.grids import advice, cost_heuristic, plans, proportions
+from jaxsl.design import algorithms, resources
+from jaxsl.design.grids import advice, cost_heuristic, proportions
 from jaxsl.design.grids.norms import Horizon, learn_norm
 from jaxsl.design.pairings import may_suggest_tiles
 from jaxsl.design.settings import Outcome, Route, Settings, cost_of
@@ -52,11 +52,11 @@ def in_norm(
     if (cost := cost_of(problem)) is not None:
         settings = settings.on_one_device()
     exact, local = settings.method != "paper", settings.local_constants
-    plan_for = plans.for_balls if exact else plans.euler_balls
+    choose = algorithms.for_balls if exact else algorithms.euler_balls
 
     def run(grid: Grid) -> Outcome:
-        plan = plan_for(survey, grid, settings.substeps, norm, steps, continuous=continuous, local=local)
-        job = Job(problem, survey.dynamics, grid, plan, settings.placement, settings.monitor)
+        algorithm = choose(survey, grid, settings.substeps, norm, steps, continuous=continuous, local=local)
+        job = Job(problem, survey.dynamics, grid, algorithm, settings.placement, settings.monitor)
         if cost is None:
             choice = horizon.Choice(
                 lambda table, _: values_of(problem, grid, settings.placement, table.next),
@@ -67,10 +67,13 @@ def in_norm(
             values = functools.partial(cost_heuristic.values_of, running, first_radius(problem, grid, norm))
             choice = horizon.Choice(values, running=running)
         finding = horizon.prove(problem, job, norm, choice, margin, cost)
-        attempt = advice.Attempt(survey, grid, plan, *finding.coverages)
+        attempt = advice.Attempt(survey, grid, algorithm, *finding.coverages)
         hints = advice.for_jumps(attempt, could_tile=may_suggest_tiles(problem, settings))
         hints += advice.for_balls(attempt, norm, finding.controller.radius, steps, _target_widths(problem))
-        substeps, work = plans.substeps_of(plan, settings.substeps), resources.work(survey, plan, grid.size, 4 * steps)
+        substeps, work = (
+            algorithms.substeps_of(job, settings.substeps),
+            resources.work(survey, algorithm, grid.size, 4 * steps),
+        )
         return Outcome(finding, substeps, hints, advice.missing_constants(attempt), work=work)
 
     def memory(size: float) -> float:

@@ -16,9 +16,9 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.batches import Batches
 from jaxsl.numerics.loops import Trips
 from jaxsl.numerics.tracing.program import Program
+from jaxsl.reach.flow import ZonotopeFlow
 from jaxsl.reach.zonotopes.families import Families
 from jaxsl.reach.zonotopes.linear import LinearFlow
-from jaxsl.reach.zonotopes.zonotope import BoxFlow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Probe:
         self,
         survey: Survey,
         families: Families,
-        flow: BoxFlow,
+        flow: ZonotopeFlow,
         devices: tuple[jax.Device, ...],
         spend: Callable[[float], None] = lambda _: None,
     ) -> None:
@@ -67,7 +67,7 @@ class Probe:
             frame = np.concatenate([flow.step.matrix, flow.step.offset[:, None]], axis=1)[..., :-1]
             self.maps = np.tile(np.eye(len(frame) + 1), (survey.dynamics.modes, 1, 1))
             self.maps[:, :-1] = np.moveaxis(frame, -1, 0)
-            self.maps = np.linalg.matrix_power(self.maps, flow.frames_per_period)
+            self.maps = np.linalg.matrix_power(self.maps, flow.sub_intervals)
             self.power = functools.cache(functools.partial(np.linalg.matrix_power, self.maps))
 
     def move(self, points: np.ndarray, modes: np.ndarray, periods: int) -> np.ndarray:

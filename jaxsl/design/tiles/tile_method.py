@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.abstraction.tiles.tree import Tree
-from jaxsl.design import pace, refuting, resources
+from jaxsl.design import algorithms, pace, refuting, resources, step_sizes
 from jaxsl.design.disturbances import plays_for
 from jaxsl.design.schedule import Attempt, Attempts, Judged
 from jaxsl.design.settings import OVERHEAD, Outcome, Settings
-from jaxsl.design.tiles import cuts, pacing, progress, tile_advice, trials
+from jaxsl.design.tiles import cuts, progress, tile_advice, trials
 from jaxsl.design.tiles.beam import BeamSearch
 from jaxsl.design.tiles.feedback_search import FeedbackSearch
 from jaxsl.design.tiles.formula_search import FormulaSearch
@@ -70,8 +70,8 @@ class Tiles:
         with self.monitor.stage("constants"):
             self.survey, self.devices = settings.survey(problem), tuple(settings.placement.local)
             settings.placement.require_sound(self.survey.dynamics.operations)
-            self.pace = pacing.pace_for(self.survey, settings.substeps)
-            self.propagator = Propagator.of(problem, self.survey.dynamics, self.pace, self.devices, self._count)
+            self.algorithm = algorithms.for_tiles(self.survey, settings.substeps)
+            self.propagator = Propagator.of(problem, self.survey.dynamics, self.algorithm, self.devices, self._count)
             self.probe = Probe(
                 self.survey, self.propagator.faces.families, self.propagator.flow, self.devices, self._spend
             )
@@ -127,7 +127,7 @@ class Tiles:
     def _for_feedback(self, least_tiles: int) -> _Search:
         tree, rules, goal = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem), self.problem.goal
         proof, refutation = FeedbackProof(self.propagator, rules, tree), Refutation(self.propagator, tree)
-        holds = pacing.holds_for(self.survey, rules.dwell, goal.steps) if self.held else (1,)
+        holds = step_sizes.holds_for(self.survey, rules.dwell, goal.steps) if self.held else (1,)
         tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.propagator.setting), least_tiles)
 
         def shield() -> None:
@@ -166,7 +166,7 @@ class Tiles:
                 self.settings.cells
             )
             work, began = max(self.work - began, 1.0), self.work
-            yield Outcome(finding, 1 << sum(self.pace[:2]), hints, notes, work=work)
+            yield Outcome(finding, self.algorithm.substeps, hints, notes, work=work)
 
     def _take_turn(self, own: _Search, rounds: Iterator[tuple[int, float] | None], advance: Advance) -> bool:
         """Whether the search can go on."""
@@ -195,14 +195,14 @@ class Tiles:
             return None
         trial = trials.trial_for(search, problem)
         for shares in plays_for(problem):
-            found = against_one_play(own.refutation, search.won, shares, trial, self.pace, self.devices)
+            found = against_one_play(own.refutation, search.won, shares, trial, self.algorithm, self.devices)
             if progress.is_decided(search, problem, found.impossible):
                 return found
         return None
 
     def _count(self, boxes: int = 0, periods: int = 0) -> None:
         """Called between two pieces of work, with the boxes that the next one follows."""
-        self._spend(resources.of_piece(self.nodes) + periods * resources.of_period(self.survey, self.pace, boxes))
+        self._spend(resources.of_piece(self.nodes) + periods * resources.of_period(self.survey, self.algorithm, boxes))
 
     def _count_nodes(self, visited: int, found: int) -> None:
         if resources.of_overlaps(visited + found) + OVERHEAD > self.settings.memory_limit.size:

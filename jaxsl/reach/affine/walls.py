@@ -18,8 +18,8 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.tracing.program import Program
 from jaxsl.reach.affine.exponential import coefficients, middle_and_radius
 from jaxsl.reach.dynamics import Piece
+from jaxsl.reach.flow import FlowProblem
 from jaxsl.reach.geometry import Axes, BoxShape, Space
-from jaxsl.reach.images import Motion
 
 _RATIONAL = {"state", "number", "add", "sub", "mul", "div", "neg"}
 
@@ -36,8 +36,8 @@ class Walls(NamedTuple):
     coupling_error: Array
 
 
-def of_motion(motion: Motion) -> Walls:
-    plant, (jacobian, constant) = motion.plant, coefficients(motion.dynamics)
+def of_problem(problem: FlowProblem) -> Walls:
+    plant, (jacobian, constant) = problem.plant, coefficients(problem.dynamics)
     box, diagonal, wraps = plant.safe.bounds, np.eye(plant.dimension, dtype=bool), np.array(plant.wraps)
     coupling = Interval(*(np.where(diagonal, 0.0, end) for end in jacobian))
     own = Interval(*(np.diagonal(end, axis1=1, axis2=2) for end in jacobian))
@@ -52,10 +52,10 @@ def of_motion(motion: Motion) -> Walls:
         # A face on which g reaches exactly 0, such as y = 1 for y' = −k·y + k, is too close to call with intervals.
         doubt = pads.FORMULA * (ia.magnitude(jacobian) @ np.maximum(-box.low, box.high) + ia.magnitude(constant))
         for mode, axis in np.argwhere(~closed[-1] & (whole.lo >= plant.disturbance - doubt)).tolist():
-            least = _exact_least(motion.dynamics.value.per_mode[mode], box.low, box.high, axis, sign)
+            least = _exact_least(problem.dynamics.value.per_mode[mode], box.low, box.high, axis, sign)
             closed[-1][mode, axis] = least is not None and least >= Fraction(plant.disturbance[axis])
     shut = np.array(closed)
-    if not motion.continuous:  # Between samples a path may leave by another face, and then meet any rate.
+    if not problem.continuous:  # Between samples a path may leave by another face, and then meet any rate.
         shut &= wraps | ~ia.magnitude(coupling).any(-1) | shut.all((0, 2), keepdims=True)
     middle, radius = middle_and_radius(coupling)
     faces = BoxShape(np.where(shut[0], -np.inf, box.low), np.where(shut[1], np.inf, box.high))

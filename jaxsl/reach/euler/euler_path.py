@@ -11,9 +11,9 @@ from jaxsl.numerics.arrays import Array, gather
 from jaxsl.numerics.loops import Trips, repeated
 from jaxsl.reach.dynamics import Code
 from jaxsl.reach.euler.growth import Leg
-from jaxsl.reach.euler.local_bounds import Lattice, LocalBounds
-from jaxsl.reach.geometry import Axes
-from jaxsl.reach.images import Image, Move
+from jaxsl.reach.euler.local_bounds import LocalBounds
+from jaxsl.reach.flow import Image, Move
+from jaxsl.reach.geometry import Axes, Lattice
 
 Tube = TypeVar("Tube")
 
@@ -43,16 +43,16 @@ def moves(
     code: Callable[[Form, Any, Axes], Image], atlas: LocalBounds, constants: Leg, shared: Any
 ) -> list[Move[Image]]:
     """Per mode, the move `code(form, (path, shared), centers)`."""
-    stepping, field = atlas.plan.stepping, atlas.motion.dynamics.value
+    stepping, field = atlas.plan.stepping, atlas.problem.dynamics.value
     axes = tuple(np.flatnonzero(atlas.plan.lattice.counts > 1).tolist())
     timing = np.float64(stepping.substep), Trips.of(stepping.repeats), Trips.of(stepping.legs)
 
     def move(mode: int) -> Move[Image]:
         piece, composed = field.per_mode[mode], None if atlas.composed is None else atlas.composed.lo[mode]
         path = Path(*timing, atlas.plan.lattice, piece.numbers[:, 0], composed, Leg(*(c[mode] for c in constants)))
-        return Move(code, Form(piece.code, axes, atlas.motion.continuous, stepping.legs == 1), (path, shared))
+        return Move(code, Form(piece.code, axes, atlas.problem.continuous, stepping.legs == 1), (path, shared))
 
-    return [move(mode) for mode in range(atlas.motion.dynamics.modes)]
+    return [move(mode) for mode in range(atlas.problem.dynamics.modes)]
 
 
 def follow(

@@ -10,10 +10,10 @@ from jaxsl.numerics.arithmetic import up
 from jaxsl.numerics.arrays import Array, namespace
 from jaxsl.numerics.matrices import phi
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach import trend
+from jaxsl.reach import nagumo
 from jaxsl.reach.euler.local_bounds import LocalBounds, pooled
 from jaxsl.reach.euler.stepping import Stepping
-from jaxsl.reach.images import Coverage
+from jaxsl.reach.flow import Coverage
 
 
 class Leg(NamedTuple):
@@ -39,7 +39,7 @@ class Leg(NamedTuple):
         return [where(dropped[..., i] > 0, 0.0, rate) + shift[..., i] for i, rate in enumerate(rates)]
 
 
-_NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=trend.NONE, steering=0.0)
+_NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=nagumo.NONE, steering=0.0)
 
 
 def tube_radius(radius: Array, osl: Array, curvature: Array, rate: Array, time: float) -> np.ndarray:
@@ -97,7 +97,7 @@ def of_balls(atlas: LocalBounds, norm: Norm) -> tuple[Leg, Coverage]:
 
 
 def _ball_leg(atlas: LocalBounds, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> Leg:
-    around, stepping, rounding = atlas.surroundings(reach), atlas.plan.stepping, atlas.motion.rounding
+    around, stepping, rounding = atlas.surroundings(reach), atlas.plan.stepping, atlas.problem.rounding
     if around.steering.size and (dropped := around.steering[..., 0, :].any(-1)).any():
         osl = np.where(dropped, matrices.log_norm(norm.conjugate(around.jacobian)), osl)  # Some rows count as zero.
     curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.wobble)
@@ -117,7 +117,7 @@ def of_boxes(atlas: LocalBounds) -> tuple[Leg, Coverage]:
     The half-widths obey r' ≤ M·r + C·t + W, with M the Metzler matrix of the interval Jacobian (the growth bound of
     Reissig and Rungger) and t the time since the last substep.
     """
-    plant, rounding, stepping = atlas.motion.plant, atlas.motion.rounding, atlas.plan.stepping
+    plant, rounding, stepping = atlas.problem.plant, atlas.problem.rounding, atlas.plan.stepping
     around = atlas.surroundings(*atlas.plan.reaches)
     metzler = matrices.metzler(around.jacobian)
     rate = up(around.wobble + sawtooth_rate(metzler, ia.magnitude(around.acceleration), stepping.substep), pads.FORMULA)

@@ -14,34 +14,18 @@ import numpy as np
 from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics import pads
 from jaxsl.numerics.arithmetic import Interval, up
-from jaxsl.numerics.arrays import Array, namespace
-from jaxsl.reach import trend
+from jaxsl.numerics.arrays import Array
+from jaxsl.reach import nagumo
 from jaxsl.reach.euler import steering
 from jaxsl.reach.euler.stepping import Stepping, affine_leg
-from jaxsl.reach.images import Motion
+from jaxsl.reach.flow import FlowProblem
+from jaxsl.reach.geometry import Lattice
 
 Record = TypeVar("Record", bound=tuple)
 
 
-class Lattice(NamedTuple):
-    """Blocks along the axes that the field reads. The other axes have one block, of no width."""
-
-    origin: Array
-    spacing: Array
-    counts: Array
-
-    def block(self, position: list[Array], axes: tuple[int, ...]) -> Array:
-        """The block of a point. NaN and points beyond the lattice get one on its rim, where there is no room."""
-        xp = namespace(*position, self.origin)
-        number = xp.zeros((), np.int32)
-        for axis in axes:
-            steps = (position[axis] - self.origin[axis]) / self.spacing[axis]
-            index = xp.where(steps > 0, xp.minimum(steps, self.counts[axis] - 1), 0).astype(np.int32)
-            number = number * self.counts[axis] + index
-        return number
-
-
-class EulerPlan(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class EulerParameters:
     """The guesses behind Euler tubes. They decide how much is proved, and never whether it is true."""
 
     stepping: Stepping
@@ -107,8 +91,8 @@ def affine_rounding(matrix: Interval, speed: np.ndarray, error: np.ndarray, size
 class LocalBounds:
     """The rate, its Jacobian and its rounding error on every block, for every mode."""
 
-    motion: Motion
-    plan: EulerPlan
+    problem: FlowProblem
+    plan: EulerParameters
     edges: list[np.ndarray]
     rate: Interval
     jacobian: Interval
@@ -119,8 +103,9 @@ class LocalBounds:
     """For dynamics that are uncertain or may jump: see `steering.offsets`."""
 
     @staticmethod
-    def of(motion: Motion, plan: EulerPlan) -> "LocalBounds":
-        dynamics = motion.dynamics
+    def of(problem: FlowProblem, plan: EulerParameters) -> "LocalBounds":
+        dynamics = problem.dynamics
+        assert not problem.plant.discrete
         assert all(plan.lattice.counts[axis] > 1 for axis in dynamics.value.axes)  # Other axes have endless room.
         edges = [
             np.clip(origin + np.arange(count + 1) * step, low, high)
@@ -132,16 +117,16 @@ class LocalBounds:
         offset = steering.offsets(dynamics, blocks, jacobian) if steers else None
         # A leg that is composed in advance cannot be steered.
         composed = affine_leg(dynamics, plan.stepping) if dynamics.affine and not steers else None
-        return LocalBounds(motion, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed, offset)
+        return LocalBounds(problem, plan, edges, rate, jacobian, dynamics.rounding.enclose(blocks).hi, composed, offset)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.motion.dynamics.modes, *self.plan.lattice.counts.tolist())
+        return (self.problem.dynamics.modes, *self.plan.lattice.counts.tolist())
 
     @property
     def over_safe_set(self) -> tuple[slice, ...]:
         """Selects the blocks that meet the safe set's box, from an array of the full shape."""
-        (origin, spacing, counts), box = self.plan.lattice, self.motion.plant.safe.bounds
+        (origin, spacing, counts), box = self.plan.lattice, self.problem.plant.safe.bounds
         first, last = (np.nan_to_num((end - origin) / spacing) for end in (box.low, box.high))
         sides = zip(first, last, counts, strict=True)
         return (slice(None), *(slice(int(a), int(b) + 1) if count > 1 else slice(None) for a, b, count in sides))
@@ -157,7 +142,7 @@ class LocalBounds:
         def hull(interval: Interval) -> Interval:
             return Interval(pooled(interval.lo, reach, np.minimum), pooled(interval.hi, reach))
 
-        stepping, disturbance = self.plan.stepping, self.motion.plant.disturbance
+        stepping, disturbance = self.plan.stepping, self.problem.plant.disturbance
         rate, jacobian, error, leg = hull(self.rate), hull(self.jacobian), pooled(self.error, reach), up(stepping.leg)
         shift, spread, steered = np.zeros(1), np.zeros(1), np.zeros((*[1] * len(self.shape), 0, len(disturbance)))
         if self.offset is not None:
@@ -181,7 +166,7 @@ class LocalBounds:
             jump=np.zeros(1) if self.composed is None else affine_rounding(self.composed, speed, error, size),
             room=np.where(defined, spare, np.nan),
             sag=sag(ia.magnitude(acceleration), disturbance + spread, leg),
-            trend=trend.of_rates(rate, disturbance),
+            trend=nagumo.trend_of(rate, disturbance),
             steering=steered,
         )
 

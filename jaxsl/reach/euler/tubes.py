@@ -13,14 +13,47 @@ import numpy as np
 from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach import geometry, shapes, trend
-from jaxsl.reach.confinement import doomed, safe_between
+from jaxsl.reach import geometry, nagumo, shapes
+from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.euler import euler_path, growth
 from jaxsl.reach.euler.euler_path import Form, Path
 from jaxsl.reach.euler.growth import Leg
-from jaxsl.reach.euler.local_bounds import EulerPlan, LocalBounds
+from jaxsl.reach.euler.local_bounds import EulerParameters, LocalBounds
+from jaxsl.reach.flow import Algorithm, BallImage, BoxImage, Coverage, Flow, FlowProblem, Move
 from jaxsl.reach.geometry import Arena, Axes, Shape, widened
-from jaxsl.reach.images import BallImage, BoxImage, Coverage, Flow, Motion, Move
+from jaxsl.reach.safety import doomed, safe_between
+
+
+class Euler(EulerParameters, Algorithm):
+    failure = "No constants hold on {:.1%} of the safe set"
+
+    @property
+    def substeps(self) -> int:
+        return self.stepping.substeps
+
+    def work(self, dynamics: Dynamics, sets: int) -> float:
+        return 2 * self.stepping.legs * dynamics.dimension**2 + self.substeps * dynamics.cost / 20
+
+    def balls(self, problem: FlowProblem, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
+        arena, error = shapes.arena_of(problem.plant, norm), norm.of_half_widths(problem.rounding)
+        shared = _Balls(arena, error, None if margin is None else np.float64(margin))
+
+        def make(part: FlowProblem) -> tuple[list[Move[BallImage]], Coverage]:
+            atlas = LocalBounds.of(part, self)
+            constants, coverage = growth.of_balls(atlas, norm)
+            return euler_path.moves(_ball_image, atlas, constants, shared), coverage
+
+        return Flow(problem, make, self.lattice.counts.prod() * problem.plant.dimension**2)
+
+    def boxes(self, problem: FlowProblem, radii: np.ndarray) -> Flow[BoxImage]:
+        shared = _Boxes(shapes.arena_of(problem.plant), problem.confinement, radii)
+
+        def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
+            atlas = LocalBounds.of(part, self)
+            constants, coverage = growth.of_boxes(atlas)
+            return euler_path.moves(_box_image, atlas, constants, shared), coverage
+
+        return Flow(problem, make, self.lattice.counts.prod() * problem.plant.dimension**2)
 
 
 class _Balls(NamedTuple):
@@ -35,37 +68,12 @@ class _Boxes(NamedTuple):
     first_radii: Array
 
 
-def of_balls(motion: Motion, plan: EulerPlan, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
-    """With a `margin`, a tube is safe only if it keeps that distance from every unsafe state."""
-    arena, error = shapes.arena_of(motion.plant, norm), norm.of_half_widths(motion.rounding)
-    shared = _Balls(arena, error, None if margin is None else np.float64(margin))
-
-    def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
-        atlas = LocalBounds.of(part, plan)
-        constants, coverage = growth.of_balls(atlas, norm)
-        return euler_path.moves(_ball_image, atlas, constants, shared), coverage
-
-    return Flow(motion, make, plan.lattice.counts.prod() * motion.plant.dimension**2)
-
-
-def of_boxes(motion: Motion, plan: EulerPlan, radii: np.ndarray) -> Flow[BoxImage]:
-    """For boxes that begin with the half-widths `radii`."""
-    shared = _Boxes(shapes.arena_of(motion.plant), motion.confinement, radii)
-
-    def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
-        atlas = LocalBounds.of(part, plan)
-        constants, coverage = growth.of_boxes(atlas)
-        return euler_path.moves(_box_image, atlas, constants, shared), coverage
-
-    return Flow(motion, make, plan.lattice.counts.prod() * motion.plant.dimension**2)
-
-
 def grown_ball(ball: BallImage, leg: Leg) -> BallImage:
     """The radius gain·μ + error becomes leg.gain·(gain·μ + error) + leg.drift, for the μ at which it fits the room."""
     return ball._replace(
         gain=jnp.maximum(ball.gain * leg.gain * (1 + pads.STEP), 1e-30),
         error=(ball.error * leg.gain + leg.drift) * (1 + pads.STEP),
-        valid=jnp.minimum(ball.valid, ball.affords(leg.room)),
+        valid=jnp.minimum(ball.valid, ball.largest_within(leg.room)),
     )
 
 
@@ -84,7 +92,7 @@ def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallIm
     path, (arena, first_error, margin) = numbers
 
     def capped(cap: Array, ball: BallImage, clearance: Array) -> Array:
-        return jnp.minimum(cap, ball.affords(clearance if margin is None else clearance - margin))
+        return jnp.minimum(cap, ball.largest_within(clearance if margin is None else clearance - margin))
 
     def grow(old: BallImage, leg: Leg, before: Axes, after: Axes) -> BallImage:
         new = grown_ball(old, leg)
@@ -93,7 +101,7 @@ def _ball_image(form: Form, numbers: tuple[Path, _Balls], start: Axes) -> BallIm
         # An exact path stays within `sag` of the chord between its ends, and the safe set's outline is convex.
         sag = list(jnp.moveaxis(leg.sag, -1, 0))
         ends = widened(before, sag), widened(after, sag)
-        safe = trend.crossable(arena.safe, leg.trend) if margin is None else arena.safe
+        safe = nagumo.crossable(arena.safe, leg.trend) if margin is None else arena.safe
         between, cap = geometry.obstacle_gap(arena, *geometry.hull(*ends)), old.cap
         for box, ball in zip(ends, (old, new), strict=True):
             cap = capped(cap, ball, jnp.minimum(geometry.depth(safe, arena.space, *box), between))
@@ -119,6 +127,6 @@ def _box_image(form: Form, numbers: tuple[Path, _Boxes], start: Axes) -> BoxImag
         safe = old.safe & safe_between(arena, confinement, ends, list(jnp.moveaxis(leg.sag, -1, 0)), leg.trend)
         return new._replace(safe=safe, doomed=doomed(arena, confinement, new, after))
 
-    first = BoxImage([], list(first_radii), bounded=True, safe=form.continuous or None, doomed=False, trend=trend.ALL)
+    first = BoxImage([], list(first_radii), bounded=True, safe=form.continuous or None, doomed=False, trend=nagumo.ALL)
     end, box = euler_path.follow(form, path, start, first, grow)
     return box._replace(center=end, doomed=doomed(arena, confinement, box, end))

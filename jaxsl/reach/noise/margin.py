@@ -84,7 +84,7 @@ def _variance(osl: Array, duration: float) -> np.ndarray:
 def of_map(gain: float, size: float, steps: int, risk: float) -> float:
     """ρ = G·sqrt((1 + L² + ... + L^{2(k−1)}) · 2·ln(2N/q)) for a map with the Lipschitz constant L ≤ `gain`.
 
-    A normal step is the end of a Brownian motion, so (1) holds at the instants, with L in place of e^λ. For L ≥ 1 one
+    A normal step is the end of a Brownian problem, so (1) holds at the instants, with L in place of e^λ. For L ≥ 1 one
     use of it covers them all, and N = 1. For L < 1 it is used at each, and N = k. L may be raised to 1.
     """
 

@@ -1,7 +1,6 @@
 """Noise-free images, widened by a bound on what the noise adds. They hold for as long as the noise keeps to it."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,26 +12,11 @@ from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics import pads
 from jaxsl.numerics.arithmetic import Interval, down, point, up
 from jaxsl.numerics.arrays import Array
-from jaxsl.numerics.norm import Norm
-from jaxsl.reach import geometry, maps, shapes, trend
-from jaxsl.reach.confinement import all_lost
+from jaxsl.reach import geometry, maps, nagumo, shapes
 from jaxsl.reach.dynamics import Code, Quantity
+from jaxsl.reach.flow import BoxImage, Flow, Move
 from jaxsl.reach.geometry import Arena, Axes, BoxShape, Cut
-from jaxsl.reach.images import BallImage, BoxImage, Flow, Image, Move
-
-
-class _Altered(Flow[Image]):
-    """A flow with `alter(mode, move)` in place of each move."""
-
-    def __init__(self, flow: Flow[Image], alter: Callable[[int, Move[Image]], Move[Image]]) -> None:
-        vars(self).update(vars(flow))
-        self.alter: Callable[[int, Any], Any] = alter
-
-    def batches(self) -> Iterator[list[Move[Image]]]:
-        first = 0
-        for moves in super().batches():
-            yield [self.alter(mode, move) for mode, move in enumerate(moves, first)]
-            first += len(moves)
+from jaxsl.reach.safety import all_lost
 
 
 @jax.tree_util.register_dataclass
@@ -59,8 +43,8 @@ def of_diffusion(flow: Flow[BoxImage], plant: Plant, reach: np.ndarray, *, every
 
     In the second case, and under continuous safety, the flow must have the `confinement`.
     """
-    arena, confined = shapes.arena_of(plant), flow.motion.confinement is not None
-    assert confined == flow.motion.continuous and (confined or everywhere)
+    arena, confined = shapes.arena_of(plant), flow.problem.confinement is not None
+    assert confined == flow.problem.continuous and (confined or everywhere)
 
     def is_clearance(node: Any) -> bool:
         return isinstance(node, Clearance)
@@ -72,7 +56,7 @@ def of_diffusion(flow: Flow[BoxImage], plant: Plant, reach: np.ndarray, *, every
         move = jax.tree.map(own, move, is_leaf=is_clearance)
         return Move(_diffused_box, (confined, everywhere), (move, arena, reach[mode]))
 
-    return _Altered(flow, alter)
+    return flow.altered(alter)
 
 
 def _diffused_box(form: tuple[bool, bool], numbers: tuple[Move[BoxImage], Arena, Array], start: Axes) -> BoxImage:
@@ -86,20 +70,7 @@ def _diffused_box(form: tuple[bool, bool], numbers: tuple[Move[BoxImage], Arena,
     clear = calm.safe if confined else True
     bounded = calm.bounded & (everywhere or clear)
     safe = clear & (geometry.depth(arena.safe, arena.space, lo, hi) >= 0)
-    return BoxImage(calm.center, radii, bounded, safe, bounded & all_lost(arena, None, lo, hi), trend.NONE)
-
-
-def of_map_balls(flow: Flow[BallImage], plant: Plant, norm: Norm, margin: float) -> Flow[BallImage]:
-    """A ball is safe only if its image keeps the `margin` from every unsafe state."""
-    shared = shapes.arena_of(plant, norm), np.float64(margin)
-    return _Altered(flow, lambda _, move: Move(_ball_with_margin, None, (move, *shared)))
-
-
-def _ball_with_margin(_: None, numbers: tuple[Move[BallImage], Arena, Array], start: Axes) -> BallImage:
-    move, arena, margin = numbers
-    ball = move.image(start)
-    clearance = geometry.clearance(arena, ball.center, ball.center)
-    return ball._replace(cap=jnp.minimum(ball.cap, ball.affords(clearance - margin)))
+    return BoxImage(calm.center, radii, bounded, safe, bounded & all_lost(arena, None, lo, hi), nagumo.NONE)
 
 
 class _Cells(NamedTuple):
@@ -120,7 +91,7 @@ def of_map_boxes(
         code, numbers = diffusion.per_mode[mode]
         return Move(_spread_box, (code, plant.wraps), (move, numbers[:, 0], factors[mode], cells))
 
-    return _Altered(flow, alter) if factors.any() else flow
+    return flow.altered(alter) if factors.any() else flow
 
 
 def _spread_box(form: tuple[Code, tuple[bool, ...]], numbers: Any, start: Axes) -> BoxImage:

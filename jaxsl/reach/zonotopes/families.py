@@ -1,6 +1,7 @@
 """Modes grouped by their code, so that those which differ only in numbers are compiled and evaluated together."""
 
 import functools
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from jaxsl.numerics.tracing.program import Program
 from jaxsl.reach.dynamics import Dynamics, Piece
 from jaxsl.reach.unknowns import in_pieces
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
+
+_KNOWN: weakref.WeakKeyDictionary[Dynamics, "Families"] = weakref.WeakKeyDictionary()
 
 
 class Codes(NamedTuple):
@@ -42,6 +45,8 @@ class Families(NamedTuple):
 
     @staticmethod
     def of(dynamics: Dynamics) -> "Families":
+        if dynamics in _KNOWN:
+            return _KNOWN[dynamics]
         groups: dict[Codes, list[tuple[np.ndarray, Interval, Interval]]] = {}
         first = 0
         for value, jacobian in zip(dynamics.value.pieces, dynamics.jacobian.pieces, strict=True):
@@ -49,7 +54,9 @@ class Families(NamedTuple):
             modes = first + np.arange(value.numbers.shape[1])
             groups.setdefault(Codes(value_code, jacobian_code), []).append((modes, value_numbers, jacobian_numbers))
             first += len(modes)
-        return Families(tuple(groups), tuple(_joined(parts, first) for parts in groups.values()))
+        return _KNOWN.setdefault(
+            dynamics, Families(tuple(groups), tuple(_joined(own, first) for own in groups.values()))
+        )
 
     def enclose(self, part: str, box: Interval, modes: np.ndarray) -> Interval:
         """The "value" or the "jacobian" on boxes of shape (n, sets), on the host."""

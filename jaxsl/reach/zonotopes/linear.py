@@ -9,7 +9,7 @@ from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval
 from jaxsl.reach.affine import exponential
 from jaxsl.reach.dynamics import Dynamics
-from jaxsl.reach.zonotopes.zonotope import ANY_MODE, Frames, Zonotope, around, center_and_radii, mapped, padded, times
+from jaxsl.reach.zonotopes.zonotope import ANY_MODE, Segments, Zonotope, around, center_and_radii, mapped, padded, times
 
 _CHUNK = 1 << 20
 
@@ -60,21 +60,21 @@ def _by_mode(table: Interval) -> Interval:
 
 
 class LinearFlow:
-    """`frames_per_period` must be a power of two, so that a frame's length is exact."""
+    """`sub_intervals` must be a power of two, so that a frame's length is exact."""
 
-    def __init__(self, plant: Plant, dynamics: Dynamics, frames_per_period: int, units: np.ndarray) -> None:
-        self.frames_per_period, self.units = frames_per_period, units
+    def __init__(self, plant: Plant, dynamics: Dynamics, sub_intervals: int, units: np.ndarray) -> None:
+        self.sub_intervals, self.units = sub_intervals, units
         jacobian, constant, pushed = exponential.centred(dynamics, plant.disturbance)
         self.field = _Map.of(jacobian, constant)
         if plant.discrete:
             self.step, self.partial = self.field, None
         else:
-            step = exponential.propagator(dynamics, plant.period / frames_per_period, plant.disturbance, units)
+            step = exponential.propagator(dynamics, plant.period / sub_intervals, plant.disturbance, units)
             self.step, self.partial = _Map.of(step.transition, step.offset), _by_mode(step.partial)
             pushed = step.pushed
         self.pushed = _by_mode(ia.point(pushed)).hi
 
-    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Frames]:
+    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Segments]:
         step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)
         centers, radii = [sets.center], [sets.radii]
         for _ in range(frames):
@@ -85,7 +85,7 @@ class LinearFlow:
         center, radius = np.stack(centers, axis=1), np.stack(radii, axis=1)
         end = around(center[:, 1:], radius[:, 1:])
         swept = end if self.partial is None else self._swept(self.partial, center[:, :-1], radius[:, :-1], modes)
-        return sets, Frames(*(Interval(*np.swapaxes(box, 1, 2)) for box in (end, swept)))
+        return sets, Segments(*(Interval(*np.swapaxes(box, 1, 2)) for box in (end, swept)))
 
     def _swept(self, partials: Interval, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
         """x(t) = x(0) + Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed. Arrays have the shape (n, frames, sets)."""

@@ -21,16 +21,48 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval
+from jaxsl.model.plant import Plant
+from jaxsl.numerics import arithmetic as ia
+from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval, point
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.batches import Batches
 from jaxsl.numerics.loops import Trips, briefly, either
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.flow import Algorithm, ZonotopeFlow
 from jaxsl.reach.zonotopes import families
 from jaxsl.reach.zonotopes.families import Codes, Families, Numbers
-from jaxsl.reach.zonotopes.zonotope import SUM_PAD, Frames, Zonotope, around, center_and_radii, mapped, padded, times
+from jaxsl.reach.zonotopes.linear import LinearFlow
+from jaxsl.reach.zonotopes.zonotope import SUM_PAD, Segments, Zonotope, around, center_and_radii, mapped, padded, times
 
 FRAMES_PER_CALL = 16
 _ATTEMPTS = 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linearisation(Algorithm):
+    """Both counts are per period, and are powers of two so that the lengths are exact. A map ignores them."""
+
+    sub_intervals: int
+    time_steps: int
+    units: np.ndarray
+    """Per state, the unit in which errors are measured as a ball."""
+    batch: int = 64
+    """The sets per call of the kernel."""
+
+    @property
+    def substeps(self) -> int:
+        return self.time_steps
+
+    def zonotopes(self, plant: Plant, dynamics: Dynamics, devices: tuple[jax.Device, ...]) -> ZonotopeFlow:
+        parts, steps = (1, 1) if plant.discrete else (self.sub_intervals, self.time_steps)
+        assert parts.bit_count() == steps.bit_count() == 1 and parts <= steps
+        units = np.clip(np.nan_to_num(self.units), 1e-120, 1e120)
+        if dynamics.affine:
+            return LinearFlow(plant, dynamics, parts, units)
+        stepping = Stepping(np.float64(plant.period / steps), Trips.of(steps // parts), plant.disturbance, units)
+        jumping = tuple(np.flatnonzero(dynamics.jumps).tolist())
+        leg: Leg = map_leg if plant.discrete else JumpingLeg(jumping) if jumping else flow_leg
+        return LinearisedFlow(leg, Families.of(dynamics), stepping, parts, Batches(devices, self.batch))
 
 
 class Stepping(NamedTuple):
@@ -46,7 +78,7 @@ Field: TypeAlias = Callable[[str, Interval], Interval]
 Leg: TypeAlias = Callable[[Field, Stepping, Zonotope, Array], tuple[Zonotope, Array, Interval]]
 
 
-class Linearisation(NamedTuple):
+class LinearModel(NamedTuple):
     """What is known of the field on one leg."""
 
     velocity: Array
@@ -70,10 +102,10 @@ class LinearisedFlow:
     """`flow_leg`, `map_leg` or a `JumpingLeg`."""
     families: Families
     stepping: Stepping
-    frames_per_period: int
+    sub_intervals: int
     batches: Batches
 
-    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Frames]:
+    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Segments]:
         numbers = tuple(own.of(modes) for own in self.families.numbers)
         parts = []
         for first in range(0, frames, FRAMES_PER_CALL):
@@ -92,7 +124,7 @@ def kernel(
     frames: Trips,
     sets: Zonotope,
     numbers: tuple[Numbers, ...],
-) -> tuple[Zonotope, Frames]:
+) -> tuple[Zonotope, Segments]:
     """The sets after some frames, and their boxes on the way."""
 
     def field(part: str, box: Interval) -> Interval:
@@ -110,14 +142,14 @@ def kernel(
         sets, slopes, passed = one_leg(field, stepping, sets, slopes)
         return sets, slopes, families.hull(swept, passed, jnp)
 
-    def frame(index: Array, carry: tuple[Zonotope, Array, Frames]) -> tuple[Zonotope, Array, Frames]:
+    def frame(index: Array, carry: tuple[Zonotope, Array, Segments]) -> tuple[Zonotope, Array, Segments]:
         sets, slopes, record = carry
         sets, slopes, swept = jax.lax.fori_loop(0, stepping.legs_per_frame.count, leg, (sets, slopes, sets.box))
-        return sets, slopes, jax.tree.map(lambda rows, row: rows.at[index].set(row), record, Frames(sets.box, swept))
+        return sets, slopes, jax.tree.map(lambda rows, row: rows.at[index].set(row), record, Segments(sets.box, swept))
 
     blank = Interval(*[jnp.zeros((FRAMES_PER_CALL, *sets.center.shape))] * 2)
     sets, _, record = jax.lax.fori_loop(
-        0, frames.count, frame, (sets, jnp.zeros_like(sets.matrix), Frames(blank, blank))
+        0, frames.count, frame, (sets, jnp.zeros_like(sets.matrix), Segments(blank, blank))
     )
     return sets, record
 
@@ -144,7 +176,7 @@ def flow_leg(field: Field, stepping: Stepping, sets: Zonotope, slopes: Array) ->
     first = (0, slopes, jnp.zeros_like(slopes), jnp.zeros_like(radii), jnp.zeros_like(sets.ball, bool))
     _, slope, slope_error, stray, contained = briefly(pending, attempt, first, _ATTEMPTS)
     stray = jnp.where(contained[None], stray, jnp.nan)
-    moved = solved(Linearisation(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
+    moved = solved(LinearModel(velocity, spread, slope, slope_error), stepping, sets, radii + stray)
     return moved, abs(slope) + slope_error, swept(h, sets, velocity, stray)
 
 
@@ -186,7 +218,7 @@ def stray_bound(h: Array, size: Array, travel: Array, spread: Array, reach: Arra
     return padded(h * (times(size, travel / 2 + reach) + spread))
 
 
-def solved(leg: Linearisation, stepping: Stepping, sets: Zonotope, reach: Array) -> Zonotope:
+def solved(leg: LinearModel, stepping: Stepping, sets: Zonotope, reach: Array) -> Zonotope:
     """z(h) = P·z(0) + Q·h·v + d, where P and Q are the series of e^{hJ₀} and of its mean, up to (hJ₀)³ and (hJ₀)².
 
     They leave the defect t³·J₀³·(J₀·z(0) + v)/6 in the equation, which joins g. `reach` bounds |z − t·v|.
@@ -213,3 +245,94 @@ def _response(size: Array, integral: Array, reach: Array) -> Array:
     for _ in range(3):
         bound = integral + times(size, bound) / 2
     return padded(bound)
+
+
+_JUMP_ATTEMPTS = 6
+_WORTH_LIFTING = 0.25
+"""A state loses its ties to the others when it is cut back to its faces. This share of the leg's loss must be won."""
+
+
+class _Attempt(NamedTuple):
+    count: Array
+    leg: LinearModel
+    rates: Interval
+    """f(y) in the rows that have a slope, and f(B) in the others."""
+    rough: Array
+    """Marks the others."""
+    stray: Array
+    contained: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class JumpingLeg:
+    rows: tuple[int, ...]
+    """The states whose rates may jump."""
+
+    def __call__(
+        self, field: Field, stepping: Stepping, sets: Zonotope, slopes: Array
+    ) -> tuple[Zonotope, Array, Interval]:
+        """As `flow_leg`."""
+        h, radii, at_center = stepping.leg, sets.radii, field("value", point(sets.center))
+        pushed = stepping.disturbance[:, None]
+
+        def attempt(last: _Attempt) -> _Attempt:
+            velocity, spread = center_and_radii(last.rates)
+            travel = h * abs(velocity)
+            guess = stray_guess(h, last.leg.size, travel, spread + pushed, radii)
+            box = swept(h, sets, velocity, guess)
+            slope, slope_error = (part.reshape(slopes.shape) for part in center_and_radii(field("jacobian", box)))
+            rough = ~jnp.isfinite(abs(slope) + slope_error).all(1)
+            rates = Interval(*(jnp.where(rough, a, b) for a, b in zip(field("value", box), at_center, strict=True)))
+            spread = padded(ia.magnitude(ia.sub(rates, point(velocity))) + pushed)
+            leg = LinearModel(velocity, spread, *(jnp.where(rough[:, None], 0.0, m) for m in (slope, slope_error)))
+            stray = stray_bound(h, leg.size, travel, spread, radii + guess)
+            return _Attempt(last.count + 1, leg, rates, rough, stray, (stray < guess).all(0))
+
+        def pending(last: _Attempt) -> Array:
+            return (last.count < _JUMP_ATTEMPTS) & (~last.contained & jnp.isfinite(last.stray).all(0)).any()
+
+        zeros = jnp.zeros_like(radii)
+        first = LinearModel(zeros, zeros, slopes, jnp.zeros_like(slopes))
+        found = briefly(pending, attempt, _Attempt(0, first, at_center, zeros > 0, zeros, zeros[0] > 0), _JUMP_ATTEMPTS)
+        stray = jnp.where(found.contained[None], found.stray, jnp.nan)
+        moved = solved(found.leg, stepping, sets, radii + stray)
+        box = swept(h, sets, found.leg.velocity, stray)
+        moved = either(found.rough.any(), lambda: self._lifted(field, stepping, sets, box, found, moved), lambda: moved)
+        return moved, found.leg.size, box
+
+    def _lifted(
+        self, field: Field, stepping: Stepping, sets: Zonotope, swept: Interval, found: _Attempt, moved: Zonotope
+    ) -> Zonotope:
+        """The moved sets, with each jumping state cut back to where its two faces can have got to."""
+        size, signs = len(sets.center), np.tile([-1.0, 1.0], len(self.rows))
+        own = np.eye(size, dtype=bool)[np.repeat(self.rows, 2), :, None]
+
+        def narrow(box: Interval, face: tuple[Array, Array]) -> tuple[Interval, None]:
+            end = face_after(field, stepping, sets.box, swept, found.rates, *face)
+            lower, upper = (face[0] & (face[1] == sign) for sign in (-1, 1))
+            lo, hi = jnp.where(lower & (-end > box.lo), -end, box.lo), jnp.where(upper & (end < box.hi), end, box.hi)
+            return Interval(lo, hi), None
+
+        middle, reach = center_and_radii(jax.lax.scan(narrow, moved.box, (own, signs))[0])
+        cut = found.rough & (reach < moved.radii - _WORTH_LIFTING * stepping.leg * found.leg.spread)
+        kept = jnp.eye(size)[:, :, None] * ~cut[:, None]
+        return mapped(moved, jnp.where(cut, middle, moved.center), kept, jnp.where(cut, reach, 0.0), stepping.units)
+
+
+def face_after(
+    field: Field, stepping: Stepping, start: Interval, swept: Interval, rates: Interval, own: Array, sign: Array
+) -> Array:
+    """s(h) ≤ max(top + m·h, θ + max(m, 0)·h), where s = sign·x_i begins below `top`, and s' ≤ m wherever s ≥ θ.
+
+    Since the last instant at which s was at most θ, or since the start if there is none, it has risen no faster than m.
+    Any θ will do. Only the row that `own` marks has a meaning.
+    """
+
+    def signed(box: Interval) -> Interval:
+        return Interval(jnp.where(sign > 0, box.lo, -box.hi), jnp.where(sign > 0, box.hi, -box.lo))
+
+    h, top, region = stepping.leg, signed(start).hi, signed(swept)
+    threshold = jnp.minimum(top + h * jnp.minimum(signed(rates).lo, 0), region.hi)
+    slab = signed(Interval(jnp.where(own, threshold, region.lo), region.hi))
+    rise = ia.up(h * ia.up(signed(field("value", slab)).hi + stepping.disturbance[:, None]))
+    return ia.up(jnp.maximum(top + rise, threshold + jnp.maximum(rise, 0)))

@@ -5,11 +5,10 @@ states a path began. So a box c ± r within the patch goes to y + G·(c − m) �
 parameter or a jump adds is then bounded along the patch's own paths, and a cell costs only a few products.
 """
 
+import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -17,29 +16,55 @@ from jaxsl.numerics import pads
 from jaxsl.numerics.arithmetic import Interval, up
 from jaxsl.numerics.arrays import Array, gather
 from jaxsl.numerics.loops import repeated
-from jaxsl.reach import shapes, trend
-from jaxsl.reach.confinement import doomed, safe_between
-from jaxsl.reach.euler.local_bounds import Lattice
-from jaxsl.reach.geometry import Arena, Axes, Shape
-from jaxsl.reach.images import BoxImage, Coverage, Flow, Motion, Move
-from jaxsl.reach.zonotopes.box_flows import Pace, box_flow
+from jaxsl.reach import nagumo, shapes
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.flow import Algorithm, BoxImage, Coverage, Flow, FlowProblem, Move
+from jaxsl.reach.geometry import Arena, Axes, Lattice, Shape
+from jaxsl.reach.safety import doomed, safe_between
 from jaxsl.reach.zonotopes.families import Families
+from jaxsl.reach.zonotopes.linearised import Linearisation
 from jaxsl.reach.zonotopes.zonotope import Zonotope, center_and_radii, padded, times
 
-BATCH = 256
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Patches(Algorithm):
+    """Any parameters are sound: a cell that its patch does not hold gets no image."""
 
-class PatchPlan(NamedTuple):
-    """Any values are sound: a cell that its patch does not hold gets no image."""
-
-    pace: Pace
+    linearisation: Linearisation
     lattice: Lattice
     spans: list[Interval]
     """Per axis and block along it, the range of the cells' centres."""
+    failure = (
+        "Paths from {:.1%} of the safe set could not be followed for a period: near them the dynamics are undefined, "
+        "or too fast. Keep the safe set clear of poles and roots, or use a shorter period."
+    )
 
     @property
-    def legs(self) -> int:
-        return 1 << self.pace.frame_halvings + self.pace.leg_halvings
+    def substeps(self) -> int:
+        return self.linearisation.time_steps
+
+    def work(self, dynamics: Dynamics, sets: int) -> float:
+        size, steps_per_cell = dynamics.dimension, self.substeps * float(self.lattice.counts.prod()) / sets
+        return self.linearisation.sub_intervals * size**2 + 4 * steps_per_cell * (dynamics.cost + size**3)
+
+    def boxes(self, problem: FlowProblem, radii: np.ndarray) -> Flow[BoxImage]:
+        plant, count = problem.plant, int(self.lattice.counts.prod())
+        assert not plant.discrete and [len(span.lo) for span in self.spans] == self.lattice.counts.tolist()
+        middles, halves = zip(*map(center_and_radii, self.spans), strict=True)
+        rooms = [half + 4 * rounding for half, rounding in zip(halves, problem.rounding, strict=True)]
+        # The test that a centre is within its room rounds, on the device.
+        reaches = [padded(room + own + error) for room, own, error in zip(rooms, radii, problem.rounding, strict=True)]
+        middle, reach = (np.reshape(np.meshgrid(*part, indexing="ij"), (-1, count)) for part in (middles, reaches))
+        shared = _Shared(shapes.arena_of(plant), problem.confinement, radii, self.lattice, list(middles), rooms)
+
+        def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
+            modes = part.dynamics.modes
+            frames = _frames(part, self.linearisation, np.tile(middle, modes), np.tile(reach, modes), radii)
+            per_mode = (_Frame(*(table[..., a * count : (a + 1) * count] for table in frames)) for a in range(modes))
+            share = float(np.isfinite(frames.radii[-1]).all(0).mean())
+            return [Move(_image, problem.continuous, (own, shared)) for own in per_mode], Coverage(share)
+
+        return Flow(problem, make, count * self.linearisation.sub_intervals * plant.dimension**2 / 4)
 
 
 class _Frame(NamedTuple):
@@ -65,57 +90,24 @@ class _Shared(NamedTuple):
     """A cell's centre may be this far from m."""
 
 
-def of_boxes(
-    motion: Motion,
-    plan: PatchPlan,
-    radii: np.ndarray,
-    devices: tuple[jax.Device, ...],
-    check: Callable[[], None] = lambda: None,
-) -> Flow[BoxImage]:
-    """For boxes that begin with the half-widths `radii`. `check` is called before each frame, and may raise."""
-    plant, count = motion.plant, int(plan.lattice.counts.prod())
-    assert [len(span.lo) for span in plan.spans] == plan.lattice.counts.tolist()
-    middles, halves = zip(*map(center_and_radii, plan.spans), strict=True)
-    rooms = [half + 4 * rounding for half, rounding in zip(halves, motion.rounding, strict=True)]
-    # The test that a centre is within its room rounds, on the device.
-    reaches = [padded(room + own + error) for room, own, error in zip(rooms, radii, motion.rounding, strict=True)]
-    middle, reach = (np.reshape(np.meshgrid(*part, indexing="ij"), (-1, count)) for part in (middles, reaches))
-    shared = _Shared(shapes.arena_of(plant), motion.confinement, radii, plan.lattice, list(middles), rooms)
-
-    def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
-        modes = part.dynamics.modes
-        frames = _frames(part, plan.pace, np.tile(middle, modes), np.tile(reach, modes), radii, devices, check)
-        per_mode = (_Frame(*(table[..., a * count : (a + 1) * count] for table in frames)) for a in range(modes))
-        share = float(np.isfinite(frames.radii[-1]).all(0).mean())
-        return [Move(_image, motion.continuous, (own, shared)) for own in per_mode], Coverage(share)
-
-    return Flow(motion, make, (count << plan.pace.frame_halvings) * plant.dimension**2 / 4)
-
-
 def _frames(
-    motion: Motion,
-    pace: Pace,
-    middle: np.ndarray,
-    reach: np.ndarray,
-    radii: np.ndarray,
-    devices: tuple[jax.Device, ...],
-    check: Callable[[], None],
+    problem: FlowProblem, linearisation: Linearisation, middle: np.ndarray, reach: np.ndarray, radii: np.ndarray
 ) -> _Frame:
     """All frames, stacked, for the patches of one mode after another."""
-    plant, families, count = motion.plant, Families.of(motion.dynamics), motion.dynamics.modes
-    flow = box_flow(plant, motion.dynamics, families, pace, devices, BATCH)
-    modes, length = np.arange(count).repeat(middle.shape[1] // count), plant.period / flow.frames_per_period
+    plant, families, count = problem.plant, Families.of(problem.dynamics), problem.dynamics.modes
+    flow = linearisation.zonotopes(plant, problem.dynamics, problem.devices)
+    modes, length = np.arange(count).repeat(middle.shape[1] // count), plant.period / flow.sub_intervals
     patches = Zonotope(middle, np.eye(len(middle))[:, :, None] * reach, np.zeros_like(middle), np.zeros(len(modes)))
     frames = []
-    for _ in range(flow.frames_per_period):
-        check()
+    for _ in range(flow.sub_intervals):
+        problem.check()
         patches, (_, swept) = flow.advance(patches, modes, 1)
         rates, slope = families.enclose("value", Interval(swept.lo[0], swept.hi[0]), modes), patches.matrix / reach
         # A rate that keeps to an interval of width w leaves the chord by at most w·length/4.
         sag = up((rates.hi - rates.lo + 2 * plant.disturbance[:, None]) * length / 4, pads.SUM)
         rounding = pads.affine_map(len(middle)) * (abs(patches.center) + times(abs(slope), 2 * (abs(middle) + reach)))
-        own = padded(times(abs(slope), radii[:, None]) + patches.error + rounding + motion.rounding[:, None])
-        trends = trend.of_rates(Interval(rates.lo.T, rates.hi.T), plant.disturbance)
+        own = padded(times(abs(slope), radii[:, None]) + patches.error + rounding + problem.rounding[:, None])
+        trends = nagumo.trend_of(Interval(rates.lo.T, rates.hi.T), plant.disturbance)
         frames.append(_Frame(patches.center, slope, own, sag, trends))
     return _Frame(*map(np.stack, zip(*frames, strict=True)))
 
@@ -148,5 +140,5 @@ def _image(continuous: bool, numbers: tuple[_Frame, _Shared], start: Axes) -> Bo
         return new
 
     bounded = functools.reduce(jnp.logical_and, held)
-    first = BoxImage(list(start), list(radii), bounded, continuous or None, doomed=False, trend=trend.ALL)
+    first = BoxImage(list(start), list(radii), bounded, continuous or None, doomed=False, trend=nagumo.ALL)
     return repeated(advance, len(frames.center), first)

@@ -7,7 +7,7 @@ the other: the first is tight under damping, and the second under rotation.
 The last axis of every array counts the sets. Everything here runs on NumPy and inside kernels.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,21 +46,13 @@ class Zonotope(NamedTuple):
         return Zonotope(*(part[..., sets] for part in self))
 
 
-class Frames(NamedTuple):
+class Segments(NamedTuple):
     """Boxes of shape (frames, n, sets). A frame is a fixed part of a period."""
 
     end: Interval
     """Holds the states at the end of each frame."""
     swept: Interval
     """Holds them throughout it."""
-
-
-class BoxFlow(Protocol):
-    """Carries enclosures, each under its own mode or under ANY_MODE."""
-
-    @property
-    def frames_per_period(self) -> int: ...
-    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Frames]: ...
 
 
 def padded(size: Array) -> Array:

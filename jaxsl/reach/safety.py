@@ -7,13 +7,14 @@ box is then asked once per axis, for 32 obstacles in the bits of a word. All tha
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxsl.numerics.arrays import Array, namespace
-from jaxsl.reach import geometry
-from jaxsl.reach.geometry import Arena, Axes, BoxShape
+from jaxsl.reach import geometry, nagumo
+from jaxsl.reach.flow import BoxImage
+from jaxsl.reach.geometry import Arena, Axes, BoxShape, Shape
 
 _BITS = 32
 _FEWEST, _MOST = 3, 8 * _BITS
@@ -60,3 +61,34 @@ def _for_some(stack: BoxShape, arena: Arena, lo: Axes, hi: Axes, test: Callable[
         words = [(test(*sides) * bits).sum(-1, dtype=np.uint32) for sides in zip(*ends, *part, strict=True)]
         found |= functools.reduce(operator.and_, words) > 0
     return found
+
+
+def all_clear(arena: Arena, confinement: Shape | None, lo: Axes, hi: Axes) -> Array:
+    """Whether all of the box is clear of the obstacles, and in the confinement if there is one."""
+    clear = is_clear(arena, lo, hi)
+    return clear if confinement is None else clear & (geometry.depth(confinement, arena.space, lo, hi) >= 0)
+
+
+def all_lost(arena: Arena, confinement: Shape | None, lo: Axes, hi: Axes) -> Array:
+    """Whether all of the box is unsafe, or all of it is outside the confinement."""
+    lost = is_lost(arena, lo, hi)
+    return lost if confinement is None else lost | (geometry.gap(confinement, arena.space, lo, hi) > 0)
+
+
+def safe_between(
+    arena: Arena, confinement: Shape | None, ends: Sequence[tuple[Axes, Axes]], sag: Axes, trends: Array
+) -> Array:
+    """Whether safe paths stay safe between two boxes (centre, radii), if they stay within `sag` of their chords.
+
+    The safe set's outline is convex, so for it the ends suffice.
+    """
+    boxes = [geometry.widened(center, radii, sag) for center, radii in ends]
+    safe = all_clear(arena, confinement, *geometry.hull(*boxes))
+    for box in boxes:
+        safe &= geometry.depth(nagumo.crossable(arena.safe, trends), arena.space, *box) >= 0
+    return safe
+
+
+def doomed(arena: Arena, confinement: Shape | None, box: BoxImage, center: Axes) -> Array:
+    """Whether the box was doomed before, or all of it is lost where it is now."""
+    return box.doomed | box.bounded & all_lost(arena, confinement, *geometry.widened(center, box.radii))

@@ -1,21 +1,29 @@
 """Guesses how wide Euler tubes will be, and lays a lattice of blocks that leaves them room."""
 
+import dataclasses
+import math
+
 import numpy as np
 
-from jaxsl.abstraction.grid.tables import Plan
-from jaxsl.design.grids import patching
-from jaxsl.design.grids.step_sizes import choose, exact_legs
+from jaxsl.abstraction.grid.tables import Job
+from jaxsl.design import step_sizes
+from jaxsl.design.step_sizes import power_of_two
 from jaxsl.design.survey import Survey
 from jaxsl.model.grid import Grid
 from jaxsl.numerics import matrices
 from jaxsl.numerics.arithmetic import TINY, Interval
 from jaxsl.numerics.matrices import phi
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach.affine.affine_images import ExactPlan
+from jaxsl.reach.affine.exact import Exact
 from jaxsl.reach.euler.growth import Leg, box_growth
-from jaxsl.reach.euler.local_bounds import EulerPlan, Lattice
 from jaxsl.reach.euler.stepping import Stepping
-from jaxsl.reach.maps import MapPlan
+from jaxsl.reach.euler.tubes import Euler
+from jaxsl.reach.flow import Algorithm
+from jaxsl.reach.geometry import Lattice
+from jaxsl.reach.maps import MeanValue
+from jaxsl.reach.unknowns import is_parameter
+from jaxsl.reach.zonotopes.linearised import Linearisation
+from jaxsl.reach.zonotopes.patches import Patches
 
 _CANDIDATES = 4
 _BANDED_CELLS = 1 << 19
@@ -30,14 +38,17 @@ def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndar
 
 def for_balls(
     survey: Survey, grid: Grid, substeps: int | None, norm: Norm, steps: int, *, continuous: bool, local: bool = True
-) -> Plan:
+) -> Algorithm:
     if survey.plant.discrete:
         return _mapped_balls(survey, grid, norm, steps)
     if survey.dynamics.affine:
-        legs, banded = exact_legs(survey, grid, continuous=continuous), continuous and grid.size >= _BANDED_CELLS
-        return ExactPlan(legs, _ample_radius(survey, grid, norm, steps) if banded else None)
+        legs, banded = (
+            step_sizes.for_exact(survey, grid, continuous=continuous),
+            continuous and grid.size >= _BANDED_CELLS,
+        )
+        return Exact(legs, _ample_radius(survey, grid, norm, steps) if banded else None)
     plan = euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
-    return plan._replace(crosses_jumps=survey.plant.system.noise is None)
+    return dataclasses.replace(plan, crosses_jumps=survey.plant.system.noise is None)
 
 
 def _ample_radius(survey: Survey, grid: Grid, norm: Norm, steps: int) -> float:
@@ -48,7 +59,7 @@ def _ample_radius(survey: Survey, grid: Grid, norm: Norm, steps: int) -> float:
     return 3 * float(radius_after(start, gain, steps))
 
 
-def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MapPlan:
+def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MeanValue:
     """As `euler_balls`, for a map."""
     plant, read = survey.plant, len(survey.dynamics.jacobian.axes)
     start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.period * survey.strays)
@@ -62,18 +73,18 @@ def _mapped_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MapPlan
         return np.log(min(radius, widest) * radius**0.05) - np.log(radius_after(start, gains, steps))
 
     radii = (4 * widest, 2 * widest, *np.geomspace(widest, min(widest, 1.5 * start), _CANDIDATES))
-    return MapPlan(int(blocks), radii, merit, hull_radius=min(widest, 2.5 * start))
+    return MeanValue(int(blocks), radii, merit, hull_radius=min(widest, 2.5 * start))
 
 
 def euler_balls(
     survey: Survey, grid: Grid, substeps: int | None, norm: Norm, steps: int, *, continuous: bool, local: bool = True
-) -> EulerPlan:
+) -> Euler:
     """For tubes that start at a cell's size and last `steps` periods.
 
     Wide surroundings allow wide tubes, and narrow ones give better constants. Each block takes, of a few widths, the
     one with the most room for the radius that its constants would lead to.
     """
-    plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
+    plant, stepping = survey.plant, step_sizes.for_euler(survey, grid, substeps, continuous=continuous)
     start = norm.of_box(grid.half_widths + plant.measurement)
     sampled = norm.weights @ survey.jacobians @ norm.inverse.lo
     gain = np.exp(min(plant.period * np.linalg.eigvalsh(sampled + np.swapaxes(sampled, -1, -2)).max() / 2, 50))
@@ -87,31 +98,35 @@ def euler_balls(
         expected = radius_after(start + stepping.legs * leg.drift, leg.gain**stepping.legs, steps)
         return np.log(np.minimum(leg.room, widest) / expected)
 
-    return EulerPlan(stepping, lattice, needed, list(map(np.array, reaches)), merit, local)
+    return Euler(stepping, lattice, needed, list(map(np.array, reaches)), merit, local)
 
 
-def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> Plan:
+def for_boxes(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> Algorithm:
     """For boxes that start as a cell and last one period."""
     if survey.plant.discrete:
-        return MapPlan()
+        return MeanValue()
     if survey.dynamics.affine:
-        return ExactPlan(exact_legs(survey, grid, continuous=continuous))
+        return Exact(step_sizes.for_exact(survey, grid, continuous=continuous))
     if survey.dynamics.uncertain.any() or survey.dynamics.jumps.any():
-        return patching.plan_for(survey, grid, substeps, continuous=continuous)
-    plant, stepping = survey.plant, choose(survey, grid, substeps, continuous=continuous)
+        return patches(survey, grid, substeps, continuous=continuous)
+    plant, stepping = survey.plant, step_sizes.for_euler(survey, grid, substeps, continuous=continuous)
     sampled = matrices.metzler(Interval(survey.jacobians.min((0, 1)), survey.jacobians.max((0, 1))))
     rate, start = plant.disturbance + survey.euler_rate(stepping.substep), grid.half_widths + plant.measurement
     gain, drift = box_growth(np.maximum(sampled, 0), rate, plant.period, grid.box.widths)
     radii = np.fmin(1.25 * (gain @ start + drift), np.maximum(grid.box.widths / 4, 2 * start))
     lattice, needed = _lattice(survey, grid, stepping, radii, continuous)
-    return EulerPlan(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
+    return Euler(stepping, lattice, needed, [_reach(survey, stepping, lattice, radii)])
 
 
-def substeps_of(plan: Plan, given: int | None) -> int:
-    """For the report. An exact flow needs none, and has its legs in their place. A map takes one step."""
-    if isinstance(plan, MapPlan):
-        return 1
-    return plan.stepping.substeps if isinstance(plan, EulerPlan) else given or plan.legs
+def for_tiles(survey: Survey, substeps: int | None) -> Linearisation:
+    """For boxes of any size that are followed for many periods."""
+    parts, steps = map(power_of_two, step_sizes.for_tiles(survey, substeps))
+    return Linearisation(parts, steps, step_sizes.balanced_units(survey))
+
+
+def substeps_of(job: Job, given: int | None) -> int:
+    """The substeps to report: those that the user gave, if the plant has any."""
+    return given if given and not job.plant.discrete else job.algorithm.substeps
 
 
 def _lattice(
@@ -157,3 +172,42 @@ def _window(survey: Survey, stepping: Stepping, radii: np.ndarray, beyond: np.nd
         travel = 1.25 * stepping.leg * (survey.speeds + survey.slopes @ (window + beyond))
         window = np.minimum(radii + travel, 4 * survey.plant.safe.bounds.widths)
     return window
+
+
+_LOSS = 0.01
+"""The share of a cell that may be lost to a patch's length, along an axis in which the dynamics are linear."""
+_MOST_NUMBERS = 1 << 21
+"""Patches times frames times n², in one mode."""
+
+
+def patches(survey: Survey, grid: Grid, substeps: int | None, *, continuous: bool) -> Patches:
+    parts, legs = step_sizes.for_patches(survey, grid, substeps, continuous=continuous)
+    linearisation = Linearisation(power_of_two(parts), power_of_two(legs), step_sizes.balanced_units(survey), batch=256)
+    # A leg of one patch takes about as long as a whole cell does later on.
+    budget = max(grid.size / 32, math.sqrt(grid.size * 8192 / survey.dynamics.modes)) * min(32 / legs, 1)
+    most = max(min(budget, _MOST_NUMBERS / linearisation.sub_intervals / grid.dimension**2), 64)
+    sides, cells = _sides(survey, grid, most, linearisation.time_steps, continuous), np.array(grid.cells)
+    spans = []
+    for low, spacing, side, count in zip(grid.box.low, grid.spacing, sides, cells, strict=True):
+        first = np.arange(0, count, side)
+        spans.append(Interval(low + (first + 0.5) * spacing, low + (np.minimum(first + side, count) - 0.5) * spacing))
+    return Patches(
+        linearisation, Lattice(grid.box.low, sides * grid.spacing, (-(-cells // sides)).astype(np.int32)), spans
+    )
+
+
+def _sides(survey: Survey, grid: Grid, most: float, legs: int, continuous: bool) -> np.ndarray:
+    """A patch's cells per axis. It can be long where the dynamics are linear, unless its rates must be known."""
+    dynamics, cells, axes = survey.dynamics, np.array(grid.cells), np.arange(grid.dimension)
+    read = np.isin(axes, dynamics.value.axes)
+    bending = np.isin(axes, dynamics.jacobian.axes) | dynamics.jacobian.depends_on(is_parameter).any(0)
+    if continuous or dynamics.jumps.any():
+        bending = read | dynamics.jumps
+    # The series of a leg leave about (h·|J|/2)³ of the patch's length.
+    longest = np.clip(_LOSS / (legs * (survey.stiffness / legs / 2) ** 3 + 1e-12), 1, cells).astype(int)
+    sides = np.where(bending, 1, np.where(read, longest, cells))
+    while np.prod(counts := -(-cells // sides), dtype=float) > most:
+        # Linear axes give way first, down to a few patches.
+        axis = np.argmax(np.where(counts > 1, np.where(bending, 1 / sides, counts / 4), 0))
+        sides[axis] += max(sides[axis] // 4, 1)
+    return sides

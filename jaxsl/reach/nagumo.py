@@ -1,22 +1,57 @@
-"""Cuts the boxes around a path off at each face of a set that the path cannot cross.
+"""Which states cannot fall and which cannot rise, as the bits of one int32.
 
-Without this, no tile that touches the edge of the safe set could be safe: its boxes stick out, if only by rounding.
+    bit      ...    3             2             1             0
+             ...    state 1       state 1       state 0       state 0
+                    cannot rise   cannot fall   cannot rise   cannot fall
+
+The AND of two trends holds over both stretches of time. States past the last pair of bits have no trend, which
+claims nothing.
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import Box
 from jaxsl.numerics.arithmetic import Interval, magnitude
+from jaxsl.numerics.arrays import Array, namespace
+from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.geometry import BoxShape, Outline
 from jaxsl.reach.zonotopes.families import Families
-from jaxsl.reach.zonotopes.zonotope import ANY_MODE, Frames
+from jaxsl.reach.zonotopes.zonotope import ANY_MODE, Segments
+
+NONE, ALL = np.int32(0), np.int32(-1)
+_STATES = (np.iinfo(ALL.dtype).bits - 1) // 2
+"""Those that have bits, below the sign."""
+
+
+def trend_of(rate: Interval, disturbance: Array) -> Array:
+    """A state cannot fall where f ≥ W, and cannot rise where f ≤ −W. The last axis of `rate` is the states."""
+    pairs = ((rate.lo >= disturbance) + 2 * (rate.hi <= -disturbance))[..., :_STATES]
+    return (pairs @ 4 ** namespace(pairs).arange(pairs.shape[-1])).astype(np.int32)
+
+
+def cannot_fall(trend: Array, axis: int) -> Array:
+    return trend & (1 << 2 * axis if axis < _STATES else 0) > 0
+
+
+def cannot_rise(trend: Array, axis: int) -> Array:
+    return trend & (2 << 2 * axis if axis < _STATES else 0) > 0
+
+
+def crossable(safe: Outline, trend: Array) -> Outline:
+    """The safe set without the faces that a state inside it cannot cross, since it moves away from them."""
+    if not isinstance(safe, BoxShape):
+        return safe
+    low = [jnp.where(cannot_fall(trend, axis), -jnp.inf, end) for axis, end in enumerate(safe.low)]
+    return BoxShape(low, [jnp.where(cannot_rise(trend, axis), jnp.inf, end) for axis, end in enumerate(safe.high)])
 
 
 class Faces:
     """Those of the safe set and the target, where these are boxes. A map may jump over any face."""
 
-    def __init__(self, problem: Problem, families: Families) -> None:
-        self.families, self.disturbance = families, problem.disturbance
+    def __init__(self, problem: Problem, dynamics: Dynamics) -> None:
+        self.families, self.disturbance = Families.of(dynamics), problem.disturbance
         faces = {
             (axis, sign, float(corner[axis]))
             for box in (problem.safe, problem.target)
@@ -27,7 +62,7 @@ class Faces:
         axes, self.signs, self.places = np.reshape(sorted(faces), (-1, 3)).T
         self.axes = axes.astype(int)
 
-    def clip(self, start: Interval, modes: np.ndarray, frames: Frames) -> None:
+    def clip(self, start: Interval, modes: np.ndarray, frames: Segments) -> None:
         """Narrow frames of shape (n, frames, boxes) in place, for as long as each path is known to be inside a face."""
         swept = frames.swept
         crossing = ~(self._beyond(swept) <= 0) & (self._beyond(Interval(start.lo[:, None], start.hi[:, None])) <= 0)

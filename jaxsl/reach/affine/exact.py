@@ -4,6 +4,7 @@ A path is x = z + e, where z is the course of the centre and e(t) = e^{tJ}·e(0)
 Every bound on e is taken from the start of the period, so nothing is wrapped in a box and then rotated.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -17,22 +18,76 @@ from jaxsl.numerics.arithmetic import Interval, up
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.loops import repeated
 from jaxsl.numerics.norm import Norm
-from jaxsl.reach import geometry, shapes, trend
+from jaxsl.reach import geometry, nagumo, shapes
 from jaxsl.reach.affine import course, walls
 from jaxsl.reach.affine.course import Course, Map, Stretch
 from jaxsl.reach.affine.exponential import Propagator, centred, coefficients, propagator
 from jaxsl.reach.affine.walls import Walls
-from jaxsl.reach.confinement import all_clear, all_lost
+from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.euler.growth import box_growth
+from jaxsl.reach.flow import Algorithm, BallImage, BoxImage, Coverage, Flow, FlowProblem, Image, Move
 from jaxsl.reach.geometry import Arena, Axes, BoxShape, Shape, widened
-from jaxsl.reach.images import BallImage, BoxImage, Coverage, Flow, Image, Motion, Move
+from jaxsl.reach.safety import all_clear, all_lost
 
 
-class ExactPlan(NamedTuple):
-    legs: int
+@dataclasses.dataclass(frozen=True)
+class Exact(Algorithm):
+    sub_intervals: int
     """A power of two. Under continuous safety, a path is bounded on each of so many parts of the period."""
     enough: float | None = None
-    """For balls: a radius that no tube should outgrow. Cells that are safe by more may be given just that."""
+    failure = "In {:.1%} of the modes, a period's growth overflows. Use a shorter period."
+
+    @property
+    def substeps(self) -> int:
+        return self.sub_intervals
+
+    def work(self, dynamics: Dynamics, sets: int) -> float:
+        return self.sub_intervals * dynamics.dimension**2
+
+    def boxes(self, problem: FlowProblem, radii: np.ndarray) -> Flow[BoxImage]:
+        shared = shapes.arena_of(problem.plant), problem.confinement
+
+        def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
+            period = _period(part, self.sub_intervals, with_walls=True)
+            at_end = up(box_after(period.whole.transition, radii, period.whole.pushed) + period.numbers.end.error)
+            at_legs = box_after(period.transitions, radii, period.pushed)
+            on_legs = box_after(_per_leg(period.leg.passing), at_legs, period.leg.pushed[:, None])
+            coverage = Coverage(float(np.isfinite(at_end).all(-1).mean()))
+            return _moves(_box_image, period.numbers._replace(at_end=at_end, on_legs=on_legs), shared), coverage
+
+        return Flow(problem, make, 4 * self.sub_intervals * (problem.plant.dimension + 1) ** 2)
+
+    def balls(self, problem: FlowProblem, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
+        plant, first_error = problem.plant, norm.of_half_widths(problem.rounding)
+        shared = shapes.arena_of(plant, norm), first_error, np.float64(margin or 0)
+
+        def make(part: FlowProblem) -> tuple[list[Move[BallImage]], Coverage]:
+            period = _period(part, self.sub_intervals, with_walls=margin is None)
+            osl, push = matrices.log_norm(norm.conjugate(period.jacobian)), norm.of_half_widths(period.disturbance)
+
+            def pushed(box: np.ndarray, time: Array) -> np.ndarray:
+                """‖d(t)‖ ≤ ‖W‖·t·φ₁(λt), and d(t) is in the box."""
+                rate, size = (own.reshape(-1, *[1] * (box.ndim - 2)) for own in (osl, push))
+                return np.fmin(
+                    norm.of_half_widths(box), up(size * time * matrices.phi(1, up(rate * time)), pads.FORMULA)
+                )
+
+            gain = np.maximum(matrices.spectral_norm(norm.conjugate(period.whole.transition)), 1e-30)
+            rounding = norm.of_half_widths(period.numbers.end.error) + gain * first_error
+            at_end = _Ball(gain, up(pushed(period.whole.pushed, plant.period) + rounding, pads.SUM))
+            gains = np.maximum(matrices.spectral_norm(norm.conjugate(period.transitions)), 1e-30)
+            errors = gains * first_error + pushed(period.pushed, up(period.leg_time * np.arange(gains.shape[1])))
+            swell, within = (
+                leg_swell(period.leg, osl, period.leg_time, norm),
+                pushed(period.leg.pushed, period.leg_time),
+            )
+            on_legs = _Ball(
+                up(swell[:, None] * gains, pads.SUM), up(swell[:, None] * errors + within[:, None], pads.SUM)
+            )
+            coverage = Coverage(float(np.mean(gain < 1e30)), float(np.log(np.fmin(gain, 1e300).max()) / plant.period))
+            return _moves(_ball_image, period.numbers._replace(at_end=at_end, on_legs=on_legs), shared), coverage
+
+        return Flow(problem, make, 4 * self.sub_intervals * (plant.dimension + 1) ** 2, uniform=True)
 
 
 class _Ball(NamedTuple):
@@ -69,48 +124,6 @@ class _Period(NamedTuple):
     numbers: _Mode
 
 
-def of_boxes(motion: Motion, plan: ExactPlan, radii: np.ndarray) -> Flow[BoxImage]:
-    """For boxes that begin with the half-widths `radii`."""
-    shared = shapes.arena_of(motion.plant), motion.confinement
-
-    def make(part: Motion) -> tuple[list[Move[BoxImage]], Coverage]:
-        period = _period(part, plan, with_walls=True)
-        at_end = up(box_after(period.whole.transition, radii, period.whole.pushed) + period.numbers.end.error)
-        at_legs = box_after(period.transitions, radii, period.pushed)
-        on_legs = box_after(_per_leg(period.leg.passing), at_legs, period.leg.pushed[:, None])
-        coverage = Coverage(float(np.isfinite(at_end).all(-1).mean()))
-        return _moves(_box_image, period.numbers._replace(at_end=at_end, on_legs=on_legs), shared), coverage
-
-    return Flow(motion, make, 4 * plan.legs * (motion.plant.dimension + 1) ** 2)
-
-
-def of_balls(motion: Motion, plan: ExactPlan, norm: Norm, margin: float | None = None) -> Flow[BallImage]:
-    """With a `margin`, a path is safe only if it keeps that distance from every unsafe state."""
-    plant, first_error = motion.plant, norm.of_half_widths(motion.rounding)
-    shared = shapes.arena_of(plant, norm), first_error, np.float64(margin or 0)
-
-    def make(part: Motion) -> tuple[list[Move[BallImage]], Coverage]:
-        period = _period(part, plan, with_walls=margin is None)
-        osl, push = matrices.log_norm(norm.conjugate(period.jacobian)), norm.of_half_widths(period.disturbance)
-
-        def pushed(box: np.ndarray, time: Array) -> np.ndarray:
-            """‖d(t)‖ ≤ ‖W‖·t·φ₁(λt), and d(t) is in the box."""
-            rate, size = (own.reshape(-1, *[1] * (box.ndim - 2)) for own in (osl, push))
-            return np.fmin(norm.of_half_widths(box), up(size * time * matrices.phi(1, up(rate * time)), pads.FORMULA))
-
-        gain = np.maximum(matrices.spectral_norm(norm.conjugate(period.whole.transition)), 1e-30)
-        rounding = norm.of_half_widths(period.numbers.end.error) + gain * first_error
-        at_end = _Ball(gain, up(pushed(period.whole.pushed, plant.period) + rounding, pads.SUM))
-        gains = np.maximum(matrices.spectral_norm(norm.conjugate(period.transitions)), 1e-30)
-        errors = gains * first_error + pushed(period.pushed, up(period.leg_time * np.arange(gains.shape[1])))
-        swell, within = leg_swell(period.leg, osl, period.leg_time, norm), pushed(period.leg.pushed, period.leg_time)
-        on_legs = _Ball(up(swell[:, None] * gains, pads.SUM), up(swell[:, None] * errors + within[:, None], pads.SUM))
-        coverage = Coverage(float(np.mean(gain < 1e30)), float(np.log(np.fmin(gain, 1e300).max()) / plant.period))
-        return _moves(_ball_image, period.numbers._replace(at_end=at_end, on_legs=on_legs), shared), coverage
-
-    return Flow(motion, make, 4 * plan.legs * (plant.dimension + 1) ** 2)
-
-
 def box_after(transition: Interval, radii: np.ndarray, pushed: np.ndarray) -> np.ndarray:
     """|E·e + d| ≤ |E|·radii + pushed."""
     return up((ia.magnitude(transition) @ radii[..., None])[..., 0] + pushed, pads.SUM)
@@ -122,14 +135,14 @@ def leg_swell(leg: Propagator, osl: np.ndarray, time: float, norm: Norm) -> np.n
     return np.fmin(by_rate, matrices.spectral_norm(norm.conjugate(leg.passing)))
 
 
-def _period(motion: Motion, plan: ExactPlan, *, with_walls: bool) -> _Period:
-    plant, box, legs = motion.plant, motion.plant.safe.bounds, plan.legs if motion.continuous else 1
-    assert legs.bit_count() == 1 and motion.dynamics.affine
-    jacobian, constant, disturbance = centred(motion.dynamics, plant.disturbance)
-    scale = np.maximum(-box.low, box.high) + motion.rounding
+def _period(problem: FlowProblem, sub_intervals: int, *, with_walls: bool) -> _Period:
+    plant, box, legs = problem.plant, problem.plant.safe.bounds, sub_intervals if problem.continuous else 1
+    assert legs.bit_count() == 1 and problem.dynamics.affine and not plant.discrete
+    jacobian, constant, disturbance = centred(problem.dynamics, plant.disturbance)
+    scale = np.maximum(-box.low, box.high) + problem.rounding
 
     def over(time: float) -> Propagator:
-        found = propagator(motion.dynamics, time, plant.disturbance, box.widths)
+        found = propagator(problem.dynamics, time, plant.disturbance, box.widths)
         if not disturbance.any():
             return found
         growth = box_growth(matrices.metzler(jacobian), disturbance, time, box.widths)[1]
@@ -144,14 +157,14 @@ def _period(motion: Motion, plan: ExactPlan, *, with_walls: bool) -> _Period:
     pushed = up(np.concatenate([np.zeros_like(pieces[:, :1]), pieces[:, :-1].cumsum(1)], 1), legs * pads.STEP)
     field = course.joined(jacobian, constant)
     steady = ~ia.magnitude(jacobian).any(-1)  # The rate of such a state is its constant.
-    rates = Interval(*(np.where(steady, end, np.nan) for end in coefficients(motion.dynamics)[1]))
+    rates = Interval(*(np.where(steady, end, np.nan) for end in coefficients(problem.dynamics)[1]))
     numbers = _Mode(
         end=course.rounded(course.joined(whole.transition, whole.offset), scale),
         at_end=None,
-        course=course.of_modes(field, leg, maps, time, scale) if motion.continuous else None,
+        course=course.of_modes(field, leg, maps, time, scale) if problem.continuous else None,
         on_legs=None,
-        walls=walls.of_motion(motion) if with_walls and isinstance(plant.safe, Box) else None,
-        trend=trend.of_rates(rates, plant.disturbance),
+        walls=walls.of_problem(problem) if with_walls and isinstance(plant.safe, Box) else None,
+        trend=nagumo.trend_of(rates, plant.disturbance),
     )
     return _Period(jacobian, disturbance, whole, leg, time, transitions, pushed, numbers)
 
@@ -207,7 +220,7 @@ def _ball_image(_: None, numbers: tuple[_Mode, tuple[Arena, Array, Array]], star
 
     def capped(ball: BallImage, depth: Array, box: tuple[Axes, Axes]) -> BallImage:
         clearance = jnp.minimum(depth, geometry.obstacle_gap(arena, *box))
-        return ball._replace(cap=jnp.minimum(ball.cap, ball.affords(clearance - margin)))
+        return ball._replace(cap=jnp.minimum(ball.cap, ball.largest_within(clearance - margin)))
 
     def leg(index: Array, ball: BallImage) -> BallImage:
         assert mode.course is not None
