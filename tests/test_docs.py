@@ -21,6 +21,10 @@ jaxsl() { printf '%s\\0' "$@" >&ASK; echo >&ASK; read -r status; cat .stdout; ca
 """
 
 
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
 def in_bash(script, call):
     """Runs a script whose `jaxsl` hands its arguments to this process, which has JAX loaded and its code compiled."""
     asked, ask = os.pipe()
@@ -37,8 +41,8 @@ def in_bash(script, call):
     return shell.returncode, Path("log.out").read_text("utf-8"), Path("log.err").read_text("utf-8")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: "/".join(page.relative_to(ROOT).parts[1:]) or page.name)
-def test_snippets_run_and_links_lead_somewhere(page, call):
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_snippets_run(page, call):
     text, names = page.read_text("utf-8"), {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
         if language == "python":
@@ -54,11 +58,19 @@ def test_snippets_run_and_links_lead_somewhere(page, call):
             assert language in ("console", "text")
     for path in re.findall(r"(?<![\w/])((?:scripts|experiments|tests|\.ci)/[\w./-]*\w)", text):
         assert (ROOT / path).exists(), path
-    for target in re.findall(r"\]\((?!https://)([^)#]+)", text):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!https://)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings], (file, anchor)
 
 
 def test_every_public_name_and_page_is_documented():
     api, readme = (ROOT / "docs/reference/api.md").read_text("utf-8"), PAGES[0].read_text("utf-8")
     assert all(f"`{name}" in api and getattr(jaxsl, name).__doc__ for name in jaxsl.__all__)
-    assert all(page.relative_to(ROOT).as_posix() in readme for page in PAGES[1:])
+    assert all(name_of(page) in readme for page in PAGES[1:])
