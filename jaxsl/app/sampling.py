@@ -11,7 +11,7 @@ from jaxsl.model.system import System
 from jaxsl.numerics.arrays import to_host
 from jaxsl.numerics.precision import float64
 from jaxsl.paper import tamed
-from jaxsl.paper.moments import Moments, equation_of, moments
+from jaxsl.paper.tamed import Moments, equation_of, moments
 from jaxsl.reach import dynamics
 
 _MOST_NUMBERS = 5 * 10**8

@@ -96,9 +96,7 @@ def route_for(problem: Claim, settings: Settings) -> Route:
 
         return for_patterns.route(problem, settings)
     if problem.goal.kind == "formula":
-        from jaxsl.design.grids import for_formulas
-
-        return for_formulas.route(problem, settings)
+        return for_feedback.formula_route(problem, settings)
     return for_feedback.route(problem, settings)
 
 

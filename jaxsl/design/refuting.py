@@ -89,11 +89,9 @@ class _Game:
             counts = given if math.prod(given) <= most else proportions.shaped(np.array(given, float), most)
         else:
             first = np.clip(_FIRST_ROWS / survey.dynamics.modes, 1024, max(min(128.0**problem.dimension, 65536), 1024))
-            aims = [problem.target] if problem.target else list(problem.regions.values())
-            shares = np.min(
-                [np.ones(problem.dimension), *(proportions.shares_of(problem, aim) for aim in aims)], axis=0
+            counts = proportions.shaped(
+                proportions.for_boxes(survey, proportions.aimed_shares(problem).clip(1e-3)), first * pace.GROWTH**number
             )
-            counts = proportions.shaped(proportions.for_boxes(survey, shares.clip(1e-3)), first * pace.GROWTH**number)
         size = math.prod(counts)
         need = resources.of_feedback(survey, settings.placement, size) + size * _FORMULA_BYTES * bool(problem.regions)
         if need + OVERHEAD > settings.memory_limit.size or size > windows.MOST_POOLED >> len(problem.periodic):

@@ -83,14 +83,14 @@ def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:
 
 
 def _constants(survey: Survey, exact: bool = True) -> float:
-    """One batch of modes' constants, and compiling the kernels, whose length grows with the states.
+    """One batch of modes' constants, and a fit to what compiling the kernels takes with many states.
 
     Even the coarsest lattice has three blocks along each axis that is read.
     """
     size = survey.plant.dimension
     if exact and survey.dynamics.affine:
-        return 100.0 * BATCH_NUMBERS + 3e5 * size**3
-    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * size**2) + 3e5 * size**3
+        return 100.0 * BATCH_NUMBERS + 1.1e5 * 2**size
+    return 250.0 * max(BATCH_NUMBERS, 3 ** len(survey.dynamics.value.axes) * size**2) + 1.1e5 * 2**size
 
 
 def _pooled(plant: Plant) -> float:

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl.design.grids import clock_grids
-from jaxsl.design.grids.cost_heuristic import require_cost
-from jaxsl.design.survey import Survey, survey
+from jaxsl.design.survey import Survey, require_cost, survey
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
@@ -74,7 +73,7 @@ def grid_for(claim: Claim, settings: Settings, cells: tuple[int, ...]) -> Grid:
     """A grid of at most so many cells, fitted to the clocks of a problem. Cells that the user gave are kept."""
     if not isinstance(claim, Problem) or claim.goal.has_horizon or claim.system.noise is not None:
         return claim.domain.grid(cells)
-    return clock_grids.fitted(claim, settings.survey(claim).dynamics, cells, recount=settings.cells is None)
+    return clock_grids.fitted(claim, settings.survey(claim), cells, recount=settings.cells is None)
 
 
 class Outcome(NamedTuple):

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsl.errors import InputError
 from jaxsl.model.plant import Plant
+from jaxsl.model.problem import Problem
 from jaxsl.model.sets import spread
 from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics import matrices
@@ -183,3 +184,17 @@ def require_defined(plant: Plant, quantity: Quantity, what: str, *, search: bool
             # That is a pole, or the edge of an undefined patch, or only an enclosure that is too loose.
             offsets = np.concatenate([sign * 0.1**j * np.diag(box.widths) for j in range(3, 17) for sign in (-1, 1)])
             check(plant.safe.nearest(found.loosest + offsets), 1e6 * usual + ia.TINY)
+
+
+def require_cost(problem: Problem, cost: Quantity) -> None:
+    """Refuse a cost that is negative or undefined at a safe state. Whatever this misses, the promise is a bound."""
+    found = maximise(lambda boxes: -cost.enclose(boxes).lo.min(0), problem.safe, cost.axes, max_boxes=4096, batch=128)
+    points = np.vstack([spread(problem.safe, 1024), problem.safe.nearest(np.array([found.argmax, found.loosest]))])
+    values = cost.at(points)
+    bad = ~np.isfinite(values) | (cost.enclose(list(map(ia.point, points.T))).hi < 0)
+    for mode, sample in np.argwhere(bad & outside_obstacles(problem, points))[:1]:
+        place = ", ".join(f"{name} = {x:.6g}" for name, x in zip(problem.states, points[sample], strict=True))
+        raise InputError(
+            f"goal.cost is {values[mode, sample]:.3g} at {place}, in mode {problem.system.mode_names[mode]!r}. "
+            "It must be a number ≥ 0 all over the safe set. Change the cost, or shrink the safe set."
+        )

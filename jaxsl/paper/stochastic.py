@@ -14,7 +14,7 @@ from jaxsl.numerics.arrays import to_host
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import Placement
 from jaxsl.paper import mean_square, theorem
-from jaxsl.paper.moments import equation_of, moments
+from jaxsl.paper.tamed import equation_of, moments
 from jaxsl.paper.values import values_of
 from jaxsl.proofs.findings import Finding, estimate_only
 from jaxsl.proofs.horizon import walk

@@ -8,17 +8,20 @@ several times faster, and all starts share them.
 
 import functools
 import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsl.numerics import loops
-from jaxsl.numerics.arrays import Array
-from jaxsl.reach.dynamics import Code
+from jaxsl.numerics.arrays import Array, to_host
+from jaxsl.reach.dynamics import Code, Dynamics
 from jaxsl.reach.geometry import Axes
 
 _NORMALS = 1 << 16
+_BLOCK = 1 << 16  # Paths advanced together: enough to share out over the cores, and few enough to stay in cache.
 
 
 class Equation(NamedTuple):
@@ -125,3 +128,45 @@ def sums(
     count, size = starts.shape
     zero = Sums(jnp.zeros((count, size)), jnp.zeros((count, size, size)), *jnp.zeros((2, count, len(powers))))
     return jax.lax.fori_loop(0, -(-samples // chunk), add_chunk, zero)
+
+
+class Moments(NamedTuple):
+    """One row per start. Each `_error` is the standard error of the field before it."""
+
+    mean: np.ndarray
+    mean_error: np.ndarray
+    covariance: np.ndarray
+    suprema: np.ndarray
+    """E sup‖X‖^p over the steps, with one column per power p."""
+    suprema_error: np.ndarray
+
+
+def equation_of(drift: Dynamics, diffusion: Dynamics, mode: int) -> tuple[Equation, tuple]:
+    f, g = drift.value.per_mode[mode], diffusion.value.per_mode[mode]
+    return Equation(f.code, g.code, diffusion.value.shape[1]), (f.numbers[:, 0], g.numbers[:, 0])
+
+
+def moments(
+    equation: tuple[Equation, tuple],
+    starts: np.ndarray,
+    duration: float,
+    steps: int,
+    samples: int,
+    key: Array,
+    powers: Sequence[float],
+    progress: Callable[[float], None] = lambda _: None,
+) -> Moments:
+    # Few starts leave room for more samples at once. Many share each normal, which is the dearest part.
+    chunks = -(-samples // max(_BLOCK // len(starts), 128))
+    chunk = -(-samples // chunks)
+    rows, parts = min(max(_BLOCK // chunk, 1), len(starts)), []
+    for first in range(0, len(starts), rows):
+        block = starts[np.minimum(np.arange(first, first + rows), len(starts) - 1)]
+        arguments = (np.float64(duration / steps), key, np.array([steps, samples]), np.array(powers, np.float64))
+        parts.append([to_host(part) for part in sums(*equation, block, *arguments, chunk)])
+        progress(min((first + rows) / len(starts), 1.0))
+    moved, outer, raised, squares = (np.concatenate(part)[: len(starts)] / samples for part in zip(*parts, strict=True))
+    spare = max(samples - 1, 1)
+    covariance = (outer - moved[:, :, None] * moved[:, None]) * samples / spare
+    mean_error = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0) / samples)
+    return Moments(starts + moved, mean_error, covariance, raised, np.sqrt(np.maximum(squares - raised**2, 0) / spare))

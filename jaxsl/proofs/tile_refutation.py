@@ -18,7 +18,7 @@ from jaxsl.model.automata.switching_automaton import SwitchingAutomaton, Turn
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
 
-_OVERLAPS = 1 << 21
+_OVERLAPS = 1 << 19
 """About how many pairs of an outlook and a node are kept. Distant outlooks are wide, and meet most of the tiles."""
 
 

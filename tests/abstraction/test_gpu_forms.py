@@ -25,7 +25,7 @@ from jaxsl.abstraction.grid import (
 from jaxsl.design.tiles import probe
 from jaxsl.numerics import loops
 from jaxsl.numerics.tracing import machine
-from jaxsl.paper import pursuit, tamed, theorem, values
+from jaxsl.paper import games, tamed, theorem, values
 from jaxsl.proofs import board, horizon
 from jaxsl.reach.zonotopes import linearised
 
@@ -42,7 +42,7 @@ KERNELS = {
     values: "values",
     theorem: "theorem_holds",
     board: "capture",
-    pursuit: "policies play",
+    games: "policies play",
     tamed: "sums paths",
     linearised: "kernel",
     probe: "_kernel",
@@ -50,7 +50,14 @@ KERNELS = {
     convolution: "expected pooled improved if_safe",
 }
 WAITS = dict.fromkeys(
-    ["feedback.stay", "feedback.lasting", "feedback.eventually", "spending.spend", "hostile.iterated", "board.capture"],
+    [
+        "fixed_points.stay",
+        "fixed_points.lasting",
+        "fixed_points.eventually",
+        "value_iteration.spend",
+        "adversarial.iterated",
+        "board.capture",
+    ],
     1,
 )
 WAITS["tamed.sums"] = 2
@@ -101,18 +108,18 @@ def as_on_gpu(monkeypatch):
     [
         (
             Problem(system=ROUGH, start=Box([0.8], [0.8]), goal=Goal("stay"), **LINE),
-            "linearised.kernel boxes.kernel feedback.stay hostile.iterated windows._occurring windows._entries",
+            "linearised.kernel boxes.kernel fixed_points.stay adversarial.iterated windows._occurring windows._entries",
         ),
         (
             Problem(
                 system=System(lambda x, u: jnp.sin(x) + u, [-0.5, 0.5]), target=TARGET, goal=Goal("eventually"), **LINE
             ),
-            "boxes.kernel feedback.eventually",
+            "boxes.kernel fixed_points.eventually",
         ),
-        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "feedback.lasting"),
+        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "fixed_points.lasting"),
         (
             Problem(system=DRIFTING, target=TARGET, goal=Goal("eventually", 7, cost=lambda x, u: x[0] ** 2), **LINE),
-            "spending.spend",
+            "value_iteration.spend",
         ),
         (
             Problem(system=SHAKEN, time="discrete", target=TARGET, goal=Goal("eventually", 8, risk=0.1), **LINE),
@@ -138,7 +145,7 @@ def test_the_forms_of_a_gpu_seldom_wait_and_give_the_same_result(problem, kernel
         ("pendulum", "budget", "balls.kernel horizon.budgets horizon.patterns values.values"),
         ("pendulum", "paper", "theorem.theorem_holds"),
         ("tag-chase", "budget", "board.capture"),
-        ("tag-chase", "paper", "pursuit.policies pursuit.play"),
+        ("tag-chase", "paper", "games.policies games.play"),
         ("noisy-oscillator", "paper", "tamed.sums"),
         ("dcdc-settle", "budget", "fronts.stay fronts.eventually blocks._of_words"),
     ],

@@ -95,7 +95,7 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 import jaxsl.__main__, jaxsl.app.cli.main
 def run(run=jaxsl.app.cli.main.main):
     from jaxsl.proofs import feedback
-    from jaxsl.routes import supervision
+    from jaxsl.design import supervision
     grids, prove = [], feedback.prove
     def hanging(*given):
         grids.append(given)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsl
 from jaxsl.design import algorithms
-from jaxsl.paper.delta import delta_squared
+from jaxsl.paper.theorem import delta_squared
 from jaxsl.reach.euler.growth import tube_radius
 
 RATES = np.array([-0.5, 0, 0.25, 1e-6])

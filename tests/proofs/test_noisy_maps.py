@@ -14,7 +14,7 @@ from scipy.stats import multivariate_normal
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.design.grids.noise_plans import steady_columns
+from jaxsl.design.grids.for_noisy_maps import steady_columns
 from jaxsl.model import probabilities
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.reach.noise import normal

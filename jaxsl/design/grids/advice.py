@@ -27,7 +27,7 @@ _BLURS = (
 )
 
 
-class Attempt(NamedTuple):
+class GridRun(NamedTuple):
     """How one plant fared on one grid."""
 
     survey: Survey
@@ -67,9 +67,9 @@ class Attempt(NamedTuple):
         return math.ceil(min(limits.SUBSTEPS, self.algorithm.substeps * factor))
 
 
-def missing_constants(attempt: Attempt) -> tuple[str, ...]:
+def missing_constants(run: GridRun) -> tuple[str, ...]:
     """Notes on a safe set with parts on which no tube is valid."""
-    survey, missing = attempt.survey, 1 - attempt.coverage.share
+    survey, missing = run.survey, 1 - run.coverage.share
     advice = tuple(
         f"The dynamics are not shown to repeat after a turn of {survey.plant.states[axis]!r}, so a path meets a "
         'jump across its seam. Give it one exact turn, such as ["-pi", "pi"], and use it only within sin, cos or tan.'
@@ -77,17 +77,17 @@ def missing_constants(attempt: Attempt) -> tuple[str, ...]:
     )
     if missing < 0.001:
         return advice
-    why = f": {_why_missing(attempt, attempt.euler)}." if attempt.euler else ""
-    return (*advice, attempt.algorithm.failure.format(missing) + why)
+    why = f": {_why_missing(run, run.euler)}." if run.euler else ""
+    return (*advice, run.algorithm.failure.format(missing) + why)
 
 
-def _why_missing(attempt: Attempt, euler: Euler) -> str:
-    survey, substeps = attempt.survey, euler.substeps
+def _why_missing(run: GridRun, euler: Euler) -> str:
+    survey, substeps = run.survey, euler.substeps
     if substeps < 4 * survey.stiffness:
-        enough = attempt.more_substeps(4 * survey.stiffness / substeps)
+        enough = run.more_substeps(4 * survey.stiffness / substeps)
         fix = f"Use {enough:,}, or a shorter period" if enough > substeps else "Use a shorter period"
         return f"dynamics this fast need more than {counted(substeps, 'substep')}. {fix}"
-    if attempt.coverage.undefined > (1 - attempt.coverage.share) / 2:
+    if run.coverage.undefined > (1 - run.coverage.share) / 2:
         if survey.dynamics.jumps.any() and not euler.crosses_jumps:
             return "there or close by, the dynamics may jump, and only the default method without noise crosses a jump"
         used = [OPERATIONS[name] for name in survey.dynamics.operations if name in OPERATIONS]
@@ -111,11 +111,11 @@ def overpowered(survey: Survey) -> list[str]:
     ]
 
 
-def _outweighed(attempt: Attempt) -> list[str]:
+def _outweighed(run: GridRun) -> list[str]:
     """Why more cells are of no use, if they are not."""
-    survey, plant = attempt.survey, attempt.survey.plant
+    survey, plant = run.survey, run.survey.plant
     authority = np.ptp(survey.rates, axis=0).max(0) / 2
-    weak = (authority > 0) & (survey.pushes >= authority) & (attempt.blur > 1)
+    weak = (authority > 0) & (survey.pushes >= authority) & (run.blur > 1)
     return overpowered(survey) or [
         f"The disturbance on {plant.states[axis]!r}, up to {survey.pushes[axis]:.3g}, outweighs what the choice of "
         f"mode does to its rate, {authority[axis]:.3g} either way. {_UNDECIDABLE}"
@@ -123,13 +123,13 @@ def _outweighed(attempt: Attempt) -> list[str]:
     ]
 
 
-def finer(attempts: Sequence[Attempt], reason: str, factor: int = 2) -> list[str]:
+def finer(runs: Sequence[GridRun], reason: str, factor: int = 2) -> list[str]:
     """More cells along the states where a cell is the larger part of what a period loses."""
-    if causes := [sentence for attempt in attempts for sentence in _outweighed(attempt)]:
+    if causes := [sentence for run in runs for sentence in _outweighed(run)]:
         return causes
-    counts = np.concatenate([attempt.grid.cells for attempt in attempts])
-    advice = [sentence for attempt in attempts for sentence in _blurred(attempt)]
-    refined = np.concatenate([(attempt.blur <= _BLURRED) & ~set_by_mode(attempt.survey) for attempt in attempts])
+    counts = np.concatenate([run.grid.cells for run in runs])
+    advice = [sentence for run in runs for sentence in _blurred(run)]
+    refined = np.concatenate([(run.blur <= _BLURRED) & ~set_by_mode(run.survey) for run in runs])
     if refined.any():
         growth = factor ** int(np.count_nonzero(refined))
         price = f" That is {growth:,} times as many, so try refining only some states first." * (
@@ -148,44 +148,44 @@ def set_by_mode(survey: Survey) -> np.ndarray:
     return (own < -20) & (np.count_nonzero(survey.slopes, axis=1) == 1)
 
 
-def _blurred(attempt: Attempt) -> list[str]:
+def _blurred(run: GridRun) -> list[str]:
     """Per cause, the states along which it widens an image by more than a finer grid could take off."""
-    largest, blurred = attempt.blurs.argmax(0), attempt.blur > _BLURRED
+    largest, blurred = run.blurs.argmax(0), run.blur > _BLURRED
     found = [np.flatnonzero(blurred & (largest == cause)).tolist() for cause in range(len(_BLURS))]
     return [
-        f"{cause} outweighs the cell size along {', '.join(repr(attempt.survey.plant.states[axis]) for axis in axes)}, "
+        f"{cause} outweighs the cell size along {', '.join(repr(run.survey.plant.states[axis]) for axis in axes)}, "
         f"so more cells there help little. {remedy}"
         for (cause, remedy), axes in zip(_BLURS, found, strict=True)
         if axes
     ]
 
 
-def for_jumps(attempt: Attempt, *, could_tile: bool) -> list[str]:
+def for_jumps(run: GridRun, *, could_tile: bool) -> list[str]:
     """Why tubes that cross a jump of the dynamics may be too wide."""
-    crosses = attempt.euler is not None and attempt.euler.crosses_jumps and attempt.coverage.share > 0
+    crosses = run.euler is not None and run.euler.crosses_jumps and run.coverage.share > 0
     remedy = f"{option('method', 'tiles')} follows a jump more closely." if could_tile else "Use a shorter period."
     return [
-        f"The rate of {attempt.survey.plant.states[axis]!r} may jump by {2 * attempt.survey.leaps[axis]:.2g}, and near "
+        f"The rate of {run.survey.plant.states[axis]!r} may jump by {2 * run.survey.leaps[axis]:.2g}, and near "
         f"the jump a tube widens by half of that, whatever the cells. {remedy}"
-        for axis in np.flatnonzero(attempt.survey.leaps * crosses).tolist()
+        for axis in np.flatnonzero(run.survey.leaps * crosses).tolist()
     ]
 
 
-def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_widths: np.ndarray) -> list[str]:
+def for_balls(run: GridRun, norm: Norm, radius: float, horizon: int, target_widths: np.ndarray) -> list[str]:
     """Why tubes that begin with this radius may be too wide for the target."""
-    plant, osl = attempt.survey.plant, attempt.coverage.osl
+    plant, osl = run.survey.plant, run.coverage.osl
     advice: list[str] = []
-    if not attempt.coverage.share:
+    if not run.coverage.share:
         return advice
-    euler = float(norm.of_half_widths(attempt.euler_error))
-    pushed = plant.period * float(norm.of_half_widths(attempt.survey.strays))
+    euler = float(norm.of_half_widths(run.euler_error))
+    pushed = plant.period * float(norm.of_half_widths(run.survey.strays))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     room = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / room
     if euler > radius / 2:
         advice.append(
             f"The Euler error of a period is up to {euler / radius:.2g} times a cell's radius. "
-            f"Use about {attempt.more_substeps(8 * euler / radius):,} substeps."
+            f"Use about {run.more_substeps(8 * euler / radius):,} substeps."
         )
     if (exponent := osl * plant.period * horizon) > math.log(10):
         advice.append(
@@ -194,11 +194,11 @@ def for_balls(attempt: Attempt, norm: Norm, radius: float, horizon: int, target_
         )
     periods = counted(horizon, "period")
     reason = f"After {periods} a tube may be {share:.2g} times as wide as the target, and cells narrow it."
-    return advice + finer([attempt], reason, math.ceil(np.clip(np.nan_to_num(4 * share, nan=16), 2, 32)))
+    return advice + finer([run], reason, math.ceil(np.clip(np.nan_to_num(4 * share, nan=16), 2, 32)))
 
 
-def finer_boxes(attempts: Sequence[Attempt]) -> list[str]:
-    return finer(attempts, "Each period loses up to a cell per state.")
+def finer_boxes(runs: Sequence[GridRun]) -> list[str]:
+    return finer(runs, "Each period loses up to a cell per state.")
 
 
 def for_step_limit(goal: Goal, most: int) -> list[str]:
@@ -207,33 +207,33 @@ def for_step_limit(goal: Goal, most: int) -> list[str]:
     return [f"Cells were still being won at the limit of {counted(most, 'step')}. Raise goal.steps if you can."]
 
 
-def short_steps(attempt: Attempt, needed: np.ndarray) -> np.ndarray:
+def short_steps(run: GridRun, needed: np.ndarray) -> np.ndarray:
     """The states, of those `needed`, that move too little in a period to be sure of leaving a cell."""
-    return np.flatnonzero(needed & (attempt.strides > 1e-9) & (attempt.strides < 2))
+    return np.flatnonzero(needed & (run.strides > 1e-9) & (run.strides < 2))
 
 
-def for_boxes(attempt: Attempt, needed: np.ndarray) -> list[str]:
+def for_boxes(run: GridRun, needed: np.ndarray) -> list[str]:
     """Why boxes of this grid may be too coarse. `needed` marks the states whose motion the goal depends on."""
-    survey, grid, advice = attempt.survey, attempt.grid, []
+    survey, grid, advice = run.survey, run.grid, []
     if overpowered(survey):
         return []
-    if attempt.euler and survey.turning > 1 and survey.wrapping > math.log(3):
+    if run.euler and survey.turning > 1 and survey.wrapping > math.log(3):
         advice.append(
             f"Paths turn by up to {survey.turning:.2g} radians in a period. A box cannot turn, so the one that holds "
             f"them grows up to {math.exp(min(survey.wrapping, 700)):.3g} times more than they part. Use a period of "
             f"about {survey.plant.period / survey.wrapping / 2:.2g}, or 'reach' or 'recur', whose balls can turn."
         )
-    for axis in short_steps(attempt, needed).tolist():
-        stride = attempt.strides[axis]
+    for axis in short_steps(run, needed).tolist():
+        stride = run.strides[axis]
         enough = math.ceil(4 * grid.cells[axis] / stride)
         advice.append(
             f"A step moves {survey.plant.states[axis]!r} by at most {counted(stride, 'cell')}, so most steps are too "
             "short to be sure of leaving a cell. A longer period helps, and so do more cells along it, up to "
             f"{enough:,} cells."
         )
-    if (euler := float(np.max(attempt.euler_error / grid.spacing))) > 0.25:
+    if (euler := float(np.max(run.euler_error / grid.spacing))) > 0.25:
         advice.append(
             f"The Euler error of a period is up to {counted(euler, 'cell')}. "
-            f"Use about {attempt.more_substeps(16 * euler):,} substeps."
+            f"Use about {run.more_substeps(16 * euler):,} substeps."
         )
     return advice

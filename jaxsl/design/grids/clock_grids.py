@@ -14,9 +14,10 @@ import math
 import numpy as np
 
 from jaxsl.abstraction.grid import clocks
+from jaxsl.design.grids import proportions
+from jaxsl.design.survey import Survey
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
-from jaxsl.reach.dynamics import Dynamics
 
 _SPARE = 2.0**-22
 """In cells: the room that is left in each period for the rounding of the checker."""
@@ -28,14 +29,15 @@ _LEAST_CELLS = 8
 """What each other state must keep when a clock takes cells from it."""
 
 
-def fitted(problem: Problem, dynamics: Dynamics, cells: tuple[int, ...], *, recount: bool) -> Grid:
+def fitted(problem: Problem, survey: Survey, cells: tuple[int, ...], *, recount: bool) -> Grid:
     """The grid of these cells, fitted. With `recount`, a clock may trade cells with the other states."""
     grid = problem.grid(cells)
-    advance = clocks.advances(problem, dynamics)
+    advance = clocks.advances(problem, survey.dynamics)
     steps = (advance.lo + advance.hi) / 2
     growths = (advance.hi - advance.lo) / 2 + 2 * clocks.landing_error(problem, grid, advance)
     periods = grid.box.widths / np.abs(steps)
-    axes = np.flatnonzero((growths < np.abs(steps) / 64) & (periods > 1) & (periods < grid.size)).tolist()
+    wanted = ~proportions.harmless_phases(survey, proportions.aimed_shares(problem))
+    axes = np.flatnonzero(wanted & (growths < np.abs(steps) / 64) & (periods > 1) & (periods < grid.size)).tolist()
 
     def offsets(axis: int, count: int) -> np.ndarray | None:
         spacing = grid.box.widths[axis] / count

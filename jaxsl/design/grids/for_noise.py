@@ -1,11 +1,13 @@
 """Goals under noise, proved with a stated risk.
 
-Patterns, and feedback for a diffusion, are the noise-free proofs with a margin. Feedback for a map is in `chances`.
+Patterns, and feedback for a diffusion, are the noise-free proofs with a margin. For a map, see `for_noisy_maps`.
 """
+
+import functools
 
 import numpy as np
 
-from jaxsl.design import algorithms, resources
+from jaxsl.design import resources
 from jaxsl.design.grids import advice, for_feedback, for_noisy_maps, for_patterns, proportions
 from jaxsl.design.grids.norms import learn_norm
 from jaxsl.design.settings import Outcome, Route, Settings
@@ -76,52 +78,40 @@ def _share(problem: Problem, margin: Margin) -> float:
 def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
     survey = settings.survey(problem)
     constants = deviation.constants_of(problem, survey.dynamics, diffusion)
-    room = problem.within_safe(problem.target or problem.safe).bounds.widths / 2
-    bound = deviation.Bound.of(problem, constants, _norms(problem, settings, survey, room), room)
+    depth = problem.within_safe(problem.target or problem.safe).bounds.widths / 2
+    bound = deviation.Bound.of(problem, constants, _norms(problem, settings, survey, depth), depth)
     bounded = bound.reach[(bound.reach < ENDLESS).all(1)]
     # Along a periodic axis that the goal leaves free, no margin is too wide.
-    aimed = ~np.array(problem.wraps) | (2 * room < problem.safe.bounds.widths)
-    share = float(np.max(bounded / room, where=aimed, initial=0.0, axis=1).min(initial=np.inf))
+    aimed = ~np.array(problem.wraps) | (2 * depth < problem.safe.bounds.widths)
+    share = float(np.max(bounded / depth, where=aimed, initial=0.0, axis=1).min(initial=np.inf))
     if problem.target is None:
         settings = settings.on_one_device()
-    shares = proportions.shares_of(problem, problem.target or problem.safe.bounds)
-    needed = proportions.needed_axes(survey, (shares < 1) | (problem.target is None))
+    shares = proportions.aimed_shares(problem)
 
     def run(grid: Grid) -> Outcome:
         def counts(won: np.ndarray) -> bool:
             return verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
 
         job = for_feedback.box_job(survey, grid, settings, continuous=diffusions.is_confined(problem, constants))
-        finding = diffusions.prove(job, bound, counts)
-        attempt = advice.Attempt(survey, grid, job.algorithm, *finding.coverages)
-        hints = [_margin_advice(problem, bounded, share)]
+        outcome = for_feedback.box_outcome(survey, job, diffusions.prove(job, bound, counts), settings, shares)
         final = share >= 1 or bool(np.all(grid.spacing < _FINE * bounded.min(0)))
-        hints += advice.for_step_limit(problem.goal, finding.details.get("most_steps", 0)) if share < 1 else []
-        if not final:
-            hints += [*advice.for_boxes(attempt, needed), *advice.finer_boxes([attempt])]
-        return Outcome(
-            finding,
-            algorithms.substeps_of(job, settings.substeps),
-            hints,
-            advice.missing_constants(attempt),
+        late = advice.for_step_limit(problem.goal, outcome.finding.details.get("most_steps", 0)) * (share < 1)
+        return outcome._replace(
+            advice=[_margin_advice(problem, bounded, share), *(late if final else outcome.advice)],
             final=final,
-            work=resources.work(survey, job.algorithm, grid.size, finding.details["sweeps"]),
-            stalled=advice.short_steps(attempt, needed).size > 0,
             details={"risk": problem.goal.risk, "noise_margin": bounded.max(0).tolist() if len(bounded) else None},
         )
 
-    def memory(size: float) -> float:
-        return resources.of_feedback(survey, settings.placement, size)
-
+    memory = functools.partial(resources.of_feedback, survey, settings.placement)
     return Route(run, memory, proportions.for_boxes(survey, shares), for_feedback.most_cells(problem))
 
 
-def _norms(problem: Problem, settings: Settings, survey: Survey, room: np.ndarray) -> list[Norm]:
+def _norms(problem: Problem, settings: Settings, survey: Survey, depth: np.ndarray) -> list[Norm]:
     """Those in which a period's deviation may have a smaller bound than state by state."""
     if problem.dimension == 1:
         return []
     learns = settings.norm == "learned" and survey.wrapping > np.log(_MUCH_COUPLING)
-    return [for_patterns.euclidean_norm(problem), Norm(np.diag(1 / room)), *([learn_norm(survey)] if learns else [])]
+    return [for_patterns.euclidean_norm(problem), Norm(np.diag(1 / depth)), *([learn_norm(survey)] if learns else [])]
 
 
 def _margin_advice(problem: Problem, reach: np.ndarray, share: float) -> str:

@@ -17,8 +17,8 @@ from jaxsl.model.problem import Problem
 from jaxsl.model.words import counted
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.norm import Norm
-from jaxsl.paper import pursuit, stochastic, theorem
-from jaxsl.paper.delta import delta_squared, paper_constants
+from jaxsl.paper import games, stochastic, theorem
+from jaxsl.paper.theorem import delta_squared, paper_constants
 
 _NOISY_SUBSTEPS = 2048
 
@@ -73,7 +73,7 @@ def pursuit_game(game: Game, settings: Settings) -> Route:
         return Job(survey.plant, survey.dynamics, grid, algorithm, settings.on_one_device().placement, settings.monitor)
 
     def run(grid: Grid) -> Outcome:
-        finding = pursuit.solve(game, grid, list(map(job_for, surveys, game.grids(grid))))
+        finding = games.solve(game, grid, list(map(job_for, surveys, game.grids(grid))))
         passing = finding.details["theorem_cells"]
         hint = f"The check of Theorem 2 passes on {counted(passing, 'cell')}. For a guarantee, use the default method."
         return Outcome(finding, substeps, [hint], final=True)

@@ -13,7 +13,7 @@ from jaxsl.design import resources
 from jaxsl.design.survey import Survey
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.arrays import Array
-from jaxsl.numerics.batches import Batches
+from jaxsl.numerics.cores import Batches
 from jaxsl.numerics.loops import Trips
 from jaxsl.numerics.tracing.program import Program
 from jaxsl.reach.flow import ZonotopeFlow

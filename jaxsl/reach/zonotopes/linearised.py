@@ -25,7 +25,7 @@ from jaxsl.model.plant import Plant
 from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval, point
 from jaxsl.numerics.arrays import Array
-from jaxsl.numerics.batches import Batches
+from jaxsl.numerics.cores import Batches
 from jaxsl.numerics.loops import Trips, briefly, either
 from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.flow import Algorithm, ZonotopeFlow
