@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsl.design.grids import clock_grids
+from jaxsl.design.grids import clock_grids, proportions
 from jaxsl.design.survey import Survey, require_cost, survey
 from jaxsl.model.claim import Claim
 from jaxsl.model.grid import Grid
@@ -73,7 +73,9 @@ def grid_for(claim: Claim, settings: Settings, cells: tuple[int, ...]) -> Grid:
     """A grid of at most so many cells, fitted to the clocks of a problem. Cells that the user gave are kept."""
     if not isinstance(claim, Problem) or claim.goal.has_horizon or claim.system.noise is not None:
         return claim.domain.grid(cells)
-    return clock_grids.fitted(claim, settings.survey(claim), cells, recount=settings.cells is None)
+    survey = settings.survey(claim)
+    recount = settings.cells is None and ~proportions.harmless_phases(survey, proportions.aimed_shares(claim))
+    return clock_grids.fitted(claim, survey.dynamics, cells, recount=recount)
 
 
 class Outcome(NamedTuple):

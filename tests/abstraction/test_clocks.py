@@ -9,7 +9,6 @@ import pytest
 import jaxsl
 from jaxsl.abstraction.grid import clocks
 from jaxsl.design.grids.clock_grids import fitted
-from jaxsl.design.survey import sampled
 from jaxsl.model.files.problem_file import parse_problem
 from jaxsl.model.source import Source
 from jaxsl.numerics.precision import float64
@@ -74,7 +73,7 @@ def test_landings_hold_the_exact_images_and_half_of_them_are_one_cell(rate, more
     dynamics = f'dynamics = {{ x = "u", t = "{rate}" }}'
     problem = problem_of("period = 0.1", dynamics, 'safe.t = [-1, 2.3]\ngoal.kind = "stay"', more)
     traced = float64(dynamics_of)(problem)
-    grid = float64(fitted)(problem, float64(sampled)(problem, traced), (32, 64), recount=True)
+    grid = float64(fitted)(problem, traced, (32, 64), recount=True)
     first, last = float64(clocks.landings)(problem, traced, grid)[1].astype(int).tolist()
     edges, count = list(map(Fraction, grid.edges[1])), grid.cells[1]
     error = 2 * Fraction(problem.measurement[1] + grid.wrap_error[1]) + Fraction(problem.disturbance[1]) * Fraction(0.1)

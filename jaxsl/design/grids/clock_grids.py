@@ -14,10 +14,9 @@ import math
 import numpy as np
 
 from jaxsl.abstraction.grid import clocks
-from jaxsl.design.grids import proportions
-from jaxsl.design.survey import Survey
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
+from jaxsl.reach.dynamics import Dynamics
 
 _SPARE = 2.0**-22
 """In cells: the room that is left in each period for the rounding of the checker."""
@@ -29,21 +28,20 @@ _LEAST_CELLS = 8
 """What each other state must keep when a clock takes cells from it."""
 
 
-def fitted(problem: Problem, survey: Survey, cells: tuple[int, ...], *, recount: bool) -> Grid:
-    """The grid of these cells, fitted. With `recount`, a clock may trade cells with the other states."""
+def fitted(problem: Problem, dynamics: Dynamics, cells: tuple[int, ...], *, recount: np.ndarray | bool) -> Grid:
+    """The grid of these cells, fitted. Where `recount` is true, a clock may trade cells with the other states."""
     grid = problem.grid(cells)
-    advance = clocks.advances(problem, survey.dynamics)
+    advance = clocks.advances(problem, dynamics)
     steps = (advance.lo + advance.hi) / 2
     growths = (advance.hi - advance.lo) / 2 + 2 * clocks.landing_error(problem, grid, advance)
     periods = grid.box.widths / np.abs(steps)
-    wanted = ~proportions.harmless_phases(survey, proportions.aimed_shares(problem))
-    axes = np.flatnonzero(wanted & (growths < np.abs(steps) / 64) & (periods > 1) & (periods < grid.size)).tolist()
+    axes = np.flatnonzero((growths < np.abs(steps) / 64) & (periods > 1) & (periods < grid.size)).tolist()
 
     def offsets(axis: int, count: int) -> np.ndarray | None:
         spacing = grid.box.widths[axis] / count
         return _offsets(count, steps[axis] / spacing, growths[axis] / spacing + _SPARE)
 
-    for axis in axes if recount else ():
+    for axis in (axis for axis in axes if np.broadcast_to(recount, len(cells))[axis]):
         traded = _recounted(cells, axis, periods[axis], axes)
         cells = cells if offsets(axis, traded[axis]) is None else traded
     grid, moved = problem.grid(cells), {axis: offsets(axis, cells[axis]) for axis in axes}
