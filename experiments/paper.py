@@ -44,7 +44,8 @@ def noisy_oscillator(out: Path, quick: bool) -> None:
         controller = jaxsl.synthesize(problem, method="paper", cells=18, **sizes).controller
         seconds = time.perf_counter() - started
         # The paper applies PROC_k whether or not its check passes, and lets paths leave the ball between samples.
-        unchecked = dataclasses.replace(controller, patterns=controller.paper_patterns, verdict="unknown")
+        policy = dataclasses.replace(controller.policy, patterns=controller.paper_patterns)
+        unchecked = dataclasses.replace(controller, policy=policy, verdict="unknown")
         free = dataclasses.replace(problem, safe=jaxsl.Ball([0, 0], 1e3), target=jaxsl.Ball([0, 0], 1e3))
         parts = np.array_split(starts, -(-count // 30))  # A simulation keeps the paths of its first few runs only.
         batches = [jaxsl.simulate(unchecked, free, starts=part, periods=6) for part in parts]

@@ -17,8 +17,7 @@ if TYPE_CHECKING:
     from jaxsl.app.simulation.entry import simulate
     from jaxsl.app.synthesis import synthesize
     from jaxsl.app.verification import verify
-    from jaxsl.controller.controller_file import load_controller
-    from jaxsl.controller.lookup import Controller
+    from jaxsl.controller.lookup import Controller, load_controller
     from jaxsl.errors import InputError, PrecisionWarning
     from jaxsl.model.files.problem_file import load_problem
     from jaxsl.model.game import Game, Player
@@ -44,7 +43,7 @@ _HOMES = {
     "bound": "app.analysis",
     "constants": "app.analysis",
     "estimate": "app.estimates",
-    "load_controller": "controller.controller_file",
+    "load_controller": "controller.lookup",
     "load_problem": "model.files.problem_file",
     "plot": "app.plots.entry",
     "sample_moments": "app.sampling",

@@ -12,9 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsl.checker import run
 from jaxsl.checker.claim import DAMAGE, Finding
-from jaxsl.controller import archive
-from jaxsl.controller.controller_file import load_controller, write
-from jaxsl.controller.lookup import Controller
+from jaxsl.controller import archive, controller_file
+from jaxsl.controller.lookup import Controller, load_controller
 from jaxsl.errors import AmbiguityWarning, InputError
 from jaxsl.model import checks, words
 from jaxsl.runtime.atomic import PathLike
@@ -110,7 +109,7 @@ def verify(
 def _read(controller: Any) -> tuple[Controller, str, tuple[dict[str, Any], dict[str, Any]]]:
     """jaxsl's own reader goes first, for its quick refusals. The checker then reads the file for itself."""
     if isinstance(controller, Controller):
-        write(file := io.BytesIO(), controller)
+        controller_file.write(file := io.BytesIO(), controller.entries)
         file.seek(0)
         return controller, "This controller", run.read(file)
     if not isinstance(controller, (str, os.PathLike)):

@@ -1,4 +1,4 @@
-"""The controller: its lookups, its file and its exports.
+"""A controller is the description of a claim, a policy with its memory, and a certificate. Start with policy.py.
 
 A proof depends on this folder.
 """

@@ -1,8 +1,6 @@
 """The text of the exported C. `p` is the prefix of its names, and `P` the same in capitals."""
 
-from string import Template
-
-FILE = Template("""\
+FILE = """\
 /* A switching controller, exported by jaxsl. C99, with no libraries and no allocation.
  * Goal: $kind. Verdict: $verdict.$caveat
  * Its tables take $size bytes of 8 bits.
@@ -22,7 +20,7 @@ extern "C" {
 
 /* What the controller remembers between periods. The caller owns it. All zeros is the initial memory. */
 typedef struct ${p}_memory {
-    uint32_t row, elapsed, root, finished, last, seal;
+    $memory
 } ${p}_memory;
 $declarations
 
@@ -55,6 +53,13 @@ typedef char ${p}_must_not_be_compiled_with_single_precision_constants[sizeof(0.
 
 $tables
 
+$helpers$definitions
+#endif
+"""
+
+# The rest is for tables. It states the rules of `Table.step` in C.
+MEMORY = "uint32_t row, elapsed, root, finished, last, seal;"
+LOOKUP = """\
 /* An integer that is ordered as the doubles are, with NaN beyond the infinities.
  * No compiler flag and no processor mode changes how integers compare. */
 static int64_t ${p}_order(${p}_real x)
@@ -136,10 +141,8 @@ $keep    memory->row = (uint32_t)row;
     memory->seal = ${p}_seal(memory);
     return mode;
 }
-$definitions
-#endif
-""")
-
+"""
+DEFAULTS = {"table": "memory->root", "next_root": "0", "too_brief": "", "keep": "", "kept_modes": "0"}
 KEEP = """\
     if (memory->last && ${p}_rows[row * $width + ${P}_STEPS + (int32_t)memory->last - 1]) mode = (int)memory->last - 1;
     memory->last = (uint32_t)mode + 1;

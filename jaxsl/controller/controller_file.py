@@ -1,81 +1,69 @@
-"""Reads and writes a controller's file. docs/reference/controller-file.md describes the format."""
+"""Reads and writes a controller's file, whose entries the parts name. docs/controller-file.md describes the format."""
 
+import dataclasses
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxsl import limits
 from jaxsl.controller import archive, partition_file
-from jaxsl.controller.lookup import Controller
+from jaxsl.controller.certificates import BuchiRanks, Certificate, GameRanks, GridTubes, Risks, TileTubes, TimedCosts
+from jaxsl.controller.description import Description
+from jaxsl.controller.memory import Automaton, Counter
+from jaxsl.controller.policy import Policy
+from jaxsl.controller.tables import PaperPatterns, Replies, SafeModes, Table, root_count
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.goal import KINDS
 from jaxsl.model.source import Source
 from jaxsl.model.tiling import Tiling
 from jaxsl.runtime.atomic import PathLike
-from jaxsl.runtime.memory import explained
 
 FORMAT, VERSION = "jaxsl-controller", 3
 VERDICTS = ("proved", "refuted", "estimated", "unknown")
+# Of each, a controller has the first that fits its entries.
+POLICIES: list[type[Policy]] = [SafeModes, Replies, PaperPatterns, Table]
+CERTIFICATES: list[type[Certificate]] = [GridTubes, TileTubes, Risks, GameRanks, BuchiRanks, TimedCosts, Certificate]
+
+_FIELDS = [f for kind in (*POLICIES, Automaton, Counter, *CERTIFICATES) for f in dataclasses.fields(kind) if f.metadata]
+_ARRAYS = {"inputs": ("f", "mu"), "statement": ("u", "S")} | {f.name: f.metadata["stored"] for f in _FIELDS}
+ABSENT = {field.name: None if field.default is dataclasses.MISSING else field.default for field in _FIELDS}
+"""What each part's entries are in a controller without that part."""
+_ORDER = """name kind period states mode_names evader_mode_names input_names verdict rigorous assumptions radius margin
+risk steps formula duties inputs patterns values risks holds next_memory periods paper_patterns evader_patterns replies
+blind_values automaton automaton_states statement allowed successors gain slack tube_centers tube_radii""".split()  # noqa: SIM905
+"""So that the same controller always gives the same bytes. Other entries follow these."""
 
 
-_PLAIN = (
-    "name",
-    "kind",
-    "period",
-    "states",
-    "mode_names",
-    "evader_mode_names",
-    "input_names",
-    "verdict",
-    "rigorous",
-    "assumptions",
-    "radius",
-    "margin",
-    "risk",
-    "steps",
-    "formula",
-    "duties",
-)
-# Each array's kind of number, and its shape in k or p steps, K = k + 1 instants, m modes, e evader's modes, N parts,
-# C cells, n states, u inputs, b = 2 bounds, R memories, E edges and S bytes.
-_ARRAYS = {
-    "inputs": ("f", "mu"),
-    "patterns": ("i", "kN"),
-    "values": ("f", "N"),
-    "risks": ("f", "bC"),
-    "holds": ("i", "N"),
-    "next_memory": ("i", "N"),
-    "periods": ("i", "N"),
-    "paper_patterns": ("i", "pN"),
-    "evader_patterns": ("i", "pN"),
-    "replies": ("i", "eN"),
-    "blind_values": ("f", "N"),
-    "automaton": ("i", "E5"),
-    "automaton_states": ("i", "R"),
-    "statement": ("u", "S"),
-    "allowed": ("b", "mN"),
-    "successors": ("i", "mN"),
-    "gain": ("f", "mN"),
-    "slack": ("f", "mN"),
-    "tube_centers": ("f", "KNn"),
-    "tube_radii": ("f", "KN"),
-    "weights": ("f", "nn"),
-}
+def assembled(entries: dict[str, Any], *, has_cost: bool | None = None) -> dict[str, Any]:
+    """The fields of a `Controller`: the entries, shared out among the description, a policy and a certificate."""
+    described = {f.name: entries[f.name] for f in dataclasses.fields(Description) if f.name in entries}
+    claim = Description(**described)
+    rest = {name: value for name, value in entries.items() if name not in described and value is not None}
+    if has_cost is None and claim.statement is not None:
+        has_cost = b'"costs":[{' in claim.statement.tobytes()
+    plain = "distance" if claim.kind in ("reach", "recur") or "evader_patterns" in rest else "periods"
+    quantity = "cost" if has_cost else None if has_cost is None and claim.kind in ("reach", "eventually") else plain
+    policy = next(kind for kind in POLICIES if kind.fits(rest)).restored(rest, claim)
+    certificate = next(kind for kind in CERTIFICATES if kind.fits(rest)).restored(rest, claim, quantity=quantity)
+    if unread := [name for name, value in rest.items() if isinstance(value, np.ndarray) or name not in ABSENT]:
+        raise ValueError(f"{unread[0]} does not go with its other tables")
+    return described | {"policy": policy, "certificate": certificate}
 
 
-def write(file: BinaryIO, controller: Controller) -> None:
-    layout, tree = partition_file.packed(controller.partition)
-    version = 3 if controller.periods is not None or "edges" in tree else 2  # The oldest that holds it.
-    header = {"format": FORMAT, "version": version} | {key: getattr(controller, key) for key in _PLAIN}
-    header |= layout | {"roots": int(controller._roots)} | {"source": controller.source and controller.source._asdict()}
-    tables = {key: table for key in _ARRAYS if (table := getattr(controller, key)) is not None}
-    archive.write(file, header, tables | tree)
+def write(file: BinaryIO, entries: dict[str, Any]) -> None:
+    entries = dict.fromkeys(_ORDER) | entries
+    partition, source = entries.pop("partition"), entries.pop("source")
+    layout, tree = partition_file.packed(partition)
+    arrays = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
+    version = 3 if "periods" in arrays or "edges" in tree else 2  # The oldest that holds it.
+    header = {name: value for name, value in entries.items() if not _ARRAYS.get(name, ("", ""))[0]} | layout
+    header |= {"roots": root_count(partition, arrays["patterns"]), "source": source and source._asdict()}
+    archive.write(file, {"format": FORMAT, "version": version} | header, arrays | tree)
 
 
-@explained()
-def load_controller(path: PathLike) -> Controller:
-    """Read a controller file. It holds no code, and a damaged one is refused."""
+def read(path: PathLike) -> dict[str, Any]:
+    """The fields of a `Controller`, checked."""
     header, arrays = archive.read(path)
     if header.get("format") != FORMAT:
         raise archive.damaged(path, "its header names another format")
@@ -86,13 +74,14 @@ def load_controller(path: PathLike) -> Controller:
         fields = _fields(header, partition.dimension)
         copies = 1 if isinstance(partition, Tiling) else header.get("roots", 1)
         parts = partition.size * checks.count(copies, "roots", limits.CELLS // partition.size)
-        controller = Controller(
-            partition=partition, **{**fields, **_checked_shapes(arrays, fields, parts, partition.size)}
-        )
-        _check_entries(controller)
-    except (KeyError, TypeError, ValueError, OverflowError) as error:
+        _check_shapes(arrays, fields, parts, partition.size)
+        fields = assembled(fields | arrays | {"partition": partition})
+        policy, certificate = fields.pop("policy"), fields.pop("certificate")
+        policy.check(claim := Description(**fields))
+        certificate.check(claim, policy)
+    except (LookupError, TypeError, ValueError, OverflowError) as error:
         raise archive.damaged(path, f"{type(error).__name__}: {error}") from None
-    return controller
+    return fields | {"policy": policy, "certificate": certificate}
 
 
 def _texts(value: Any) -> tuple[str, ...]:
@@ -126,69 +115,18 @@ def _fields(header: dict[str, Any], dimension: int) -> dict[str, Any]:
     }
 
 
-def _checked_shapes(
-    arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: int, cells: int
-) -> dict[str, np.ndarray]:
+def _check_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: int, cells: int) -> None:
+    """An axis whose letter is not listed here takes its length from the first array that has it."""
     steps = max(len(arrays["patterns"]), 1)
-    sizes = {
-        "k": steps,
-        "K": steps + 1,
-        "m": len(fields["mode_names"]),
-        "e": len(fields["evader_mode_names"]),
-        "p": len(arrays.get("paper_patterns", arrays["patterns"])),
-        "N": parts,
-        "C": cells,
-        "b": 2,
-        "5": 5,
-        "R": len(fields["duties"]),
-        "E": len(arrays.get("automaton", ())),
-        "S": min(len(arrays.get("statement", ())), limits.STATEMENT_BYTES),
-        "n": len(fields["states"]),
-        "u": len(fields["input_names"]),
-    }
+    named = {"n": "states", "m": "mode_names", "e": "evader_mode_names", "u": "input_names", "R": "duties"}
+    sizes = {"N": parts, "C": cells, "k": steps, "K": steps + 1, "2": 2, "5": 5}
+    sizes |= {letter: len(fields[key]) for letter, key in named.items()}
+    sizes["S"] = min(len(arrays.get("statement", ())), limits.STATEMENT_BYTES)
     for key in {*arrays, "values"}:
-        kind, axes = _ARRAYS[key]
-        if arrays[key].dtype.kind != kind or arrays[key].shape != tuple(sizes[axis] for axis in axes):
+        (kind, axes), shape = _ARRAYS[key], arrays[key].shape
+        if (
+            arrays[key].dtype.kind != kind
+            or len(shape) != len(axes)
+            or shape != tuple(map(sizes.setdefault, axes, shape))
+        ):
             raise ValueError(f"{key} has the wrong shape or type")
-    return arrays
-
-
-def _check_entries(controller: Controller) -> None:
-    """Whatever a lookup uses as an index is in range, and the tables that it uses together are all there."""
-    partition, modes = controller.partition, len(controller.mode_names)
-    evader_modes, roots = len(controller.evader_mode_names), controller._roots
-    counts = {"patterns": modes, "paper_patterns": modes, "replies": modes, "evader_patterns": evader_modes}
-    for key, count in counts.items():
-        table = getattr(controller, key)
-        if table is not None and (not _within(table, -1, count) or np.any((table < 0) != (table[0] < 0))):
-            raise ValueError(f"{key} names a mode that does not exist")
-    if controller.holds is not None and not _within(controller.holds[controller._has_move], 1, 2**31):
-        raise ValueError("a hold is not a positive number of periods")
-    if controller.next_memory is not None and not _within(controller.next_memory[controller._has_move], 0, roots):
-        raise ValueError("next_memory names a root that does not exist")
-    if len(controller.duties) not in (0, roots) or roots > 1 and controller.next_memory is None:
-        raise ValueError("its memories do not match its tables")
-    if controller.periods is not None and (
-        controller.steps is None
-        or any(table is not None for table in (controller.holds, controller.next_memory, controller.allowed))
-        or not _within(controller.periods[controller._has_move], 0, controller.steps + 1)
-    ):
-        raise ValueError("its periods do not match its steps or its tables")
-    if controller.allowed is not None and (
-        controller.replies is not None or np.any(controller.allowed.any(0) > controller._has_move)
-    ):
-        raise ValueError("it lists safe modes where it has no move")
-    if controller.successors is not None and not _within(controller.successors, -partition.size, partition.size):
-        raise ValueError("a successor lies outside the grid")
-    if (risks := controller.risks) is not None and (controller.risk is None or not np.all((risks >= 0) & (risks <= 1))):
-        raise ValueError("its risks are no probabilities, or the goal's is missing")
-    one_mode = (controller.holds, controller.allowed, controller.replies)
-    if len(controller.patterns) > 1 and any(table is not None for table in one_mode):
-        raise ValueError("it has patterns of several modes, and a table for single ones")
-    tubes = ("tube_centers", "tube_radii") if isinstance(partition, Tiling) else ("successors", "gain", "slack")
-    if controller.weights is not None and any(getattr(controller, key) is None for key in tubes):
-        raise ValueError("a part of its tubes is missing")
-
-
-def _within(table: np.ndarray, least: int, limit: int) -> bool:
-    return not table.size or least <= int(table.min()) <= int(table.max()) < limit

@@ -1,21 +1,25 @@
-"""What `Controller.step` remembers from one period to the next. c_template.py states the same rules in C."""
+"""What a table policy remembers from one period to the next, and the three rules by which its `root` moves on."""
 
 import dataclasses
+import functools
 import hashlib
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsl.controller import arguments
+from jaxsl.controller.policy import Stored, stored
 from jaxsl.errors import InputError
 from jaxsl.numerics.arrays import Array
 
 NOT_OURS = (
     "Pass None or initial_memory(shape) at first, and after that the memory that this controller's step last returned."
 )
-_ZERO, _ONE = np.int32(0), np.int32(1)
+ZERO, ONE = np.int32(0), np.int32(1)
+_MOST_COUNTED = 1 << 22
+"""The most parts times instants for which the CSV of `stay` with steps has rows for each instant."""
 
 
 class Memory(NamedTuple):
@@ -72,62 +76,97 @@ def seal_factors(tables: Sequence[np.ndarray]) -> np.ndarray:
     return np.frombuffer(hashlib.sha256(repr(checksums).encode()).digest()[:20], "<i4") | 1
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Machine:
-    """How the memory moves on. The arrays have one entry per part, or are None if all would be the default."""
+class Page(NamedTuple):
+    """Rows of the CSV: the parts that have one, every part's value, and its `memory` and `next_memory`, if any."""
 
-    parts: int
-    roots: int
-    counts: bool
-    """Whether the roots share one table and only count the periods. The promise is kept at the last."""
-    kept_modes: int
-    """The number of modes if the last one is remembered, else 0."""
-    steps: int
-    """The length of a move, unless `holds` gives it."""
-    holds: np.ndarray | None
-    next_roots: np.ndarray | None
-    lasts: np.ndarray | None
-    """Where it counts: the most periods that may be left for the part's mode to be given."""
-    arrived: np.ndarray | None
-    """Where a lookup finds the promise kept."""
-    single_move: bool
-    """Whether the promise is kept when the first move ends."""
-    factors: np.ndarray
+    moves: np.ndarray
+    values: np.ndarray
+    roots: tuple[Any, ...] = ()
 
-    def is_valid(self, xp: Any, memory: Memory) -> Array:
-        part, elapsed, root, finished, last, seal = memory
-        length = _entry(xp, self.holds, xp.minimum(xp.maximum(part, 0), self.parts - 1), self.steps)
-        in_range = (part >= 0) & (part < self.parts) & (root >= 0) & (root < self.roots)
-        in_range &= (last >= 0) & (last <= self.kept_modes)
-        in_move = (elapsed == 0) | (elapsed > 0) & (elapsed < length)
-        return in_range & in_move & ((finished == 0) | (finished == 1)) & (seal == self._seal(*memory[:5]))
 
-    def advance(self, xp: Any, memory: Memory, valid: Array, part: Array, mode: Array) -> tuple[Array, Memory, Array]:
-        """The results of `step`, from the part that is in charge (or −1) and the mode that its table gives."""
-        entry, active = xp.maximum(part, 0), valid & (memory.finished == 0) & (part >= 0)
-        if self.lasts is not None:
-            active &= _entry(xp, self.lasts, entry, _ZERO) >= self.roots - 1 - memory.root
-        if self.counts:
-            arrived, next_root = (memory.root == self.roots - 1) & (mode >= 0), memory.root + _ONE
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Memoryless(Stored):
+    """The root is always 0."""
+
+    count: int = 1
+    """How many values the root takes."""
+
+    @functools.cached_property
+    def tables(self) -> dict[str, np.ndarray]:
+        """What `after_lookup` reads, as int32 and by the names that C gives it."""
+        return {}
+
+    def after_lookup(self, xp: Any, root: Array, part: Array, mode: Array, arrived: Array) -> tuple[Any, Array, Array]:
+        """Whether the part's move may be made, whether the goal is met, and the root after that move."""
+        return np.True_, arrived, ZERO
+
+    def c_rules(self) -> dict[str, str]:
+        """`after_lookup` in C, as the pieces of `c_template.LOOKUP` that differ from the defaults."""
+        return {}
+
+    def at(self, root: int, moves: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which parts have a move at that root, and their values, given those of the stored table."""
+        return moves, values
+
+    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
+        """`roots` says to which root each part belongs."""
+        yield Page(moves, values)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Automaton(Memoryless):
+    """The root is the state of a finite automaton. Each state has its own parts, and each part names the next state."""
+
+    next_memory: np.ndarray = stored("i", "N")
+    duties: tuple[str, ...] = stored(default=())
+    """For a formula: per state, what remains to be satisfied, as text."""
+
+    @functools.cached_property
+    def tables(self) -> dict[str, np.ndarray]:
+        return {"next_roots": np.asarray(self.next_memory, np.int32)}
+
+    def after_lookup(self, xp: Any, root: Array, part: Array, mode: Array, arrived: Array) -> tuple[Any, Array, Array]:
+        return np.True_, arrived, xp.asarray(self.tables["next_roots"])[part]
+
+    def c_rules(self) -> dict[str, str]:
+        return {"next_root": "(uint32_t)${p}_next_roots[row]"}
+
+    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
+        yield Page(moves, values, (roots, self.next_memory))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Counter(Memoryless):
+    """For `stay` with steps: one table serves every period, and the root counts the periods from 0 to the steps."""
+
+    periods: np.ndarray | None = stored("i", "N", None)
+    """How many more periods are safe from each part. It has its move only while no more are left. None means enough."""
+
+    @functools.cached_property
+    def tables(self) -> dict[str, np.ndarray]:
+        return {} if self.periods is None else {"lasts": np.asarray(self.periods, np.int32)}
+
+    def after_lookup(self, xp: Any, root: Array, part: Array, mode: Array, arrived: Array) -> tuple[Any, Array, Array]:
+        left = self.count - 1 - root
+        lasts = xp.asarray(self.tables["lasts"])[part] >= left if self.tables else np.True_
+        return lasts, (left == 0) & (mode >= 0), root + ONE
+
+    def c_rules(self) -> dict[str, str]:
+        arrived = f"memory->root == {self.count - 1} && ${{p}}_rows[row * $width] >= 0"
+        too_brief = f" || (uint32_t)${{p}}_lasts[row] + memory->root < {self.count - 1}" if self.tables else ""
+        return {"table": "0", "next_root": "memory->root + 1", "arrived": arrived, "too_brief": too_brief}
+
+    def at(self, root: int, moves: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.periods is None:
+            return moves, values
+        moves = moves & (self.periods >= (left := self.count - 1 - root))
+        return moves, np.where(moves, np.float32(left), np.inf)
+
+    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
+        if self.periods is None:
+            yield Page(moves, values)
+        elif self.count * len(moves) <= _MOST_COUNTED:
+            for now in range(self.count):
+                yield Page(*self.at(now, moves, values), (now, min(now + 1, self.count - 1)))
         else:
-            arrived, next_root = _entry(xp, self.arrived, entry, np.False_), _entry(xp, self.next_roots, entry, _ZERO)
-        arrives = active & (memory.elapsed == 0) & arrived
-        moves = active & ~arrives & (mode >= 0)
-        ends = moves & (memory.elapsed + 1 >= _entry(xp, self.holds, entry, self.steps))
-        fields = [
-            xp.where(ends, _ZERO, xp.where(moves, part, memory.part)),
-            xp.where(ends, _ZERO, xp.where(moves, memory.elapsed + 1, memory.elapsed)),
-            xp.where(ends, next_root, memory.root),
-            xp.where(arrives | ends & np.bool_(self.single_move), _ONE, memory.finished),
-            xp.where(moves & np.bool_(self.kept_modes), mode + _ONE, memory.last),
-        ]
-        after = Memory._make([*fields, xp.where(valid, self._seal(*fields), memory.seal)])
-        return xp.where(moves, mode, -_ONE), after, arrives | valid & (memory.finished == 1)
-
-    def _seal(self, part: Array, elapsed: Array, root: Array, finished: Array, last: Array) -> Array:
-        factors = self.factors
-        return part * factors[0] + elapsed * factors[1] + root * factors[2] + finished * factors[3] + last * factors[4]
-
-
-def _entry(xp: Any, table: np.ndarray | None, part: Array, default: Any) -> Array:
-    return default if table is None else xp.asarray(table)[part]
+            yield from (Page(*self.at(0, moves, values), (0, 1)), Page(moves, self.periods, (1, 1)))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl.abstraction.grid import cells
+from jaxsl.controller.controller_file import assembled
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
 from jaxsl.model.game import Game
@@ -29,25 +30,25 @@ class Finding(NamedTuple):
 
 
 def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables: Any) -> Controller:
-    """`plant` is the one that is controlled: the problem itself, or a game's pursuer."""
+    """`plant` is the problem itself, or a game's pursuer. `tables` are named as in the file."""
     system = plant.system
     if isinstance(partition, Grid) and getattr(claim, "switching", None) and np.any(tables["patterns"] >= 0):
         raise AssertionError("No proof on a grid reads switching rules.")
-    return Controller(
-        name=str(claim.name),
-        kind=claim.goal.kind,
-        period=plant.period,
-        states=tuple(claim.domain.states),
-        mode_names=system.mode_names,
-        input_names=system.input_names,
-        inputs=None if system.inputs is None else system.inputs.reshape(system.modes, -1).astype(np.float64),
-        partition=partition,
-        source=claim.source,
-        steps=claim.goal.steps,
-        formula=claim.goal.formula,
-        risk=claim.goal.risk,
-        **tables,
-    )
+    described = {
+        "name": str(claim.name),
+        "kind": claim.goal.kind,
+        "period": plant.period,
+        "states": tuple(claim.domain.states),
+        "mode_names": system.mode_names,
+        "input_names": system.input_names,
+        "inputs": None if system.inputs is None else system.inputs.reshape(system.modes, -1).astype(np.float64),
+        "partition": partition,
+        "source": claim.source,
+        "steps": claim.goal.steps,
+        "formula": claim.goal.formula,
+        "risk": claim.goal.risk,
+    }
+    return Controller(**assembled(described | tables, has_cost=claim.goal.cost is not None))
 
 
 def estimate_only(claim: Claim, plant: Plant, grid: Grid, details: dict[str, Any], **tables: Any) -> Finding:

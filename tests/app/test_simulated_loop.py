@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from handmade import controller_on, tiling_of
+from handmade import controller_on, edited, tiling_of
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, Switching, System
@@ -73,7 +73,7 @@ def test_random_starts_are_served_in_twelve_dimensions():
     low, _, roots = tiling.tiles
     served = np.where(roots == 0, (low[:, :9] == 0.5).all(1), True)
     controller = controller_on(tiling, "stay", served - 1, np.where(served, 0, np.inf), 1)
-    controller = dataclasses.replace(controller, next_memory=np.ones(tiling.size, np.int32))
+    controller = edited(controller, next_memory=np.ones(tiling.size, np.int32))
     problem = Problem(system=System([lambda x: -x]), period=0.1, safe=cube, goal=Goal("stay"), measurement=1e-6)
     runs = jaxsl.simulate(controller, problem, runs=50, periods=5)
     assert runs.promises_kept and not runs.unserved.any() and np.all(runs.states[:, 0, :9] > 0.499)

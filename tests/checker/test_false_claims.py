@@ -12,6 +12,7 @@ import closed_loop
 import numpy as np
 import oracles
 import pytest
+from handmade import edited
 
 import jaxsl
 from jaxsl.model.files.problem_file import parse_problem
@@ -74,7 +75,7 @@ def changed(controller, part, **entries):
     tables = {key: np.array(getattr(controller, key)) for key in entries if getattr(controller, key) is not None}
     for key, table in tables.items():
         table[..., part] = entries[key]
-    return dataclasses.replace(controller, **tables)
+    return edited(controller, **tables)
 
 
 def mutants(controller, generator):
@@ -105,7 +106,7 @@ def mutants(controller, generator):
         tiles, cut = partition.child[below[node] : below[node] + 2], partition.cut.copy()
         low, high = (ends[:, partition.axis[node]] for ends in partition.corners(tiles))
         cut[node] = generator.uniform(low[0], high[1])
-        yield "a face", dataclasses.replace(controller, partition=dataclasses.replace(partition, cut=cut)), tiles, 0.5
+        yield "a face", edited(controller, partition=dataclasses.replace(partition, cut=cut)), tiles, 0.5
 
 
 @pytest.mark.parametrize("tiled", [False, True])

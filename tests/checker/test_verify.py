@@ -11,6 +11,7 @@ import handmade
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from handmade import edited
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, System
@@ -65,7 +66,7 @@ def solved(name):
 
 
 def verdict(controller, **changes):
-    return jaxsl.verify(dataclasses.replace(controller, **changes), workers=1).verdict
+    return jaxsl.verify(edited(controller, **changes), workers=1).verdict
 
 
 @pytest.mark.parametrize("name", TEXTS)
@@ -182,7 +183,7 @@ def test_other_processes_share_the_work_and_none_may_go_missing(monkeypatch):
     game, shares = solved("game"), []
     assert jaxsl.verify(game, workers=2, progress=lambda _, share: shares.append(share))
     assert shares == sorted(shares) and len(shares) == 64 and shares[-1] == 1
-    assert jaxsl.verify(dataclasses.replace(game, values=game.values // 2), workers=2).verdict == "rejected"
+    assert jaxsl.verify(edited(game, values=game.values // 2), workers=2).verdict == "rejected"
     monkeypatch.setattr(run, "_WORKER", "pass")
     assert "died" in jaxsl.verify(game, workers=2).reason
 
@@ -230,12 +231,12 @@ def test_tables_that_step_would_read_otherwise_are_refused():
     one_tile = handmade.tiling_of(Box([-4], [4]), lambda *_: None)
     tables = {"patterns": np.array([[1]]), "values": np.array([3.0]), "holds": None, "next_memory": None}
     for controller in (
-        dataclasses.replace(pattern, holds=np.ones(64, int)),
-        dataclasses.replace(tiled, kind="stay", steps=3, source=counted, partition=one_tile, **tables),
+        edited(pattern, holds=np.ones(64, int)),
+        edited(tiled, kind="stay", steps=3, source=counted, partition=one_tile, **tables),
     ):
         with pytest.raises(jaxsl.InputError, match="damaged"):
             jaxsl.verify(controller)
-    assert "too long" in jaxsl.verify(dataclasses.replace(tiled, holds=tiled.holds * 0 + 10**8), workers=1).reason
+    assert "too long" in jaxsl.verify(edited(tiled, holds=tiled.holds * 0 + 10**8), workers=1).reason
 
 
 def test_the_rounding_of_a_wrap_is_no_ground_for_a_rejection(monkeypatch):

@@ -1,11 +1,11 @@
 """Entries that pass at once, on made-up tables, against the exact extremes of an affine flow from SciPy."""
 
-import dataclasses
 import io
 import types
 
 import numpy as np
 import pytest
+from handmade import edited
 from scipy.linalg import expm
 
 import jaxsl
@@ -19,7 +19,7 @@ GAIN, OFFSET, PERIOD = np.array([1.0, 0.2]), -MATRIX @ [0.1, 2.3], 0.5
 
 
 def passing(controller, **tables):
-    dataclasses.replace(controller, **tables)._write(file := io.BytesIO())
+    edited(controller, **tables)._write(file := io.BytesIO())
     file.seek(0)
     with run._precise():
         return wholesale.passed(Claim(*run.read(file)))

@@ -10,7 +10,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from handmade import awkward_states, random_controller, random_lasting, random_mission, stepped
+from handmade import awkward_states, edited, random_controller, random_lasting, random_mission, stepped
 
 import jaxsl
 from jaxsl.model.grid import Grid
@@ -162,7 +162,7 @@ def test_one_table_counts_its_periods_in_python_in_c_and_in_the_csv(tmp_path):
 
 
 def test_the_csv_of_a_long_stay_has_two_memories(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxsl.controller.export_csv._MOST_COUNTED", 0)
+    monkeypatch.setattr("jaxsl.controller.memory._MOST_COUNTED", 0)
     (controller := random_lasting(100_000)).export(tmp_path / "t.csv")
     rows = np.loadtxt(tmp_path / "t.csv", delimiter=",", skiprows=1, usecols=range(8))
     cells, first = controller.grid.locate(rows[:, [0, 2]]), rows[:, 6] == 0
@@ -236,7 +236,7 @@ def test_c_is_right_or_refuses_under_any_float_flags(flags, may_refuse, tmp_path
         pytest.skip("this compiler lacks the flags")
     tiles = random_controller("stay")
     grid = Grid(jaxsl.Box([-0.7, 0.1], [1.3, 0.4]), (1, tiles.partition.size), (False, True))
-    for number, controller in enumerate((tiles, dataclasses.replace(tiles, partition=grid))):
+    for number, controller in enumerate((tiles, edited(tiles, partition=grid))):
         (folder := tmp_path / str(number)).mkdir()
         try:
             library = compiled(controller, folder, *flags.split())

@@ -1,6 +1,5 @@
 """Lookups, and the controller file."""
 
-import dataclasses
 import io
 import json
 import subprocess
@@ -11,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from handmade import awkward_states, controller_on, random_controller, random_lasting, stepped, tiling_of
+from handmade import awkward_states, controller_on, edited, random_controller, random_lasting, stepped, tiling_of
 
 import jaxsl
 from jaxsl.controller import archive
@@ -34,7 +33,7 @@ def test_nothing_is_guaranteed_outside_the_grid(two_tank):
 def test_plan_under_jit_and_vmap_is_exact_on_faces(dtype):
     grid = Grid(jaxsl.Box([-0.7, 0.1], [1.3, 0.4]), (11, 7), (False, False))
     base = jaxsl.load_controller(FIXTURES / "format-1-recur.npz")
-    controller = dataclasses.replace(base, partition=grid, patterns=np.arange(77, dtype=np.int8)[None])
+    controller = edited(base, partition=grid, patterns=np.arange(77, dtype=np.int8)[None])
     near = [
         np.concatenate([np.nextafter(e.astype(dtype), dtype(s)) for s in (-9, 9)] + [e.astype(dtype)])
         for e in grid.edges
@@ -69,9 +68,8 @@ assert "matplotlib" not in sys.modules
 def test_a_saved_controller_comes_back_whole(two_tank, tmp_path):
     two_tank.controller.save(tmp_path / "c.npz")
     loaded = jaxsl.load_controller(tmp_path / "c.npz")
-    for field in dataclasses.fields(loaded):
-        if field.name != "partition":
-            np.testing.assert_equal(getattr(loaded, field.name), getattr(two_tank.controller, field.name))
+    for name in loaded.entries.keys() - {"partition"}:
+        np.testing.assert_equal(getattr(loaded, name), getattr(two_tank.controller, name))
     np.testing.assert_equal(loaded.grid.edges, two_tank.controller.grid.edges)
     assert "valve1" in loaded.source.text
     with np.load(tmp_path / "c.npz", allow_pickle=False) as plain:
@@ -216,6 +214,6 @@ def test_pickles_and_oversized_arrays_are_refused_unread(tmp_path, monkeypatch):
 
 
 def test_simulation_reports_a_controller_that_is_wrong(two_tank):
-    wrong = dataclasses.replace(two_tank.controller, patterns=np.minimum(two_tank.controller.patterns, 0) * 0)
+    wrong = edited(two_tank.controller, patterns=np.minimum(two_tank.controller.patterns, 0) * 0)
     summary = jaxsl.simulate(wrong).summary()
     assert summary["violations"] == 100 and summary["smallest_margin"] < 0

@@ -1,6 +1,5 @@
 """`step`, and the other lookups on tiles."""
 
-import dataclasses
 import functools
 import subprocess
 import sys
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from handmade import awkward_states, random_controller, random_mission, stepped
+from handmade import awkward_states, edited, random_controller, random_mission, stepped
 
 import jaxsl
 from jaxsl.model.tiling import Tiling
@@ -159,7 +158,7 @@ def test_states_that_are_no_states_are_refused(wrong):
 
 def test_modes_out_of_range_and_traced_mistakes():
     stay, recur = (jaxsl.load_controller(FIXTURES / f"format-1-{name}.npz") for name in ("stay", "recur"))
-    stay = dataclasses.replace(stay, allowed=np.ones_like(stay.allowed), patterns=np.zeros_like(stay.patterns))
+    stay = edited(stay, allowed=np.ones_like(stay.allowed), patterns=np.zeros_like(stay.patterns))
     state = stay.grid.box.center
     for wanted in (np.array([1, len(stay.allowed), 2**32 + 1], np.uint64), np.array([1, -1, 1 - 2**32])):
         for modes in (stay.shield(state, wanted), jax.jit(functools.partial(stay.shield, wanted=wanted))(state)):

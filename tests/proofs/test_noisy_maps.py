@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from handmade import edited
 from noisy_runs import successes, within_bounds
 from scipy.stats import multivariate_normal
 
@@ -172,7 +173,7 @@ def test_simulate_compares_the_bounds_with_the_runs(ring):
     report = simulation.summary()
     lower, upper = report["probability_bounds"]
     assert simulation.promises_kept and lower < report["success_rate"] < upper and lower < 0.9
-    boastful = dataclasses.replace(controller, risks=np.zeros_like(controller.risks))
+    boastful = edited(controller, risks=np.zeros_like(controller.risks))
     assert not jaxsl.simulate(boastful, starts=[[1.5, 0.0]] * 2000).promises_kept
 
 
@@ -192,7 +193,7 @@ def test_the_probability_comes_through_jit_the_file_and_the_csv(ring, tmp_path):
         rows = [row for row in csv.DictReader(file) if row["memory"] == "0"]
     corners = [[float(row["a_low"]), float(row["r_low"])] for row in rows]
     np.testing.assert_array_equal([float(row["probability"]) for row in rows], controller.probability(corners))
-    dataclasses.replace(controller, risks=-controller.risks).save(tmp_path / "c.npz")
+    edited(controller, risks=-controller.risks).save(tmp_path / "c.npz")
     with pytest.raises(jaxsl.InputError, match="no probabilities"):
         jaxsl.load_controller(tmp_path / "c.npz")
 

@@ -41,8 +41,8 @@ def verdict(view: Slice, impossible: np.ndarray | None) -> Layer:
 
 
 def value(view: Slice, claim: Claim) -> Layer:
-    controller, goal = view.tables, claim.goal
-    values, whole, colours = controller.values[view.parts].astype(np.float32), True, "viridis"
+    controller, goal = view.controller, claim.goal
+    values, whole, colours = view.promises[1].astype(np.float32), True, "viridis"
     if controller.allowed is not None:
         title, colours = "how many modes are safe", "summer_r"
         values = np.where(view.served, controller.allowed[:, view.parts].sum(0), np.nan)
@@ -118,13 +118,11 @@ def mode_labels(controller: Controller, modes: Sequence[int]) -> list[str]:
 
 def _modes(view: Slice) -> tuple[np.ndarray, np.ndarray]:
     """Per pixel, the mode that is applied first or else −1, and whether that is because the goal is met."""
-    controller = view.tables
-    table = controller.patterns if controller.replies is None else controller.replies
-    if controller.evader_patterns is not None and controller.paper_patterns is not None:
-        table = controller.paper_patterns
-    done = controller._machine.arrived
-    arrived = np.zeros(view.parts.shape, bool) if done is None else done[view.parts]
-    return np.where(arrived, -1, table[0][view.parts]), arrived
+    controller, (moves, values) = view.controller, view.promises
+    arrived = moves & (values == 0) & controller.terminates
+    if controller.evader_patterns is not None:
+        return controller.paper_patterns[0][view.parts], arrived
+    return np.where(moves & ~arrived, controller.table.moves[0][view.parts], -1), arrived
 
 
 def _classes(

@@ -69,12 +69,14 @@ class Slice:
     @functools.cached_property
     def parts(self) -> np.ndarray:
         """Per pixel, its column in the controller's tables."""
-        return self.controller._locate(self.states(self.counts), self.memory)
+        return self.controller.table.locate(self.states(self.counts), self.memory)
 
     @functools.cached_property
-    def tables(self) -> Controller:
-        """The controller, with the modes and values of the slice's memory."""
-        return self.controller._in_memory(self.memory)
+    def promises(self) -> tuple[np.ndarray, np.ndarray]:
+        """Per pixel, whether there is a move at the slice's memory, and its value."""
+        table = self.controller.table
+        moves, values = table.memory.at(self.memory, table.has_move, self.controller.values)
+        return moves[self.parts], values[self.parts]
 
     @functools.cached_property
     def served(self) -> np.ndarray:
@@ -102,8 +104,8 @@ class Slice:
 
 def serves(controller: Controller, parts: np.ndarray, memory: int) -> np.ndarray:
     """Under noise a controller may have moves where it promises less than was asked."""
-    beginning = controller.risks is not None and not memory
-    return (controller.served if beginning else controller._in_memory(memory)._has_move)[parts]
+    table, beginning = controller.table, controller.risks is not None and not memory
+    return (controller.served if beginning else table.memory.at(memory, table.has_move, controller.values)[0])[parts]
 
 
 def pixel_states(box: Box, plane: tuple[int, ...], through: np.ndarray, counts: list[int]) -> np.ndarray:
@@ -155,7 +157,7 @@ def wished(claim: Claim, plane: Any, at: Any) -> Wish:
 
 def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray | None = None) -> list[Slice]:
     """The main slice, and with no wish up to two more. They meet in `state`, or where they show the most."""
-    if wish.memory > (last := controller._roots - 1 if controller._lasts is None else controller.steps or 0):
+    if wish.memory > (last := controller.table.memory.count - 1):
         raise InputError(f"This controller has no memory {wish.memory}. Its last is {last}.")
     first = [own for own, _ in claim.positions] if isinstance(claim, Game) else []
     free = [axis for axis in dict.fromkeys([*first, *range(claim.domain.dimension)]) if axis not in wish.fixed]
@@ -167,7 +169,9 @@ def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray |
     tries = controller.partition.box.nearest(claim.domain.near(tries, claim.domain.safe))  # A run may start outside.
     scores = np.zeros(len(tries))
     for number, plane in enumerate(planes if len(tries) > 1 else ()):
-        parts = controller._locate(pixel_states(controller.partition.box, plane, tries, [16] * len(plane)), wish.memory)
+        parts = controller.table.locate(
+            pixel_states(controller.partition.box, plane, tries, [16] * len(plane)), wish.memory
+        )
         share = serves(controller, parts, wish.memory).mean((1, 2))
         scores += share * (1 - share) if number else share  # The others are there to show where the proved states end.
     if (target := getattr(claim, "target", None)) is not None and len(tries) > 1:

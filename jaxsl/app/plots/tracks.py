@@ -47,7 +47,7 @@ def _spread_starts(problem: Problem, view: Slice, count: int) -> np.ndarray:
         within = within[problem.margin(problem.start_set)(within) >= 0]
         pool = within if np.isfinite(controller.value(within)).any() else pool
     parts = controller.partition.locate(pool)
-    served, arrived = controller.served[parts] & (parts >= 0), controller._machine.arrived
+    served, arrived = controller.served[parts] & (parts >= 0), controller.table.arrived
     moving = served if arrived is None else served & ~arrived[parts]
     pool = pool[moving if moving.any() else served]
     if not len(pool):
