@@ -104,7 +104,7 @@ def synthesize(
         monitor.progress = progress and functools.partial(worker.on_callers_thread, progress)
         with worker:
             try:
-                stop = supervise(worker, monitor, settings.memory_limit, shared=shared)
+                stop = supervise(worker, settings)
             except OutOfMemoryError as error:
                 if run.schedule.standing.best is None:
                     raise

@@ -1,4 +1,4 @@
-"""With no start set, nothing says when a proved region is large enough. This guesses whether a finer grid pays."""
+"""When to try a finer grid, and how much finer. With no start set, only its likely gain says when to stop."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def pays(last: Round, before: Round | None, dimension: int) -> bool:
 
 
 def cost_may_fall(promised: np.ndarray, before: np.ndarray | None, work: float) -> bool:
-    """From the costs that two grids promise to the same states. While grids are cheap, a pause is not believed."""
+    """Whether to refine for a lower cost: while grids are cheap, or the last one lowered the starts' costs."""
     if before is None or work <= CHEAP:
         return True
     both = np.isfinite(promised) & np.isfinite(before)

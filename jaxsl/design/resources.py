@@ -1,4 +1,8 @@
-"""What each kind of proof costs on a grid of so many cells: the bytes at its peak, in each process, and the work."""
+"""Estimates of what an attempt needs: the bytes at its peak, in each process, and its work.
+
+Work is in backups of one cell and mode, which take about 5 ns. It is counted and never timed, so that choices repeat.
+The factors are fits to runs on two cores.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,6 +17,7 @@ from jaxsl.reach.zonotopes.linearised import Linearisation
 
 
 def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
+    """The bytes for `reach` and `recur` on that many cells."""
     modes, local, devices = survey.dynamics.modes, len(placement.local), len(placement.devices)
     tables, kept = 24 * modes + 24, 16 * modes + 10 * steps + 32
     gathered = 0 if devices == 1 else 12 * modes + 8 * steps * local
@@ -20,17 +25,19 @@ def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, ce
 
 
 def of_feedback(survey: Survey, placement: Placement, cells: float) -> float:
+    """The bytes for a feedback goal on that many cells."""
     tables = 14 * survey.dynamics.modes * len(placement.local) / len(placement.devices)
     pooled = min(cells * _pooled(survey.plant), 12 * windows.MOST_POOLED)
     return _constants(survey) + cells * (tables + 32) + pooled * len(placement.local)
 
 
-def of_spending(survey: Survey, cells: float) -> float:
-    """What the recursion with a cost needs beyond `of_feedback`."""
+def of_value_iteration(survey: Survey, cells: float) -> float:
+    """The bytes that a cost needs beyond `of_feedback`."""
     return cells * (48 * survey.dynamics.modes + windows.LANES * _pooled(survey.plant))
 
 
 def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
+    """The bytes for `capture` on that many pairs of cells."""
     pursuer, evader = (plant.system.modes for plant in game.plants)
     replies = evader * game.goal.pursuer_sees_move
     split = 16 + sum(map(_pooled, game.plants)) + 2 * max(pursuer, evader) + 3 * replies
@@ -39,12 +46,13 @@ def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: 
 
 
 def of_paper_game(game: Game, cells: float) -> float:
+    """The same by the paper's method."""
     modes = game.pursuer.system.modes
     return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
 
 
 def work(survey: Survey, algorithm: Algorithm, cells: int, sweeps: int) -> float:
-    """In backups of one cell and mode, which take about 5 ns. It is counted, not timed, so that choices repeat."""
+    """The work of a grid's tables, and of that many sweeps over them."""
     return cells * survey.dynamics.modes * (algorithm.work(survey.dynamics, cells) + sweeps)
 
 
@@ -94,5 +102,5 @@ def _constants(survey: Survey, exact: bool = True) -> float:
 
 
 def _pooled(plant: Plant) -> float:
-    """Per cell, what pooling holds."""
+    """The bytes per cell for the results of all shapes of box that a sweep looks up."""
     return 12 * 2 ** len(plant.periodic) * min(4**plant.dimension / windows.LANES + 1, windows.MOST_WORDS)

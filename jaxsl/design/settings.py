@@ -1,4 +1,4 @@
-"""What every route takes and gives."""
+"""What an attempt takes and gives: the options in force, an outcome, and for grids, a route to a proof."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -105,7 +105,7 @@ class Outcome(NamedTuple):
 
 
 class Route(NamedTuple):
-    """One kind of proof on a uniform grid."""
+    """One kind of proof on a uniform grid, with what the refinement must know to choose its grids."""
 
     run: Callable[[Grid], Outcome]
     memory: Callable[[float], float]

@@ -4,11 +4,11 @@ from time import perf_counter
 from typing import NamedTuple
 
 from jaxsl.design.schedule import Standing, TooLong
-from jaxsl.design.settings import OVERHEAD
+from jaxsl.design.settings import OVERHEAD, Settings
 from jaxsl.numerics.worker import Worker
 from jaxsl.runtime import invocation, memory
 from jaxsl.runtime.invocation import option
-from jaxsl.runtime.monitor import Monitor, OutOfTime
+from jaxsl.runtime.monitor import OutOfTime
 
 _POLL_SECONDS = 0.05
 _GRACE_SECONDS = 0.3
@@ -28,8 +28,10 @@ class Stop(NamedTuple):
         return f"{attempt[0].upper()}{attempt[1:]} {self.cause}.{f' {self.remedy}' * bool(remedy and self.remedy)}"
 
 
-def supervise(worker: Worker[None], monitor: Monitor, limit: memory.Limit, *, shared: bool) -> Stop | None:
+def supervise(worker: Worker[None], settings: Settings) -> Stop | None:
     """Wait for a schedule. Processes that share it stop only together, at a check, so it is not abandoned then."""
+    monitor, limit, devices = settings.monitor, settings.memory_limit, settings.placement.devices
+    shared, on_host = len(settings.placement.local) < len(devices), devices[0].platform == "cpu"
     seconds, more_time = monitor.deadline, f"Raise it with {option('time_limit')}."
     late = Stop(f"was stopped by the time limit of {seconds:g} s", more_time)
     # What the process held before is the caller's own, beyond JAX itself.
@@ -40,7 +42,7 @@ def supervise(worker: Worker[None], monitor: Monitor, limit: memory.Limit, *, sh
                 raise KeyboardInterrupt
             if not shared and perf_counter() - monitor.started > seconds:
                 stop = late
-            elif not shared and memory.resident() > ceiling:
+            elif not shared and on_host and memory.resident() > ceiling:
                 stop = Stop(f"was stopped by the memory limit of {limit}", f"Raise it with {option('memory_limit')}.")
     except KeyboardInterrupt as interrupt:
         stop = Stop("was interrupted", interrupt=interrupt)

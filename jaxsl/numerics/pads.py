@@ -55,7 +55,7 @@ def weighted_offset(states: int) -> float:
 
 
 def affine_step(states: int) -> float:
-    """Adding a leg's displacement to a position, term by term: a sum per state, and four more. Relative to it."""
+    """Adding a step's displacement to a position, term by term: a sum per state, and four more. Relative to it."""
     return max(16, states + 4) * ARITHMETIC_PAD
 
 

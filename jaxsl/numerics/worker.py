@@ -52,7 +52,7 @@ class Worker(Generic[R]):
             except queue.Empty:
                 continue
             if request is not None:
-                _settle(*request, Exception)
+                _complete(*request, Exception)
         return self.future.done()
 
     def on_callers_thread(self, function: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
@@ -68,11 +68,11 @@ class Worker(Generic[R]):
         raise Abandoned
 
     def _run(self, work: Callable[[], R]) -> None:
-        _settle(self.future, work, BaseException)
+        _complete(self.future, work, BaseException)
         self._requests.put(None)
 
 
-def _settle(future: Future, work: Callable[[], Any], caught: type[BaseException]) -> None:
+def _complete(future: Future, work: Callable[[], Any], caught: type[BaseException]) -> None:
     try:
         future.set_result(work())
     except caught as error:

@@ -180,8 +180,8 @@ def for_balls(run: GridRun, norm: Norm, radius: float, horizon: int, target_widt
     euler = float(norm.of_half_widths(run.euler_error))
     pushed = plant.period * float(norm.of_half_widths(run.survey.strays))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
-    room = float(np.min(target_widths / 2 / norm.extents))
-    share = float(radius_after(radius + euler + pushed, gain, horizon)) / room
+    depth = float(np.min(target_widths / 2 / norm.extents))
+    share = float(radius_after(radius + euler + pushed, gain, horizon)) / depth
     if euler > radius / 2:
         advice.append(
             f"The Euler error of a period is up to {euler / radius:.2g} times a cell's radius. "

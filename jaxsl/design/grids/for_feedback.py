@@ -50,8 +50,8 @@ def route(problem: Problem, settings: Settings) -> Route:
         return outcome._replace(final=is_hopeless(problem, survey))
 
     def memory(size: float) -> float:
-        spending = 0.0 if cost is None else resources.of_spending(survey, size)
-        return resources.of_feedback(survey, settings.placement, size) + spending
+        for_cost = 0.0 if cost is None else resources.of_value_iteration(survey, size)
+        return resources.of_feedback(survey, settings.placement, size) + for_cost
 
     return Route(run, memory, proportions.for_boxes(survey, shares), most_cells(problem))
 
