@@ -16,11 +16,11 @@ _FEW_VOTES = 0.02
 
 
 def plays_for(plant: Plant) -> np.ndarray:
-    """Rows of shares, for `Unknowns.hostile`. They are those that most often push the rate furthest in a direction."""
+    """Rows of shares, for `Unknowns.adversarial`: those that most often push the rate furthest in a direction."""
     generator, modes = np.random.default_rng(0), plant.system.modes
     shares = _candidates(plant, generator)
     points = spread(plant.safe, int(np.clip(256 // modes, 2, 32)))
-    rates = dynamics_of(plant, unknowns=Unknowns.hostile(plant, shares)).value.at(points)
+    rates = dynamics_of(plant, unknowns=Unknowns.adversarial(plant, shares)).value.at(points)
     rates = np.nan_to_num(rates.reshape(modes, len(shares), len(points), -1)[:: -(-modes // 64)], posinf=0, neginf=0)
     rates = rates - rates[:, :1]
     rates = rates / np.maximum(np.abs(rates).max(1, keepdims=True), 1e-300)

@@ -41,10 +41,10 @@ class Plays(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, shares: np.ndarray) -> "Plays":
-        """See `Unknowns.hostile`. Any `shares` are sound."""
+        """See `Unknowns.adversarial`. Any `shares` are sound."""
         assert problem.system.noise is None
         calm = dataclasses.replace(problem, disturbance=0.0, measurement=0.0)
-        return Plays(calm, dynamics_of(problem, unknowns=Unknowns.hostile(problem, shares)), len(shares))
+        return Plays(calm, dynamics_of(problem, unknowns=Unknowns.adversarial(problem, shares)), len(shares))
 
 
 class Defeat(NamedTuple):

@@ -27,7 +27,7 @@ _POINTS, _FEWEST_POINTS = 1024, 64
 _MOST_VALUES = 10**7
 """Points times steps. A large program gets fewer points."""
 _PLAIN_RUNS, _MOST_PLAIN_STEPS = 4, 4000
-_RELATIVE_ROOM, _ABSOLUTE_ROOM = 1e-4, 1e-6
+_RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE = 1e-4, 1e-6
 """For parts that JAX computes in float32. The second is a share of the largest value of that output."""
 
 _NUMPY: dict[str, Callable[..., Any]] = {name: OPERATIONS[name].value for name in primitives.SAME_NAME}
@@ -69,10 +69,10 @@ class Comparison(NamedTuple):
             points = np.hstack([points, spread(Box(*self.unknowns.ranges.T), count, seed=1)])
         args = [points] if inputs is None else [points, inputs[mode]]
         values = _replay(jaxpr_of(jax.vmap(function), what, *args), args)[0].reshape(count, -1).astype(np.float64)
-        room = _ABSOLUTE_ROOM * np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0)
+        tolerance = _ABSOLUTE_TOLERANCE * np.max(np.abs(values), axis=0, where=np.isfinite(values), initial=0.0)
 
         def first_misfit(rows: np.ndarray, values: np.ndarray) -> int | None:
-            misfits = self._misfits(program, points[rows], numbers[:, mode[rows]], values, room)
+            misfits = self._misfits(program, points[rows], numbers[:, mode[rows]], values, tolerance)
             return int(rows[misfits][0]) if misfits.any() else None
 
         def first_plain_misfit(rows: np.ndarray) -> int | None:
@@ -102,22 +102,22 @@ class Comparison(NamedTuple):
         return generator.normal(size=(count, self.dimension)) * generator.choice([0.3, 3.0, 100.0], (count, 1))
 
     def _misfits(
-        self, program: Program, points: np.ndarray, numbers: np.ndarray, values: np.ndarray, room: np.ndarray
+        self, program: Program, points: np.ndarray, numbers: np.ndarray, values: np.ndarray, tolerance: np.ndarray
     ) -> np.ndarray:
         """The points at which a value is outside the program's enclosure. Floats, which are quicker, clear most."""
 
         def by_point(outputs: Any) -> np.ndarray:
             return np.array([np.broadcast_to(output, len(points)) for output in outputs]).reshape(values.T.shape).T
 
-        room = room + _RELATIVE_ROOM * np.abs(np.where(np.isfinite(values), values, 0.0))
+        tolerance = tolerance + _RELATIVE_TOLERANCE * np.abs(np.where(np.isfinite(values), values, 0.0))
         ours = by_point(program(list(points.T), list(numbers)))
-        close = (ours == values) | (np.abs(ours - values) <= room) | np.isnan(ours) & np.isnan(values)
+        close = (ours == values) | (np.abs(ours - values) <= tolerance) | np.isnan(ours) & np.isnan(values)
         # Where the program tests for NaN, its floats and its enclosures may take different branches.
         if close.all() and not any(step.op == "is_number" for step in program.steps):
             return np.zeros(len(points), bool)
         enclosures = program.enclose(list(map(point, points.T)), list(numbers))
         lo, hi = (by_point(ends) for ends in zip(*enclosures, strict=True))
-        outside = (values + room < lo) | (values - room > hi)
+        outside = (values + tolerance < lo) | (values - tolerance > hi)
         if self.region is None:
             return np.any(outside & np.isfinite(values), axis=1)
         return np.any(outside | np.isnan(values) & ~close & np.isfinite(hi - lo), axis=1)

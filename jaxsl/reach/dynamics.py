@@ -1,4 +1,4 @@
-"""The modes of a system in the forms that later stages need: programs to run, and enclosures on boxes."""
+"""Traces a system's modes to programs for f, its Jacobian and its rounding error, which run on floats or intervals."""
 
 import dataclasses
 import functools
@@ -30,6 +30,7 @@ from jaxsl.reach.comparison import Comparison, Disagreement
 from jaxsl.reach.unknowns import Unknowns, at_middle, is_jump, is_parameter, outputs_from
 
 _MOST_COMPARED = 32
+_KNOWN: weakref.WeakKeyDictionary[Plant, tuple[tuple, "Dynamics"]] = weakref.WeakKeyDictionary()
 
 
 class Code(Protocol):
@@ -188,10 +189,24 @@ def of_noise(
     return _of_modes(system, "noise", Comparison(dimension, region), allow_estimates, _as_is)
 
 
+def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
+    """`of_plant`, remembered for equations from a file. Python functions may change, and are traced each time."""
+    system, box = plant.system, plant.safe.bounds
+    functions = system.dynamics if isinstance(system.dynamics, tuple) else (system.dynamics,)
+    if unknowns is not None or any(type(function) is not Function for function in functions):
+        return of_plant(plant, allow_estimates=allow_estimates, unknowns=unknowns)
+    arrays = (box.low, box.high, system.inputs, system.uncertain)  # They could be written to.
+    key = (allow_estimates, *(None if array is None else array.tobytes() for array in arrays))
+    if (known := _KNOWN.get(plant)) is None or known[0] != key:
+        known = _KNOWN[plant] = key, of_plant(plant, allow_estimates=allow_estimates)
+    return known[1]
+
+
 def of_plant(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
-    """The fields on the whole unwrapped space, where tubes run."""
-    build = functools.partial(of_system, plant.system, plant.dimension, allow_estimates=allow_estimates)
-    return _periodic(plant, lambda wrap: build(wrap=wrap, region=plant.safe, unknowns=unknowns or Unknowns.of(plant)))
+    """The dynamics on the whole unwrapped space, where reachable sets lie. A map is never estimated from samples."""
+    unknowns, estimates = unknowns or Unknowns.of(plant), allow_estimates and not plant.discrete
+    build = functools.partial(of_system, plant.system, plant.dimension, allow_estimates=estimates, region=plant.safe)
+    return _periodic(plant, lambda wrap: build(wrap=wrap, unknowns=unknowns), is_map=plant.discrete)
 
 
 def of_condition(domain: Domain, condition: Field) -> Quantity:
@@ -224,20 +239,31 @@ def of_functions(functions: Sequence[Field], dimension: int, region: Region | No
     return _one_by_one(named, Comparison(dimension, region))
 
 
-def _periodic(domain: Domain, build: Callable[[Field], Dynamics]) -> Dynamics:
+def _periodic(domain: Domain, build: Callable[[Field], Dynamics], *, is_map: bool = False) -> Dynamics:
     """A function means what it says within the safe range of a periodic state, and repeats beyond it.
 
     If its form shows that it does so anyway, it stays as it is. Otherwise the state is wrapped, and the seam is a jump.
     """
     plain, turns = build(_as_is), domain.safe.bounds.widths
+    pieces = [_on_circles(domain, piece) if is_map else piece for piece in plain.value.pieces]
     seams = tuple(
         axis
         for axis in np.flatnonzero(domain.wraps).tolist()
-        if not all(
-            isinstance(code, Program) and repeats(code, own, axis, turns[axis]) for code, own in plain.value.pieces
-        )
+        if not all(isinstance(code, Program) and repeats(code, own, axis, turns[axis]) for code, own in pieces)
     )
     return dataclasses.replace(build(lambda x: domain.wrapped(x, seams)), seams=seams) if seams else plain
+
+
+def _on_circles(domain: Domain, piece: Piece) -> Piece:
+    """A map with each periodic output y replaced by sin(2π·y/turn). So θ⁺ = θ + ω repeats, and has no seam."""
+    assert isinstance(piece.code, Program)
+    steps, outputs, numbers = list(piece.code.steps), list(piece.code.outputs), piece.numbers
+    for axis in np.flatnonzero(domain.wraps).tolist():
+        at = len(steps)
+        steps += [Node("number", detail=len(numbers)), Node("mul", (at, outputs[axis])), Node("sin", (at + 1,))]
+        numbers = np.vstack([numbers, np.full(numbers.shape[1], math.tau / domain.safe.bounds.widths[axis])])
+        outputs[axis] = at + 2
+    return Piece(Program(tuple(steps), tuple(outputs)), numbers)
 
 
 def _of_modes(system: System, kind: str, comparison: Comparison, allow_estimates: bool, wrap: Field) -> Dynamics:
@@ -327,44 +353,3 @@ def _sampled(fields: Sequence[Field], dimension: int) -> Dynamics:
         frozenset(),
         rigorous=False,
     )
-
-
-_KNOWN: weakref.WeakKeyDictionary[Plant, tuple[tuple, Dynamics]] = weakref.WeakKeyDictionary()
-
-
-def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
-    """Equations from a file cannot change, so their plant is traced once. Python functions are traced each time."""
-    system, box = plant.system, plant.safe.bounds
-    functions = system.dynamics if isinstance(system.dynamics, tuple) else (system.dynamics,)
-    if unknowns is not None or any(type(function) is not Function for function in functions):
-        return _traced(plant, allow_estimates, unknowns)
-    arrays = (box.low, box.high, system.inputs, system.uncertain)  # They could be written to.
-    key = (allow_estimates, *(None if array is None else array.tobytes() for array in arrays))
-    if (known := _KNOWN.get(plant)) is None or known[0] != key:
-        known = _KNOWN[plant] = key, _traced(plant, allow_estimates, None)
-    return known[1]
-
-
-def _traced(plant: Plant, allow_estimates: bool, unknowns: Unknowns | None) -> Dynamics:
-    """A map such as θ⁺ = θ + ω has no seam: a turn of θ moves its value too, but by whole turns."""
-    if not plant.discrete:
-        return of_plant(plant, allow_estimates=allow_estimates, unknowns=unknowns)
-    unknowns = unknowns or Unknowns.of(plant)
-    build = functools.partial(of_system, plant.system, plant.dimension, region=plant.safe, unknowns=unknowns)
-    plain, turns = build(), plant.safe.bounds.widths
-    circled = [_on_circles(plant, piece) for piece in plain.value.pieces]
-    periodic = np.flatnonzero(plant.wraps).tolist()
-    seams = tuple(axis for axis in periodic if not all(repeats(*own, axis, turns[axis]) for own in circled))
-    return dataclasses.replace(build(wrap=lambda x: plant.wrapped(x, seams)), seams=seams) if seams else plain
-
-
-def _on_circles(plant: Plant, piece: Piece) -> tuple[Program, np.ndarray]:
-    """The map with each periodic output y replaced by sin(2π·y/turn), whose argument shows if it moves by turns."""
-    assert isinstance(piece.code, Program)
-    steps, outputs, numbers = list(piece.code.steps), list(piece.code.outputs), piece.numbers
-    for axis in np.flatnonzero(plant.wraps).tolist():
-        at = len(steps)
-        steps += [Node("number", detail=len(numbers)), Node("mul", (at, outputs[axis])), Node("sin", (at + 1,))]
-        numbers = np.vstack([numbers, np.full(numbers.shape[1], math.tau / plant.safe.bounds.widths[axis])])
-        outputs[axis] = at + 2
-    return Program(tuple(steps), tuple(outputs)), numbers

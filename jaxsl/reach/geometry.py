@@ -77,14 +77,14 @@ class Arena(NamedTuple):
 
 
 class Lattice(NamedTuple):
-    """Blocks along the axes that the field reads. The other axes have one block, of no width."""
+    """A box cut into equal blocks. Axes that do not matter have one block."""
 
     origin: Array
     spacing: Array
     counts: Array
 
     def block(self, position: list[Array], axes: tuple[int, ...]) -> Array:
-        """The block of a point. NaN and points beyond the lattice get one on its rim, where there is no room."""
+        """The block of a point. NaN and points beyond the lattice get one on its border."""
         xp = namespace(*position, self.origin)
         number = xp.zeros((), np.int32)
         for axis in axes:
@@ -143,7 +143,7 @@ def holding(conditions: Sequence[Condition], space: Space, lo: Axes, hi: Axes) -
     def hold(lo: Axes, hi: Axes) -> Array:
         return functools.reduce(operator.and_, [condition(lo, hi).lo >= 0 for condition in conditions])
 
-    return _leeway(hold, space, lo, hi) if conditions else np.inf
+    return _passing_radius(hold, space, lo, hi) if conditions else np.inf
 
 
 def failing(conditions: Sequence[Condition], space: Space, lo: Axes, hi: Axes) -> Array:
@@ -152,10 +152,10 @@ def failing(conditions: Sequence[Condition], space: Space, lo: Axes, hi: Axes) -
     def fails(lo: Axes, hi: Axes) -> Array:
         return functools.reduce(operator.or_, [condition(lo, hi).hi < 0 for condition in conditions])
 
-    return _leeway(fails, space, lo, hi) if conditions else -1.0
+    return _passing_radius(fails, space, lo, hi) if conditions else -1.0
 
 
-def _leeway(test: Callable[[Axes, Axes], Array], space: Space, lo: Axes, hi: Axes) -> Array:
+def _passing_radius(test: Callable[[Axes, Axes], Array], space: Space, lo: Axes, hi: Axes) -> Array:
     """A radius r for which the box passes the test when widened by r·extents, or −1 if there is none.
 
     That box holds every state within r of this one. So no slope is needed, and a condition may jump. Only radii that

@@ -74,18 +74,21 @@ class MeanValue(Algorithm):
         def make(part: FlowProblem) -> tuple[list[Move[BallImage]], Coverage]:
             assert self.merit is not None
             shape = (part.dynamics.modes, *counts)
-            gain, room, most = np.ones(shape), np.full(shape, -1.0), np.full(shape, -np.inf)
+            gain, validity, most = np.ones(shape), np.full(shape, -1.0), np.full(shape, -np.inf)
             for radius in self.radii if axes else self.radii[:1]:
                 boxes = around(*blocks, up(radius * norm.extents + slop), limits)
                 own = np.maximum(matrices.spectral_norm(norm.conjugate(part.dynamics.jacobian.enclose(boxes))), 1e-30)
                 merit = np.where(own < 1e30, self.merit(own, radius), -np.inf)
-                gain, room = np.where(merit > most, own, gain), np.where(merit > most, radius if axes else np.inf, room)
+                gain, validity = (
+                    np.where(merit > most, own, gain),
+                    np.where(merit > most, radius if axes else np.inf, validity),
+                )
                 most = np.fmax(merit, most)
             moves = [
-                Move(_ball_image, (value.code, axes), (value.numbers[:, 0], gains.ravel(), rooms.ravel(), shared))
-                for value, gains, rooms in zip(part.dynamics.value.per_mode, gain, room, strict=True)
+                Move(_ball_image, (value.code, axes), (value.numbers[:, 0], gains.ravel(), validities.ravel(), shared))
+                for value, gains, validities in zip(part.dynamics.value.per_mode, gain, validity, strict=True)
             ]
-            return moves, Coverage(1.0, float(np.log(np.max(gain, where=room > 0, initial=1e-30)) / plant.period))
+            return moves, Coverage(1.0, float(np.log(np.max(gain, where=validity > 0, initial=1e-30)) / plant.period))
 
         return Flow(problem, make, counts.prod() * plant.dimension**2)
 
@@ -157,11 +160,14 @@ def _box_image(codes: tuple[Code, Code], numbers: Any, start: Axes) -> BoxImage:
 
 
 def _ball_image(form: tuple[Code, tuple[int, ...]], numbers: Any, start: Axes) -> BallImage:
-    """‖f(x) − f(c)‖ ≤ gain·‖x − c‖ within the block's room. With no room, all of a fixed ball goes into its hull."""
-    (value, axes), (own, gains, rooms, shared) = form, numbers
+    """‖f(x) − f(c)‖ ≤ gain·‖x − c‖ within the block's validity radius.
+
+    A block next to a jump has none. There the image is the interval enclosure of f on a ball of `hull_radius`.
+    """
+    (value, axes), (own, gains, validities, shared) = form, numbers
     block, arena = shared.lattice.block(list(start), axes), shared.arena
-    room = gather(rooms, block)
-    smooth = room > 0
+    validity = gather(validities, block)
+    smooth = validity > 0
     reach = [jnp.where(smooth, 0.0, up(shared.hull_radius * extent)) for extent in arena.space.extents]
     ends = value.enclose(around(start, start, reach, shared.limits), list(own))
     middle = [a / 2 + b / 2 for a, b in ends]
@@ -169,7 +175,7 @@ def _ball_image(form: tuple[Code, tuple[int, ...]], numbers: Any, start: Axes) -
     rows = [sum(weight * half for weight, half in zip(row, half_widths, strict=True)) for row in shared.weights]
     gain = jnp.where(smooth, gather(gains, block), 1e-30)
     error = up(jnp.sqrt(sum(row * row for row in rows)) + shared.pushed + gain * shared.first_error, pads.FORMULA)
-    valid = down(jnp.where(smooth, room, shared.hull_radius) - shared.first_error)
+    valid = down(jnp.where(smooth, validity, shared.hull_radius) - shared.first_error)
     ball = BallImage(middle, gain, error, valid, cap=jnp.inf, escape=jnp.float64(-1))
     ball = ball._replace(cap=ball.largest_within(geometry.clearance(arena, middle, middle) - shared.margin))
     return ball.escaped(geometry.danger(arena, middle, middle))

@@ -1,4 +1,4 @@
-"""Whether boxes of states are certainly clear of the obstacles, or certainly unsafe. These are signs of distances.
+"""Whether boxes of states are certainly safe, or certainly unsafe.
 
 On a grid, each axis of the boxes often varies with few of the cells' indices. Whether they meet an obstacle that is a
 box is then asked once per axis, for 32 obstacles in the bits of a word. All that is left per cell is to AND the words.
@@ -76,13 +76,13 @@ def all_lost(arena: Arena, confinement: Shape | None, lo: Axes, hi: Axes) -> Arr
 
 
 def safe_between(
-    arena: Arena, confinement: Shape | None, ends: Sequence[tuple[Axes, Axes]], sag: Axes, trends: Array
+    arena: Arena, confinement: Shape | None, ends: Sequence[tuple[Axes, Axes]], chord_error: Axes, trends: Array
 ) -> Array:
-    """Whether safe paths stay safe between two boxes (centre, radii), if they stay within `sag` of their chords.
+    """Whether safe paths stay safe between two boxes (centre, radii), given their distance from their chords.
 
     The safe set's outline is convex, so for it the ends suffice.
     """
-    boxes = [geometry.widened(center, radii, sag) for center, radii in ends]
+    boxes = [geometry.widened(center, radii, chord_error) for center, radii in ends]
     safe = all_clear(arena, confinement, *geometry.hull(*boxes))
     for box in boxes:
         safe &= geometry.depth(nagumo.crossable(arena.safe, trends), arena.space, *box) >= 0

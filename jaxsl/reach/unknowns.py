@@ -1,7 +1,7 @@
 """What the dynamics read besides the state and the inputs: uncertain parameters, and an adversary's disturbance.
 
 They are traced as further states, so that nothing takes one for a constant. Only the finished programs tell them
-apart. There each becomes either an `uncertain` step, whose enclosure is its whole range, or a number per play.
+apart. There each becomes an `uncertain` step, whose enclosure is its whole range, or one of the adversary's values.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,11 +21,11 @@ _MOST_PIECES = 1 << 21
 class Unknowns(NamedTuple):
     states: int
     ranges: np.ndarray
-    """A row (low, high) for each parameter, and then for each of the `pushed` states."""
-    pushed: tuple[int, ...] = ()
+    """A row (low, high) for each parameter, and then for each of the `disturbed` states."""
+    disturbed: tuple[int, ...] = ()
     """The states whose disturbance is among them."""
-    plays: np.ndarray | None = None
-    """Rows of values for them all. Each mode then becomes one mode per play, with nothing left uncertain."""
+    values: np.ndarray | None = None
+    """The adversary's choices, a row each. A mode then becomes one mode per row, with nothing left uncertain."""
 
     @staticmethod
     def of(plant: Plant) -> "Unknowns | None":
@@ -33,19 +33,19 @@ class Unknowns(NamedTuple):
         return None if plant.system.uncertain is None else Unknowns(plant.dimension, plant.system.uncertain)
 
     @staticmethod
-    def hostile(plant: Plant, shares: np.ndarray) -> "Unknowns":
-        """A play per row of `shares`, which says where each unknown lies, from 0 (low) to 1 (high). All are legal."""
+    def adversarial(plant: Plant, shares: np.ndarray) -> "Unknowns":
+        """Each row of `shares` says where each unknown lies, from 0 (low) to 1 (high). All are legal."""
         ranges = ranges_of(plant)
-        plays = np.clip(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares, *ranges.T)
-        return Unknowns(plant.dimension, ranges, tuple(np.flatnonzero(plant.disturbance).tolist()), plays)
+        values = np.clip(ranges[:, 0] * (1 - shares) + ranges[:, 1] * shares, *ranges.T)
+        return Unknowns(plant.dimension, ranges, tuple(np.flatnonzero(plant.disturbance).tolist()), values)
 
     def joined(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """`function(x, p, *inputs)` plus the pushes, as a function of one vector of all three, and of the inputs."""
-        first_push = self.states + len(self.ranges) - len(self.pushed)
-        places = {axis: first_push + index for index, axis in enumerate(self.pushed)}
+        """`function(x, p, *inputs)` plus the disturbance w, as a function of the vector (x, p, w) and the inputs."""
+        first_disturbed = self.states + len(self.ranges) - len(self.disturbed)
+        places = {axis: first_disturbed + index for index, axis in enumerate(self.disturbed)}
 
         def whole(z: Any, *inputs: Any) -> Any:
-            rates = jnp.asarray(function(z[: self.states], z[self.states : first_push], *inputs))
+            rates = jnp.asarray(function(z[: self.states], z[self.states : first_disturbed], *inputs))
             return jnp.stack([rates[i] + z[places[i]] if i in places else rates[i] for i in range(self.states)])
 
         return whole
@@ -53,33 +53,33 @@ class Unknowns(NamedTuple):
     def bound(self, program: Program, numbers: np.ndarray) -> tuple[Program, np.ndarray]:
         """A program of the states alone, from one of the joined vector."""
         modes = numbers.shape[1]
-        rows = list(numbers if self.plays is None else np.repeat(numbers, len(self.plays), axis=1))
+        rows = list(numbers if self.values is None else np.repeat(numbers, len(self.values), axis=1))
         steps: list[Node] = []
         places: list[int] = []
 
-        def number(values: np.ndarray) -> int:
+        def number(row: np.ndarray) -> int:
             steps.append(Node("number", detail=len(rows)))
-            rows.append(np.tile(values, modes))
+            rows.append(np.tile(row, modes))
             return len(steps) - 1
 
         for step in program.steps:
             index = int(step.detail or 0) - self.states if step.op == "state" else -1
             if index < 0:
                 steps.append(step._replace(args=tuple(places[arg] for arg in step.args)))
-            elif self.plays is None:
+            elif self.values is None:
                 low, high = self.ranges[index]
                 steps.append(Node("uncertain", tuple(map(number, (np.clip((low + high) / 2, low, high), low, high)))))
             else:
-                number(self.plays[:, index])
+                number(self.values[:, index])
             places.append(len(steps) - 1)
-        table = np.reshape(rows, (len(rows), modes * (1 if self.plays is None else len(self.plays))))
+        table = np.reshape(rows, (len(rows), modes * (1 if self.values is None else len(self.values))))
         return Program(tuple(steps), tuple(places[output] for output in program.outputs)), table
 
 
 def ranges_of(plant: Plant) -> np.ndarray:
     """All that an adversary may choose: a row (low, high) per parameter, and then per disturbed state."""
-    pushes = plant.disturbance[plant.disturbance > 0, None] * [-1.0, 1.0]
-    return pushes if plant.system.uncertain is None else np.vstack([plant.system.uncertain, pushes])
+    bounds = plant.disturbance[plant.disturbance > 0, None] * [-1.0, 1.0]
+    return bounds if plant.system.uncertain is None else np.vstack([plant.system.uncertain, bounds])
 
 
 def at_middle(program: Program) -> Program:

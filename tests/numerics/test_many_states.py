@@ -17,7 +17,7 @@ from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval, point
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import nagumo, shapes
-from jaxsl.reach.affine import course
+from jaxsl.reach.affine.exact import rounded
 from jaxsl.reach.euler import local_bounds
 
 exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
@@ -35,7 +35,7 @@ def raised_limit(monkeypatch):
 @pytest.mark.parametrize("size", [12, 64, 400])
 def test_an_affine_map(size):
     row, x = np.append(np.full(size, LOST), 1.0), np.ones(size)
-    mapping = course.rounded(point(row[None]), x)
+    mapping = rounded(point(row[None]), x)
     assert abs(exact(mapping.at(list(x))[0]) - exact(row).sum()) <= exact(mapping.error[0])
     assert DEVICE ** (size + 1) - 1 <= exact(mapping.error[0])
 

@@ -13,8 +13,7 @@ from jaxsl.numerics import matrices
 from jaxsl.numerics.arithmetic import point
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import geometry, shapes
-from jaxsl.reach.affine import course
-from jaxsl.reach.affine.exact import box_after
+from jaxsl.reach.affine.exact import box_after, rounded
 from jaxsl.reach.euler import growth, local_bounds, tubes
 from jaxsl.reach.flow import BallImage
 
@@ -53,7 +52,7 @@ def test_formula(draw):
 def test_step(draw):
     gain, error, leg_gain, drift = draw(size=(4, COUNT))
     ball = tubes.grown_ball(
-        BallImage([], gain, error, 1.0, 1.0, 1.0), growth.Leg(leg_gain, drift, 1.0, 0.0, 0, np.zeros((0, 1)))
+        BallImage([], gain, error, 1.0, 1.0, 1.0), growth.StepBound(leg_gain, drift, 1.0, 0.0, 0, np.zeros((0, 1)))
     )
     assert np.all(exact(np.asarray(ball.gain)) >= exact(gain) * exact(leg_gain))
     assert np.all(exact(np.asarray(ball.error)) >= exact(error) * exact(leg_gain) + exact(drift))
@@ -94,7 +93,7 @@ def test_block_index():
     lattice = geometry.Lattice(np.array([-1e6]), np.array([1e4 / 3]), np.array([600]))
     edges = lattice.origin + np.arange(601) * lattice.spacing
     x = np.concatenate([np.nextafter(edges[1:-1], side) for side in (-np.inf, np.inf)])
-    block, room = lattice.block([x], (0,)), local_bounds.room(np.float64(1), 0.0, 1.0, np.float64(1e6))
+    block, room = lattice.block([x], (0,)), local_bounds.validity_radius(np.float64(1), 0.0, 1.0, np.float64(1e6))
     beyond = np.maximum(exact(edges[block]) - exact(x), exact(x) - exact(edges[block + 1]))
     assert beyond.max() + Fraction(room) <= 1
 
@@ -107,7 +106,7 @@ def test_affine_step(draw):
 
 def test_affine_map(draw):
     matrix, x = draw(-1, 1, (2, 3)), draw(-1, 1, (2, COUNT))
-    mapping = course.rounded(point(matrix), np.ones(2))
+    mapping = rounded(point(matrix), np.ones(2))
     true = exact(matrix[:, :2]) @ exact(x) + exact(matrix[:, 2:])
     assert np.all(abs(exact(np.array(mapping.at(list(x)))) - true) <= exact(mapping.error[:, None]))
 

@@ -11,8 +11,7 @@ from jaxsl import Box, Goal, Problem, System
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics
-from jaxsl.reach.euler.local_bounds import LocalBounds
-from jaxsl.reach.euler.stepping import Stepping
+from jaxsl.reach.euler.local_bounds import LocalBounds, Stepping
 from jaxsl.reach.euler.tubes import Euler
 from jaxsl.reach.flow import FlowProblem
 from jaxsl.reach.geometry import Lattice
@@ -45,11 +44,11 @@ def test_sag_and_room_against_an_exact_throw():
     problem = Problem(system=system, period=1, safe=Box([0, -1], [1, 1]), goal=Goal("stay"))
     lattice, side = Lattice(np.array([0.0, -2.0]), np.array([1.0, 0.05]), np.array([1, 80])), 3 * 0.05
     plan = Euler(Stepping(1.0, 64, 8), lattice, Interval(np.full(2, -2.0), np.full(2, 2.0)), [np.array([0, 3])])
-    around = LocalBounds.of(FlowProblem(problem, dynamics.of_plant(problem), True, np.zeros(2)), plan).surroundings(
-        *plan.reaches
+    around = LocalBounds.of(FlowProblem(problem, dynamics.of_plant(problem), True, np.zeros(2)), plan).neighbourhood(
+        *plan.neighbours
     )
-    assert np.all(around.sag[..., 0] >= 1 / 8**3) and around.sag[..., 0].max() < 1.001 / 8**3
-    assert 0.01 < around.room[..., 1].max() <= side - 1 / 8
+    assert np.all(around.chord_error[..., 0] >= 1 / 8**3) and around.chord_error[..., 0].max() < 1.001 / 8**3
+    assert 0.01 < around.validity[..., 1].max() <= side - 1 / 8
 
 
 def test_a_measured_state_may_be_anywhere_within_its_error():

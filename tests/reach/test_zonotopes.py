@@ -6,6 +6,7 @@ import jax
 import mpmath
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.abstraction.tiles.flowpipe import Propagator
@@ -103,3 +104,30 @@ def test_the_rounding_of_the_centre_is_allowed_for_as_it_adds_up():
     """Each leg rounds the same way, and soon by more than the last box is padded."""
     sets, _ = carried(propagator(quadratic, [(1 / 3, 0, 0)], 0.25).flow, [1e9], [1e9], frames=2000)
     assert sets.box.lo.item() <= Fraction(1e9) + 500 * Fraction(1 / 3) <= sets.box.hi.item()
+
+
+@pytest.mark.parametrize("count", [1, 40])
+@pytest.mark.parametrize("bend", [0, 0.2], ids=["affine", "nonlinear"])
+@float64
+def test_any_number_of_generators(count, bend):
+    """A rotation keeps a thin slanted set thin, where its box would not be."""
+
+    def field(x, u):
+        return x[::-1] * u + bend * x * x if bend else x[::-1] * u
+
+    generator, rates = np.random.default_rng(0), np.array([1.0, -1.0])
+    generators = (0.05 + 0.005 * generator.normal(size=(2, count))) / count
+    start = zonotope.of_generators(np.array([[0.3], [0.1]]), generators[..., None])
+    sets, _ = propagator(field, [rates], 1 / 32, size=2).flow.advance(start, np.zeros(1, int), 25)
+    for signs in np.vstack([np.ones(count), -np.ones(count), generator.choice([-1, 1], (6, count))]):
+        first = start.center[:, 0] + generators @ signs
+        end = solve_ivp(lambda _, x: field(x, rates), (0, 25 / 32), first, rtol=1e-11, atol=1e-13).y[:, -1]
+        assert np.all(abs(end - sets.center[:, 0] - sets.generators[..., 0] @ signs) <= sets.error[:, 0] + 1e-10)
+    assert sets.radii[1, 0] < 0.02
+
+
+def test_the_radii_of_many_generators_allow_for_their_sum():
+    """Added in order, each small generator is rounded away."""
+    generators = np.append(1.0, np.full(1 << 14, 2.0**-53))[None, :, None].repeat(2, -1)
+    radii = zonotope.of_generators(np.zeros((1, 2)), generators).radii
+    assert np.all(radii >= 1 + 2.0**-39)

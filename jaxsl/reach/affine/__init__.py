@@ -1,1 +1,1 @@
-"""The exact flow of affine modes, by the matrix exponential."""
+"""The exact flow of affine modes, by the interval matrix exponential. `exact.Exact` has the parameters."""

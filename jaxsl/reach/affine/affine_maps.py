@@ -9,9 +9,7 @@ import numpy as np
 from jaxsl.numerics.arithmetic import up
 from jaxsl.numerics.arrays import Array
 from jaxsl.reach import nagumo
-from jaxsl.reach.affine import course
-from jaxsl.reach.affine.course import Map
-from jaxsl.reach.affine.exact import box_after
+from jaxsl.reach.affine.exact import Map, box_after, joined, rounded
 from jaxsl.reach.affine.exponential import coefficients
 from jaxsl.reach.flow import BoxImage, Coverage, Flow, FlowProblem, Move
 from jaxsl.reach.geometry import Axes
@@ -24,7 +22,7 @@ def of_boxes(problem: FlowProblem, radii: np.ndarray) -> Flow[BoxImage]:
 
     def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
         matrix, vector = coefficients(part.dynamics)
-        ends = course.rounded(course.joined(matrix, vector), np.maximum(-box.low, box.high) + problem.rounding)
+        ends = rounded(joined(matrix, vector), np.maximum(-box.low, box.high) + problem.rounding)
         spreads = up(box_after(matrix, radii, plant.disturbance) + ends.error)
         return [Move(_image, None, (Map(*end), spread)) for *end, spread in zip(*ends, spreads, strict=True)], Coverage(
             1.0

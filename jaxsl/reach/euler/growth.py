@@ -1,4 +1,4 @@
-"""How a tube around the Euler path grows over one leg: as a ball in a norm, or as a box."""
+"""How a tube around the Euler path grows over one time step: as a ball in a norm, or as a box."""
 
 from typing import NamedTuple
 
@@ -11,35 +11,34 @@ from jaxsl.numerics.arrays import Array, namespace
 from jaxsl.numerics.matrices import phi
 from jaxsl.numerics.norm import Norm
 from jaxsl.reach import nagumo
-from jaxsl.reach.euler.local_bounds import LocalBounds, pooled
-from jaxsl.reach.euler.stepping import Stepping
+from jaxsl.reach.euler.local_bounds import LocalBounds, Stepping, pooled
 from jaxsl.reach.flow import Coverage
 
 
-class Leg(NamedTuple):
-    """The constants of a leg that begins in a block: a radius r within `room` becomes at most gain·r + drift.
+class StepBound(NamedTuple):
+    """For a time step that begins in a block: a radius r of at most `validity` becomes at most gain·r + drift.
 
     For a ball those three are numbers. For a box they are a matrix and two vectors.
     """
 
     gain: Array
     drift: Array
-    room: Array
-    sag: Array
+    validity: Array
+    chord_error: Array
     """Per axis, how far an exact path strays from the chord between its ends."""
     trend: Array
     steering: Array
-    """See `Surroundings.steering`."""
+    """See `Neighbourhood.steering`."""
 
     def steered(self, rates: list[Array]) -> list[Array]:
-        """The rates of the Euler path on this leg, from those of the field. The other constants assume them."""
+        """The rates of the Euler path on this time step, from those of the field. The other constants assume them."""
         if not self.steering.shape[-2]:
             return rates
         dropped, shift, where = self.steering[..., 0, :], self.steering[..., 1, :], namespace(self.steering).where
         return [where(dropped[..., i] > 0, 0.0, rate) + shift[..., i] for i, rate in enumerate(rates)]
 
 
-_NO_ROOM = Leg(gain=1.0, drift=0.0, room=-np.inf, sag=0.0, trend=nagumo.NONE, steering=0.0)
+_INVALID = StepBound(gain=1.0, drift=0.0, validity=-np.inf, chord_error=0.0, trend=nagumo.NONE, steering=0.0)
 
 
 def tube_radius(radius: Array, osl: Array, curvature: Array, rate: Array, time: float) -> np.ndarray:
@@ -52,11 +51,15 @@ def tube_radius(radius: Array, osl: Array, curvature: Array, rate: Array, time: 
     return up(grown, pads.FORMULA)
 
 
-def ball_drift(osl: Array, curvature: Array, rate: Array, jump: Array, stepping: Stepping) -> np.ndarray:
-    """drift ≥ e·(1 + e^{λh} + ... + e^{λ(H − h)}) + jump, where each substep h of the leg H adds e = `tube_radius`."""
-    per_substep, exponent = tube_radius(np.zeros(1), osl, curvature, rate, stepping.substep), up(osl * stepping.leg)
+def ball_drift(osl: Array, curvature: Array, rate: Array, rounding: Array, stepping: Stepping) -> np.ndarray:
+    """drift ≥ e·(1 + e^{λh} + ... + e^{λ(H − h)}) + rounding, where each substep h of the step H adds e.
+
+    Here e is the `tube_radius` from a point.
+    """
+    per_substep = tube_radius(np.zeros(1), osl, curvature, rate, stepping.substep)
+    exponent = up(osl * stepping.time_step)
     geometric_sum = stepping.repeats * phi(1, exponent) / phi(1, exponent / stepping.repeats)
-    return up(per_substep * geometric_sum + jump, pads.FORMULA)
+    return up(per_substep * geometric_sum + rounding, pads.FORMULA)
 
 
 def box_growth(metzler: np.ndarray, rate: np.ndarray, time: float, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -78,52 +81,53 @@ def sawtooth_rate(metzler: np.ndarray, acceleration: np.ndarray, substep: float)
     return acceleration * (substep / 2) * np.exp(decay * substep)
 
 
-def of_balls(atlas: LocalBounds, norm: Norm) -> tuple[Leg, Coverage]:
-    """Constants of shape (modes, blocks, ...). Each block takes those of the plan's surroundings of the most merit."""
-    plan, osl = atlas.plan, matrices.log_norm(norm.conjugate(atlas.jacobian))
-    assert plan.merit is not None
-    if not plan.local:
-        worst = np.broadcast_to(osl, atlas.shape)[atlas.over_safe_set].reshape(len(osl), -1).max(1)
+def of_balls(bounds: LocalBounds, norm: Norm) -> tuple[StepBound, Coverage]:
+    """Constants of shape (modes, blocks, ...). Each block takes those of its neighbourhood with the most merit."""
+    parameters, osl = bounds.parameters, matrices.log_norm(norm.conjugate(bounds.jacobian))
+    assert parameters.merit is not None
+    if not parameters.local:
+        worst = np.broadcast_to(osl, bounds.shape)[bounds.over_safe_set].reshape(len(osl), -1).max(1)
         osl = np.maximum(osl, worst.reshape(-1, *[1] * (osl.ndim - 1)))
-    best, most = _NO_ROOM, np.full(atlas.shape, -np.inf)
-    for reach in plan.reaches:
-        leg = _ball_leg(atlas, norm, pooled(osl, reach), reach)
-        merit = np.where(leg.room > 0, plan.merit(leg), np.nan)
-        best, most = atlas.filled(leg, merit > most, best), np.fmax(merit, most)
-    valid = most[atlas.over_safe_set] > -np.inf
-    gain = np.max(best.gain[atlas.over_safe_set], where=valid, initial=ia.TINY)
-    coverage = Coverage(float(valid.mean()), float(np.log(gain) / plan.stepping.leg), atlas.undefined())
-    return atlas.flattened(best), coverage
+    best, most = _INVALID, np.full(bounds.shape, -np.inf)
+    for reach in parameters.neighbours:
+        step = _ball_step(bounds, norm, pooled(osl, reach), reach)
+        merit = np.where(step.validity > 0, parameters.merit(step), np.nan)
+        best, most = bounds.filled(step, merit > most, best), np.fmax(merit, most)
+    valid = most[bounds.over_safe_set] > -np.inf
+    gain = np.max(best.gain[bounds.over_safe_set], where=valid, initial=ia.TINY)
+    coverage = Coverage(float(valid.mean()), float(np.log(gain) / parameters.stepping.time_step), bounds.undefined())
+    return bounds.flattened(best), coverage
 
 
-def _ball_leg(atlas: LocalBounds, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> Leg:
-    around, stepping, rounding = atlas.surroundings(reach), atlas.plan.stepping, atlas.problem.rounding
+def _ball_step(bounds: LocalBounds, norm: Norm, osl: np.ndarray, reach: np.ndarray) -> StepBound:
+    around, stepping, rounding = bounds.neighbourhood(reach), bounds.parameters.stepping, bounds.problem.rounding
     if around.steering.size and (dropped := around.steering[..., 0, :].any(-1)).any():
         osl = np.where(dropped, matrices.log_norm(norm.conjugate(around.jacobian)), osl)  # Some rows count as zero.
-    curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.wobble)
-    return Leg(
-        gain=up(np.exp(up(osl * stepping.leg)), pads.FORMULA),
-        drift=ball_drift(osl, curvature, rate, norm.of_half_widths(around.jump + rounding), stepping),
-        room=ia.down((around.room / norm.extents).min(-1)),  # A ball of radius r reaches r·extent along each axis.
-        sag=up(around.sag + rounding),
+    curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.perturbation)
+    return StepBound(
+        gain=up(np.exp(up(osl * stepping.time_step)), pads.FORMULA),
+        drift=ball_drift(osl, curvature, rate, norm.of_half_widths(around.composed_error + rounding), stepping),
+        validity=ia.down((around.validity / norm.extents).min(-1)),  # A ball of radius r reaches r·extent per axis.
+        chord_error=up(around.chord_error + rounding),
         trend=around.trend,
         steering=around.steering,
     )
 
 
-def of_boxes(atlas: LocalBounds) -> tuple[Leg, Coverage]:
+def of_boxes(bounds: LocalBounds) -> tuple[StepBound, Coverage]:
     """Constants of shape (modes, blocks, ...).
 
-    The half-widths obey r' ≤ M·r + C·t + W, with M the Metzler matrix of the interval Jacobian (the growth bound of
-    Reissig and Rungger) and t the time since the last substep.
+    The half-widths obey r' ≤ M·r + C·t + W, with M the Metzler matrix of the interval Jacobian and t the time since
+    the last substep.
     """
-    plant, rounding, stepping = atlas.problem.plant, atlas.problem.rounding, atlas.plan.stepping
-    around = atlas.surroundings(*atlas.plan.reaches)
+    plant, rounding, stepping = bounds.problem.plant, bounds.problem.rounding, bounds.parameters.stepping
+    around = bounds.neighbourhood(*bounds.parameters.neighbours)
     metzler = matrices.metzler(around.jacobian)
-    rate = up(around.wobble + sawtooth_rate(metzler, ia.magnitude(around.acceleration), stepping.substep), pads.FORMULA)
-    gain, drift = box_growth(metzler, rate, stepping.leg, plant.safe.bounds.widths)
-    valid = np.broadcast_to((around.room > 0).all(-1) & np.isfinite(drift + gain.sum(-1)).all(-1), atlas.shape)
-    drift, sag = up(drift + around.jump + rounding), up(around.sag + rounding)
-    leg = Leg(gain, drift, around.room, sag, around.trend, around.steering)
-    coverage = Coverage(float(valid[atlas.over_safe_set].mean()), undefined=atlas.undefined())
-    return atlas.flattened(atlas.filled(leg, valid, _NO_ROOM)), coverage
+    euler_rate = sawtooth_rate(metzler, ia.magnitude(around.acceleration), stepping.substep)
+    rate = up(around.perturbation + euler_rate, pads.FORMULA)
+    gain, drift = box_growth(metzler, rate, stepping.time_step, plant.safe.bounds.widths)
+    valid = np.broadcast_to((around.validity > 0).all(-1) & np.isfinite(drift + gain.sum(-1)).all(-1), bounds.shape)
+    drift, chord_error = up(drift + around.composed_error + rounding), up(around.chord_error + rounding)
+    step = StepBound(gain, drift, around.validity, chord_error, around.trend, around.steering)
+    coverage = Coverage(float(valid[bounds.over_safe_set].mean()), undefined=bounds.undefined())
+    return bounds.flattened(bounds.filled(step, valid, _INVALID)), coverage

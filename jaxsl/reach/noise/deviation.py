@@ -43,14 +43,14 @@ class Bound(NamedTuple):
     """Half-widths of shape (modes, n)."""
 
     @staticmethod
-    def of(problem: Problem, constants: Constants, norms: Sequence[Norm], room: np.ndarray) -> "Bound":
-        """Per mode, the bound that takes the least of the `room`, state by state or in one of the `norms`.
+    def of(problem: Problem, constants: Constants, norms: Sequence[Norm], widths: np.ndarray) -> "Bound":
+        """Per mode, the bound that is least relative to the `widths`, state by state or in one of the `norms`.
 
-        Any norms and any room are sound: a period uses one mode, and so one of these bounds.
+        Any norms and any widths are sound: a period uses one mode, and so one of these bounds.
         """
         candidates = np.array([by_state(problem, constants), *(in_norm(problem, constants, norm) for norm in norms)])
         reaches = np.where(candidates < margin.ENDLESS, candidates, margin.ENDLESS)
-        return Bound(problem, constants, reaches[(reaches / room).sum(-1).argmin(0), np.arange(reaches.shape[1])])
+        return Bound(problem, constants, reaches[(reaches / widths).sum(-1).argmin(0), np.arange(reaches.shape[1])])
 
 
 def constants_of(problem: Problem, drift: Dynamics, diffusion: Dynamics) -> Constants:

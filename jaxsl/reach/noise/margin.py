@@ -72,8 +72,8 @@ def _by_contraction(osl: Array, size: Array, duration: float, rarity: float) -> 
     """
     decay = np.where(osl < 0, -osl, np.nan)
     windows = np.ceil(2 * decay * duration * (rarity + np.log1p(2 * decay * duration * rarity))) + 1
-    swell = np.exp(up(decay * duration / windows))
-    return up(size * swell * np.sqrt(_variance(-decay, duration) * 2 * (rarity + np.log(windows))), pads.FORMULA)
+    growth = np.exp(up(decay * duration / windows))
+    return up(size * growth * np.sqrt(_variance(-decay, duration) * 2 * (rarity + np.log(windows))), pads.FORMULA)
 
 
 def _variance(osl: Array, duration: float) -> np.ndarray:

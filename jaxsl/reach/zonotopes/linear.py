@@ -1,4 +1,4 @@
-"""The flow of whole boxes under affine dynamics. A frame is one exact step, so it needs no kernel."""
+"""Flowpipes of zonotopes under affine dynamics. A sub-interval is one exact step, on NumPy, so nothing is compiled."""
 
 from typing import NamedTuple
 
@@ -60,7 +60,7 @@ def _by_mode(table: Interval) -> Interval:
 
 
 class LinearFlow:
-    """`sub_intervals` must be a power of two, so that a frame's length is exact."""
+    """`sub_intervals` must be a power of two, so that their length is exact."""
 
     def __init__(self, plant: Plant, dynamics: Dynamics, sub_intervals: int, units: np.ndarray) -> None:
         self.sub_intervals, self.units = sub_intervals, units
@@ -74,10 +74,10 @@ class LinearFlow:
             pushed = step.pushed
         self.pushed = _by_mode(ia.point(pushed)).hi
 
-    def advance(self, sets: Zonotope, modes: np.ndarray, frames: int) -> tuple[Zonotope, Segments]:
+    def advance(self, sets: Zonotope, modes: np.ndarray, count: int) -> tuple[Zonotope, Segments]:
         step, pushed, free = self.step.take(modes), self.pushed[:, modes], np.flatnonzero(modes == ANY_MODE)
         centers, radii = [sets.center], [sets.radii]
-        for _ in range(frames):
+        for _ in range(count):
             center, error = self.step.on(step, free, sets.center, radii[-1])
             sets = mapped(sets, center, step.matrix, error + pushed, self.units)
             centers.append(sets.center)
@@ -88,7 +88,7 @@ class LinearFlow:
         return sets, Segments(*(Interval(*np.swapaxes(box, 1, 2)) for box in (end, swept)))
 
     def _swept(self, partials: Interval, center: np.ndarray, radii: np.ndarray, modes: np.ndarray) -> Interval:
-        """x(t) = x(0) + Ψ(t)·f(x(0)) + d within a frame, with |d| ≤ pushed. Arrays have the shape (n, frames, sets)."""
+        """x(t) = x(0) + Ψ(t)·f(x(0)) + d on a sub-interval, with |d| ≤ pushed. Arrays are (n, sub-intervals, sets)."""
         field, partial = self.field.take(modes[None]), Interval(*(end[..., None, modes] for end in partials))
         rate, error = field.of_points(center)
         rates = around(rate, padded(error + times(abs(field.matrix) + field.matrix_error, radii)))

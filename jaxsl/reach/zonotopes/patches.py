@@ -1,8 +1,8 @@
-"""Images of cells under dynamics that are uncertain or jump, from the flow of whole patches of cells.
+"""Images of a grid's cells under dynamics that are uncertain or jump, from one flowpipe per block of cells, or patch.
 
-A patch m ± R is carried as a tile is, to y + A·ξ + e (see `zonotope.py`), where ξ says from which of its
-states a path began. So a box c ± r within the patch goes to y + G·(c − m) ± (|G|·r + |e|), with G = A/R. What a
-parameter or a jump adds is then bounded along the patch's own paths, and a cell costs only a few products.
+A patch m ± R is carried as a zonotope y + A·ξ + e, where ξ says from which of its states a path began. So a box c ± r
+within the patch goes to y + G·(c − m) ± (|G|·r + |e|), with G = A/R. What a parameter or a jump adds is then bounded
+along the patch's own paths, and a cell costs only a few products.
 """
 
 import dataclasses
@@ -23,7 +23,7 @@ from jaxsl.reach.geometry import Arena, Axes, Lattice, Shape
 from jaxsl.reach.safety import doomed, safe_between
 from jaxsl.reach.zonotopes.families import Families
 from jaxsl.reach.zonotopes.linearised import Linearisation
-from jaxsl.reach.zonotopes.zonotope import Zonotope, center_and_radii, padded, times
+from jaxsl.reach.zonotopes.zonotope import center_and_radii, of_generators, padded, times
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -51,31 +51,36 @@ class Patches(Algorithm):
         plant, count = problem.plant, int(self.lattice.counts.prod())
         assert not plant.discrete and [len(span.lo) for span in self.spans] == self.lattice.counts.tolist()
         middles, halves = zip(*map(center_and_radii, self.spans), strict=True)
-        rooms = [half + 4 * rounding for half, rounding in zip(halves, problem.rounding, strict=True)]
-        # The test that a centre is within its room rounds, on the device.
-        reaches = [padded(room + own + error) for room, own, error in zip(rooms, radii, problem.rounding, strict=True)]
+        tolerances = [half + 4 * rounding for half, rounding in zip(halves, problem.rounding, strict=True)]
+        # The test that a centre is within its tolerance rounds, on the device.
+        reaches = [
+            padded(tolerance + own + error)
+            for tolerance, own, error in zip(tolerances, radii, problem.rounding, strict=True)
+        ]
         middle, reach = (np.reshape(np.meshgrid(*part, indexing="ij"), (-1, count)) for part in (middles, reaches))
-        shared = _Shared(shapes.arena_of(plant), problem.confinement, radii, self.lattice, list(middles), rooms)
+        shared = _Shared(shapes.arena_of(plant), problem.confinement, radii, self.lattice, list(middles), tolerances)
 
         def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
             modes = part.dynamics.modes
-            frames = _frames(part, self.linearisation, np.tile(middle, modes), np.tile(reach, modes), radii)
-            per_mode = (_Frame(*(table[..., a * count : (a + 1) * count] for table in frames)) for a in range(modes))
-            share = float(np.isfinite(frames.radii[-1]).all(0).mean())
+            segments = _segments(part, self.linearisation, np.tile(middle, modes), np.tile(reach, modes), radii)
+            per_mode = (
+                _Segment(*(table[..., a * count : (a + 1) * count] for table in segments)) for a in range(modes)
+            )
+            share = float(np.isfinite(segments.radii[-1]).all(0).mean())
             return [Move(_image, problem.continuous, (own, shared)) for own in per_mode], Coverage(share)
 
         return Flow(problem, make, count * self.linearisation.sub_intervals * plant.dimension**2 / 4)
 
 
-class _Frame(NamedTuple):
-    """The cells of a patch at the end of a frame. The last axis counts the patches."""
+class _Segment(NamedTuple):
+    """The cells of a patch at the end of a sub-interval. The last axis counts the patches."""
 
     center: Array
     slope: Array
     """G."""
     radii: Array
-    sag: Array
-    """How far a path strays from its chord within the frame."""
+    chord_error: Array
+    """How far a path strays from its chord within the sub-interval."""
     trend: Array
 
 
@@ -86,59 +91,59 @@ class _Shared(NamedTuple):
     lattice: Lattice
     middles: list[Array]
     """Per axis, m of each block along it."""
-    rooms: list[Array]
+    tolerances: list[Array]
     """A cell's centre may be this far from m."""
 
 
-def _frames(
+def _segments(
     problem: FlowProblem, linearisation: Linearisation, middle: np.ndarray, reach: np.ndarray, radii: np.ndarray
-) -> _Frame:
-    """All frames, stacked, for the patches of one mode after another."""
+) -> _Segment:
+    """All sub-intervals, stacked, for the patches of one mode after another."""
     plant, families, count = problem.plant, Families.of(problem.dynamics), problem.dynamics.modes
     flow = linearisation.zonotopes(plant, problem.dynamics, problem.devices)
     modes, length = np.arange(count).repeat(middle.shape[1] // count), plant.period / flow.sub_intervals
-    patches = Zonotope(middle, np.eye(len(middle))[:, :, None] * reach, np.zeros_like(middle), np.zeros(len(modes)))
-    frames = []
+    patches = of_generators(middle, np.eye(len(middle))[:, :, None] * reach)
+    segments = []
     for _ in range(flow.sub_intervals):
         problem.check()
         patches, (_, swept) = flow.advance(patches, modes, 1)
-        rates, slope = families.enclose("value", Interval(swept.lo[0], swept.hi[0]), modes), patches.matrix / reach
+        rates, slope = families.enclose("value", Interval(swept.lo[0], swept.hi[0]), modes), patches.generators / reach
         # A rate that keeps to an interval of width w leaves the chord by at most w·length/4.
-        sag = up((rates.hi - rates.lo + 2 * plant.disturbance[:, None]) * length / 4, pads.SUM)
+        chord_error = up((rates.hi - rates.lo + 2 * plant.disturbance[:, None]) * length / 4, pads.SUM)
         rounding = pads.affine_map(len(middle)) * (abs(patches.center) + times(abs(slope), 2 * (abs(middle) + reach)))
         own = padded(times(abs(slope), radii[:, None]) + patches.error + rounding + problem.rounding[:, None])
         trends = nagumo.trend_of(Interval(rates.lo.T, rates.hi.T), plant.disturbance)
-        frames.append(_Frame(patches.center, slope, own, sag, trends))
-    return _Frame(*map(np.stack, zip(*frames, strict=True)))
+        segments.append(_Segment(patches.center, slope, own, chord_error, trends))
+    return _Segment(*map(np.stack, zip(*segments, strict=True)))
 
 
-def _image(continuous: bool, numbers: tuple[_Frame, _Shared], start: Axes) -> BoxImage:
-    frames, (arena, confinement, radii, lattice, middles, rooms) = numbers
+def _image(continuous: bool, numbers: tuple[_Segment, _Shared], start: Axes) -> BoxImage:
+    segments, (arena, confinement, radii, lattice, middles, tolerances) = numbers
     patch, offsets, held = jnp.int32(0), [], []
     for axis, x in enumerate(start):
         block = lattice.block(list(start), (axis,)) if len(middles[axis]) > 1 else jnp.int32(0)
         patch = patch * len(middles[axis]) + block
         offsets.append(x - gather(middles[axis], block))
-        held.append(jnp.abs(offsets[-1]) <= gather(rooms[axis], block))
+        held.append(jnp.abs(offsets[-1]) <= gather(tolerances[axis], block))
 
     def advance(index: Array, old: BoxImage) -> BoxImage:
-        frame = _Frame(*(table[index] for table in frames))
+        segment = _Segment(*(table[index] for table in segments))
 
         def own(rows: Array) -> list[Array]:
             return [gather(row, patch) for row in rows]
 
-        rows = zip(own(frame.center), map(own, frame.slope), strict=True)
+        rows = zip(own(segment.center), map(own, segment.slope), strict=True)
         center = [y + sum(g * offset for g, offset in zip(row, offsets, strict=True)) for y, row in rows]
-        ends, trends = own(frame.radii), gather(frame.trend, patch)
+        ends, trends = own(segment.radii), gather(segment.trend, patch)
         bounded = old.bounded & jnp.isfinite(sum(center) + sum(ends))
         new = old._replace(center=center, radii=ends, bounded=bounded, trend=old.trend & trends)
         if continuous:
             both = (old.center, old.radii), (center, ends)
-            new = new._replace(safe=old.safe & safe_between(arena, confinement, both, own(frame.sag), trends))
-        if continuous or len(frames.center) == 1:
+            new = new._replace(safe=old.safe & safe_between(arena, confinement, both, own(segment.chord_error), trends))
+        if continuous or len(segments.center) == 1:
             new = new._replace(doomed=doomed(arena, confinement, new, center))
         return new
 
     bounded = functools.reduce(jnp.logical_and, held)
     first = BoxImage(list(start), list(radii), bounded, continuous or None, doomed=False, trend=nagumo.ALL)
-    return repeated(advance, len(frames.center), first)
+    return repeated(advance, len(segments.center), first)

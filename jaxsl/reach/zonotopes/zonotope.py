@@ -1,8 +1,8 @@
-"""A whole box of states carried along a flow, as y + A·ξ + e.
+"""Zonotopes y + G·ξ + e, over all ξ with |ξ| ≤ 1, in batches.
 
-y is a path from the box's centre. A maps the box, written as the ξ with |ξ| ≤ 1, and so follows its rotation and shear
-at no loss. The small error e takes everything else. It is bounded both per state and as a ball, and each bound narrows
-the other: the first is tight under damping, and the second under rotation.
+G may have any number of generators. A linear map moves them at no loss, so they follow rotation and shear. The small
+remainder e takes everything else. It is bounded both per state and as a ball, and each bound narrows the other: the
+first is tight under damping, and the second under rotation.
 
 The last axis of every array counts the sets. Everything here runs on NumPy and inside kernels.
 """
@@ -26,8 +26,8 @@ ANY_MODE = -1
 class Zonotope(NamedTuple):
     center: Array
     """y, of shape (n, sets). NaN anywhere in a set's entries means that nothing is known of it."""
-    matrix: Array
-    """A, of shape (n, n, sets)."""
+    generators: Array
+    """G, of shape (n, generators, sets)."""
     error: Array
     """|e| ≤ error."""
     ball: Array
@@ -35,8 +35,10 @@ class Zonotope(NamedTuple):
 
     @property
     def radii(self) -> Array:
-        """|x − y| ≤ radii."""
-        return padded(abs(self.matrix).sum(1) + self.error)
+        """|x − y| ≤ radii. `padded` covers a sum of n terms, and each further generator adds one rounding."""
+        size, count = self.generators.shape[:2]
+        total = abs(self.generators).sum(1) + self.error
+        return padded(total if count <= size else total * (1 + (count - size + 1) * ARITHMETIC_PAD))
 
     @property
     def box(self) -> Interval:
@@ -47,10 +49,10 @@ class Zonotope(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """Boxes of shape (frames, n, sets). A frame is a fixed part of a period."""
+    """A flowpipe, as boxes of shape (sub-intervals, n, sets)."""
 
     end: Interval
-    """Holds the states at the end of each frame."""
+    """Holds the states at the end of each sub-interval."""
     swept: Interval
     """Holds them throughout it."""
 
@@ -72,10 +74,13 @@ def center_and_radii(box: Interval) -> tuple[Array, Array]:
     return center, padded(box.hi / 2 - box.lo / 2 + 2 * ARITHMETIC_PAD * abs(center))
 
 
+def of_generators(center: np.ndarray, generators: np.ndarray) -> Zonotope:
+    return Zonotope(center, generators, np.zeros_like(center), np.zeros(center.shape[1:]))
+
+
 def of_boxes(box: Interval) -> Zonotope:
     center, radii = center_and_radii(box)
-    matrix = np.eye(len(center))[:, :, None] * radii
-    return Zonotope(center, matrix, np.zeros_like(center), np.zeros(center.shape[1:]))
+    return of_generators(center, np.eye(len(center))[:, :, None] * radii)
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -88,14 +93,14 @@ def times(matrix: Array, vector: Array) -> Array:
 
 
 def mapped(sets: Zonotope, center: Array, transition: Array, forcing: Array, units: Array) -> Zonotope:
-    """The enclosure of all center + transition·(x − y) + d, for x in the set and |d| ≤ forcing."""
+    """A zonotope that holds center + transition·(x − y) + d, for x in the set and |d| ≤ forcing."""
     xp, size, units = namespace(center, transition), abs(transition), units[:, None]
-    forcing = forcing + SUM_PAD * times(size, sets.radii)  # The rounding of transition·A.
+    forcing = forcing + SUM_PAD * times(size, sets.radii)  # The rounding of transition·G.
     error = padded(times(size, sets.error) + forcing)
     ball = padded(_gain(transition * units[None] / units[:, None]) * sets.ball + _length(forcing / units))
     return Zonotope(
         center,
-        times(transition, sets.matrix),
+        times(transition, sets.generators),
         xp.minimum(error, padded(ball[None] * units)),
         xp.minimum(ball, padded(_length(error / units))),
     )
