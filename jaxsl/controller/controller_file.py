@@ -1,12 +1,13 @@
-"""Reads and writes a controller's file, whose entries the parts name. docs/controller-file.md describes the format."""
+"""Reads and writes a controller's file. docs/reference/controller-file.md has the format."""
 
 import dataclasses
+import operator
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.controller import archive, partition_file
+from jaxsl.controller import archive
 from jaxsl.controller.certificates import BuchiRanks, Certificate, GameRanks, GridTubes, Risks, TileTubes, TimedCosts
 from jaxsl.controller.description import Description
 from jaxsl.controller.memory import Automaton, Counter
@@ -15,8 +16,10 @@ from jaxsl.controller.tables import PaperPatterns, Replies, SafeModes, Table, ro
 from jaxsl.errors import InputError
 from jaxsl.model import checks
 from jaxsl.model.goal import KINDS
+from jaxsl.model.grid import Grid, cell_counts
+from jaxsl.model.sets import Box
 from jaxsl.model.source import Source
-from jaxsl.model.tiling import Tiling
+from jaxsl.model.tiling import LEAF, Tiling
 from jaxsl.runtime.atomic import PathLike
 
 FORMAT, VERSION = "jaxsl-controller", 3
@@ -33,6 +36,7 @@ _ORDER = """name kind period states mode_names evader_mode_names input_names ver
 risk steps formula duties inputs patterns values risks holds next_memory periods paper_patterns evader_patterns replies
 blind_values automaton automaton_states statement allowed successors gain slack tube_centers tube_radii""".split()  # noqa: SIM905
 """So that the same controller always gives the same bytes. Other entries follow these."""
+_TREE: dict[str, Any] = {"axis": np.int8, "cut": np.float64, "ties_down": np.bool_, "child": np.int32}
 
 
 def assembled(entries: dict[str, Any], *, has_cost: bool | None = None) -> dict[str, Any]:
@@ -54,7 +58,7 @@ def assembled(entries: dict[str, Any], *, has_cost: bool | None = None) -> dict[
 def write(file: BinaryIO, entries: dict[str, Any]) -> None:
     entries = dict.fromkeys(_ORDER) | entries
     partition, source = entries.pop("partition"), entries.pop("source")
-    layout, tree = partition_file.packed(partition)
+    layout, tree = _packed(partition)
     arrays = {name: value for name, value in entries.items() if isinstance(value, np.ndarray)}
     version = 3 if "periods" in arrays or "edges" in tree else 2  # The oldest that holds it.
     header = {name: value for name, value in entries.items() if not _ARRAYS.get(name, ("", ""))[0]} | layout
@@ -70,7 +74,7 @@ def read(path: PathLike) -> dict[str, Any]:
     if (version := header.get("version")) not in range(1, VERSION + 1):
         raise InputError(f"{path} has format version {version!r}, and this jaxsl reads 1 to {VERSION}. Upgrade jaxsl.")
     try:
-        partition = partition_file.unpacked(header | {"partition": "grid"} if version == 1 else header, arrays)
+        partition = _unpacked(header | {"partition": "grid"} if version == 1 else header, arrays)
         fields = _fields(header, partition.dimension)
         copies = 1 if isinstance(partition, Tiling) else header.get("roots", 1)
         parts = partition.size * checks.count(copies, "roots", limits.CELLS // partition.size)
@@ -130,3 +134,57 @@ def _check_shapes(arrays: dict[str, np.ndarray], fields: dict[str, Any], parts: 
             or shape != tuple(map(sizes.setdefault, axes, shape))
         ):
             raise ValueError(f"{key} has the wrong shape or type")
+
+
+def _packed(partition: Grid | Tiling) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """A grid or a tiling as header entries and arrays."""
+    box = partition.box
+    header = {"low": box.low.tolist(), "high": box.high.tolist(), "periodic": list(map(bool, partition.periodic))}
+    if isinstance(partition, Grid):
+        edges = {} if partition.uneven is None else {"edges": partition.uneven}
+        return header | {"partition": "grid", "cells": partition.cells, "snapped": partition.snapped}, edges
+    tree = {f"tree_{name}": np.asarray(getattr(partition, name), dtype) for name, dtype in _TREE.items()}
+    return header | {"partition": "tiles"}, tree
+
+
+def _unpacked(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Grid | Tiling:
+    """The grid or the tiling, checked. Its arrays are taken out of `arrays`."""
+    box = Box(checks.vector(header["low"], "low"), checks.vector(header["high"], "high"))
+    periodic = tuple(header["periodic"])
+    if [type(flag) for flag in periodic] != [bool] * checks.count(box.dimension, "States", 2 * limits.STATES):
+        raise ValueError("periodic must say true or false for each state")
+    for width in box.widths:
+        checks.positive(width, "A state's range")
+    if checks.choice(header["partition"], "partition", ("grid", "tiles")) == "grid":
+        snapped = tuple((operator.index(axis), operator.index(i), float(x)) for axis, i, x in header.get("snapped", ()))
+        return Grid(box, cell_counts(header["cells"], box.dimension), periodic, snapped, arrays.pop("edges", None))
+    tree = {name: arrays.pop(f"tree_{name}") for name in _TREE}
+    nodes = tree["axis"].size
+    if any(tree[name].dtype != dtype or tree[name].shape != (nodes,) for name, dtype in _TREE.items()):
+        raise ValueError("an array of the tree has the wrong shape or type")
+    tiling = Tiling(box, periodic, checks.count(header["roots"], "roots", min(nodes, limits.CELLS)), **tree)
+    _check_links(tiling)
+    # A cut outside its node's box leaves one side with low > high, and so some tile below it.
+    low, high, _ = tiling.tiles
+    if not np.all(low <= high):
+        raise ValueError("a cut of the tree lies outside its box")
+    return tiling
+
+
+def _check_links(tiling: Tiling) -> None:
+    """Each node but the roots has one parent, which comes before it. So there is no cycle, and no node is cut off."""
+    axis, child, count = tiling.axis, tiling.child.astype(np.int64), len(tiling.axis)
+    if axis.min() < LEAF or axis.max() >= tiling.dimension:
+        raise ValueError("the tree cuts an axis that does not exist")
+    inner = np.flatnonzero(axis != LEAF)
+    children = np.concatenate([child[inner], child[inner] + 1])
+    if np.any(child[inner] <= inner) or not np.array_equal(np.sort(children), np.arange(tiling.roots, count)):
+        raise ValueError("its nodes do not form a tree")
+    if not np.array_equal(np.sort(child[axis == LEAF]), np.arange(tiling.size)):
+        raise ValueError("the tree does not number its tiles from 0, each once")
+    ancestor = np.arange(count)
+    ancestor[children] = np.tile(inner, 2)
+    for _ in range(limits.TREE_DEPTH.bit_length() - 1):  # Each round looks twice as far up.
+        ancestor = ancestor[ancestor]
+    if ancestor.max() >= tiling.roots:
+        raise ValueError(f"the tree is more than {limits.TREE_DEPTH:,} cuts deep")

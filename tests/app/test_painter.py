@@ -9,8 +9,8 @@ from PIL import Image
 
 from jaxsl.app.cli.painter import Painter
 from jaxsl.app.plots import figures, painting
-from jaxsl.app.plots.easel import Easel
 from jaxsl.app.plots.entry import scene_of
+from jaxsl.app.plots.painting import Easel
 
 
 def pixels(png):

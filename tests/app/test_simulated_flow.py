@@ -7,8 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 from jaxsl import Box, System
-from jaxsl.app.simulation.flow import Flow
-from jaxsl.app.simulation.noisy_flow import NoisyFlow
+from jaxsl.app.simulation.flow import Flow, NoisyFlow
 from jaxsl.model.plant import Plant
 from jaxsl.numerics.precision import float64
 

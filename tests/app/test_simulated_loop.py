@@ -9,7 +9,7 @@ from handmade import controller_on, edited, tiling_of
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, Switching, System
-from jaxsl.app.simulation.states import Safety
+from jaxsl.app.simulation.monitors import Safety
 from jaxsl.model.domain import Domain
 from jaxsl.model.grid import Grid
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, InputError, Problem, System
-from jaxsl.app.simulation.parameters import Parameters
+from jaxsl.app.simulation.flow import Parameters
 from jaxsl.numerics.arithmetic import point
 from jaxsl.numerics.precision import float64
 from jaxsl.reach.dynamics import dynamics_of

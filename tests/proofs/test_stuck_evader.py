@@ -14,7 +14,7 @@ import jaxsl
 from jaxsl import Box, Game, Goal, Player, System
 from jaxsl.abstraction.grid import cells, tables, windows
 from jaxsl.abstraction.grid.boxes import DOOMED, UNBOUNDED
-from jaxsl.app.simulation.referee import Referee
+from jaxsl.app.simulation.monitors import EvaderMonitor
 from jaxsl.model.grid import Grid
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
@@ -229,7 +229,10 @@ def test_a_condition_that_a_coarse_cell_cannot_settle_is_no_trap():
 @pytest.mark.parametrize("wall", [Box([2], [2.01]), Box([0], [4], where=[lambda x: 0.005 - abs(x[0] - 2.005)])])
 def test_a_simulated_evader_hops_no_thin_wall(wall):
     game = line_game(walker([0.0]), walker([2.0], avoid=[wall]))
-    referee, starts = Referee(game.plants[1], game.goal, game.plants[1].grid([800])), np.linspace(1, 3, 301)[:, None]
+    referee, starts = (
+        EvaderMonitor(game.plants[1], game.goal, game.plants[1].grid([800])),
+        np.linspace(1, 3, 301)[:, None],
+    )
     legal = referee.allows(starts, starts[:, None] + np.linspace(0, 0.5, 17)[1:, None])
     crossing, clear = (starts[:, 0] > 1.501) & (starts[:, 0] < 2), (starts[:, 0] < 1.499) | (starts[:, 0] > 2.011)
     assert not legal[crossing].any() and legal[clear].all()

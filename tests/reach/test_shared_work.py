@@ -14,7 +14,7 @@ from scipy.integrate import solve_ivp
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.abstraction.grid import boxes
-from jaxsl.app.simulation.maps import mover
+from jaxsl.app.simulation.flow import mover
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import dynamics

@@ -7,14 +7,14 @@ import subprocess
 import sys
 from typing import TYPE_CHECKING
 
-from jaxsl.app.plots import fonts
+from jaxsl.app.plots import figures
 from jaxsl.checker.pool import ONE_THREAD
 from jaxsl.runtime.memory import usable_cores
 
 if TYPE_CHECKING:
     from jaxsl.app.plots.scene import Scene
 
-_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from jaxsl.app.plots.easel import serve; serve()"
+_PROGRAM = "import sys; sys.path[:] = sys.argv[1:]; from jaxsl.app.plots.painting import serve; serve()"
 
 
 class Painter:
@@ -41,7 +41,7 @@ class Painter:
 
     def png(self, scene: "Scene") -> bytes:
         png, missing = self._painted(scene)
-        fonts.warn_of_missing(missing)
+        figures.warn_of_missing_glyphs(missing)
         return png
 
     def _painted(self, scene: "Scene") -> tuple[bytes, str]:
@@ -49,7 +49,7 @@ class Painter:
         if self.process and self.process.stdout:
             with contextlib.suppress(EOFError, pickle.UnpicklingError):
                 return pickle.load(self.process.stdout)
-        from jaxsl.app.plots.easel import Easel
+        from jaxsl.app.plots.painting import Easel
 
         easel = Easel()
         return easel.png(scene), easel.missing

@@ -37,7 +37,7 @@ _SEAM_NAME = "seam: wraps round"
 
 
 def draw(axes: Any, panel: Panel) -> Any:
-    """Gives the image, if there is one."""
+    """Draw the panel, and return its image if it has one."""
     image = _draw_layer(axes, panel)
     for shape in panel.shapes:
         _draw_shape(axes, panel, shape)
@@ -114,24 +114,20 @@ def _draw_shape(axes: Any, panel: Panel, shape: Shape) -> None:
     from matplotlib.patheffects import withStroke
 
     style = _SHAPES[shape.role]
-    if has_bar(panel) and shape.role in (
-        "target",
-        "regions",
-        "start set",
-        "edge of the proved",
-    ):  # Or the colours would hide it.
+    if has_bar(panel) and shape.role in ("target", "regions", "start set", "edge of the proved"):
+        # A white border, or the colour map would hide the line.
         style = style | {"path_effects": [withStroke(linewidth=style["linewidth"] + 1.4, foreground="white")]}
     if shape.polygons:
         low, high = np.where(panel.seams, [[-np.inf], [np.inf]], np.reshape(panel.extent, (2, 2)).T)
         polygons = [np.clip(one, low, high) for one in shape.polygons] if shape.role == "obstacles" else shape.polygons
         axes.add_collection(PolyCollection(polygons, gid=shape.role, **style), autolim=False)
     for mask in shape.masks:
-        # A rim of outside pixels closes the outline at the edge of the safe set, but not at a seam.
+        # A border of outside pixels closes the outline at the edge of the safe set, but not at a seam.
         field, places = mask.repeat(max(400 // len(mask), 1), 0).repeat(max(400 // mask.shape[1], 1), 1), []
         for axis, wraps, ends in zip((1, 0), panel.seams, (panel.extent[:2], panel.extent[2:]), strict=True):
-            rim, count = [(0, 0), (0, 0)], field.shape[axis]
-            rim[axis] = (4, 4)
-            field = np.pad(field, rim, "wrap" if wraps else "constant")
+            border, count = [(0, 0), (0, 0)], field.shape[axis]
+            border[axis] = (4, 4)
+            field = np.pad(field, border, "wrap" if wraps else "constant")
             places.append(ends[0] + (np.arange(-4, count + 4) + 0.5) / count * (ends[1] - ends[0]))
         axes.contourf(*places, field, [0.5, 2], colors=style["facecolor"]).set(**style)
 

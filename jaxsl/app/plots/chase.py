@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.app.plots import figures, fonts, layers, painting, regions, shapes, slices, tracks
+from jaxsl.app.plots import figures, layers, painting, regions, shapes, slices, tracks
 from jaxsl.app.plots.figures import label
 from jaxsl.app.plots.regions import Subject
 from jaxsl.app.plots.scene import Numbers, Panel, Scene, Shape, Track
@@ -27,10 +27,10 @@ def scene(subject: Subject, wish: Wish, show: Any = None) -> Scene:
     game, controller, impossible, witness, runs, simulates = subject
     assert isinstance(game, Game)
     makers, start = layers.makers(game, controller, impossible), witness if runs is None else runs.states[0, 0]
-    (view,) = slices.chosen(game, controller, wish, _telling_start(subject) if start is None else start)
+    (view,) = slices.chosen(game, controller, wish, _slowest_start(subject) if start is None else start)
     usual = layers.usual(view)
     usual = usual[1:] if len(usual) > 1 and (view.served.all() or controller.evader_patterns is not None) else usual
-    names = ["play", *usual] if show is None else layers.wished(show, ["play", *makers])
+    names = ["play", *usual] if show is None else layers.requested(show, ["play", *makers])
     if "play" in names and simulates:
         runs = runs or one_play(subject, view.through)
     sets, panels = shapes.of_game(game, view), []
@@ -46,8 +46,8 @@ def scene(subject: Subject, wish: Wish, show: Any = None) -> Scene:
     return Scene(regions.title(subject), f"the maps are {view.place}" * bool(view.place and names != ["play"]), panels)
 
 
-def _telling_start(subject: Subject) -> np.ndarray:
-    """Of the won states, those of the start set if there is one, one with the longest play."""
+def _slowest_start(subject: Subject) -> np.ndarray:
+    """A won state with the longest play, in the start set if there is one."""
     game, controller = subject.claim, subject.controller
     assert isinstance(game, Game)
     if game.start is not None:
@@ -64,7 +64,7 @@ def _telling_start(subject: Subject) -> np.ndarray:
 
 
 def one_play(subject: Subject, start: np.ndarray | None = None) -> Simulation | None:
-    start, controller = _telling_start(subject) if start is None else start, subject.controller
+    start, controller = _slowest_start(subject) if start is None else start, subject.controller
     with contextlib.suppress(InputError):
         if np.isfinite(controller.value(start)):
             periods = tracks.MOST_PERIODS if controller.evader_patterns is None else 40
@@ -74,33 +74,33 @@ def one_play(subject: Subject, start: np.ndarray | None = None) -> Simulation | 
 
 def _starts(game: Game, view: Slice, runs: Simulation | None) -> list[Track]:
     """On a map over one player's position, where both start. A player is left out if the play is in another slice."""
-    own = [tuple(axes) for axes in zip(*game.positions[:2], strict=True)]
-    if view.plane not in own:
+    planes = [tuple(axes) for axes in zip(*game.positions[:2], strict=True)]
+    if view.plane not in planes:
         return []
     played = runs is not None and np.allclose(runs.states[0, 0][view.hidden], view.through[view.hidden])
     state = runs.states[0, 0] if runs is not None and played else view.through
     return [
         Track(f"{role}'s start", np.array([[*state[list(axes)], 0.5][:2]]))
-        for role, axes in zip(ROLES, own, strict=True)
+        for role, axes in zip(ROLES, planes, strict=True)
         if played or axes != view.plane
     ]
 
 
 def _paths(game: Game, runs: Simulation) -> list[np.ndarray]:
-    """Each player's, in its first two positions. With one position, time runs upwards."""
+    """Each player's path, in its first two positions. With one position, time runs upwards."""
     path = tracks.some_paths(runs)[0][0]
     times = np.arange(len(path)) * game.period / SAMPLES
     return [np.column_stack([path[:, axes], times])[:, :2] for axes in zip(*game.positions[:2], strict=True)]
 
 
 def _play(game: Game, runs: Simulation | None) -> Panel:
-    own, box = np.array(game.positions[:2]).T, game.domain.safe.bounds
+    planes, box = np.array(game.positions[:2]).T, game.domain.safe.bounds
     paths = [] if runs is None else _paths(game, runs)
     periods = (len(paths[0]) - 1) // SAMPLES if paths else 0
     height, start = game.period * max(periods, 1), box.center if runs is None else runs.states[0, 0]
     sets = []
     offsets = (0, game.plants[0].dimension)
-    for role, plant, axes, offset, state in zip(ROLES, game.plants, own, offsets, game.split(start), strict=True):
+    for role, plant, axes, offset, state in zip(ROLES, game.plants, planes, offsets, game.split(start), strict=True):
         plane = tuple((axes - offset).tolist())
         sets.append(shapes.section(f"{role}'s set", plant, [plant.safe], plane, state, height))
         # An obstacle that bounds other states too is one that a player may pass by, so it is no wall of this view.
@@ -112,8 +112,8 @@ def _play(game: Game, runs: Simulation | None) -> Panel:
         lines += [Track(role, path), Track(f"{role}'s start", path[:1]), Track("end", path[-1:])]
     if paths and len(game.positions) > 1:
         sets.append(Shape("capture radius", [paths[0][-1] + _ring(game)], []))
-    left, right, bottom, top, *_ = *np.column_stack([box.low[own].min(0), box.high[own].max(0)]).flat, 0, height
-    across, up, *_ = *(label(game.plants[0].states[axis]) for axis in own[0]), "time"
+    left, right, bottom, top, *_ = *np.column_stack([box.low[planes].min(0), box.high[planes].max(0)]).flat, 0, height
+    across, up, *_ = *(label(game.plants[0].states[axis]) for axis in planes[0]), "time"
     heading = f"a play of {words.counted(periods, 'step')}" if paths else "no play is promised from here"
     drawn = tuple(shape for shape in sets if shape.polygons or shape.masks)
     return Panel(heading, (across, up), (left, right, bottom, top), (False, False), None, drawn, tuple(lines))
@@ -131,13 +131,13 @@ def animate(game: Game, runs: Simulation, path: PathLike) -> None:
 
     paths, frames = _paths(game, runs), []
     figure = painting.paint(Scene(label(runs.controller.name), "", [_play(game, runs)]), size=(3.6, 3.6))
-    fonts.supply(figure)
+    figures.supply_fonts(figure)
     canvas, axes = FigureCanvasAgg(figure), figure.axes[0]
     moving: dict[Any, Any] = {artist.get_gid(): artist for artist in axes.get_children()}
     for count in np.unique(np.linspace(1, len(paths[0]), min(len(paths[0]) // 8 + 2, _FRAMES)).astype(int)):
-        for role, own in zip(ROLES, paths, strict=True):
-            moving[role].set_data(*own[:count].T)
-        moving["end"].set_data(*np.array([own[count - 1] for own in paths]).T)
+        for role, points in zip(ROLES, paths, strict=True):
+            moving[role].set_data(*points[:count].T)
+        moving["end"].set_data(*np.array([points[count - 1] for points in paths]).T)
         if "capture radius" in moving:
             moving["capture radius"].set_verts([paths[0][count - 1] + _ring(game)])
         axes.title.set_text(f"step {(count - 1) // SAMPLES}")

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxsl.app.plots import chase, figures, fonts, histories, painting, regions, slices
+from jaxsl.app.plots import chase, figures, histories, painting, regions, slices
 from jaxsl.app.plots.regions import Preview, Subject
 from jaxsl.app.plots.scene import Scene
 from jaxsl.app.result import Result
-from jaxsl.app.simulation import report
 from jaxsl.app.simulation.entry import problem_of
-from jaxsl.app.simulation.record import Simulation
+from jaxsl.app.simulation.record import Simulation, outcome
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model.game import Game
@@ -60,7 +59,7 @@ def plot(
         figure = histories.draw(known.claim, known.runs, scene)
     else:
         figure = painting.paint(scene)
-    fonts.warn_of_missing(fonts.supply(*(targets or [figure])))
+    figures.warn_of_missing_glyphs(figures.supply_fonts(*(targets or [figure])))
     if animated:
         assert path is not None and isinstance(known.claim, Game)
         if (play := known.runs or chase.one_play(known)) is None:
@@ -86,8 +85,8 @@ def _scene(known: Subject, plane: Any, at: Any, show: Any, preview: Preview | No
     )
     if known.runs is None:
         return scene
-    outcome = report.outcome(known.runs.summary(), kept=known.runs.promises_kept)
-    return scene._replace(title=f"{figures.label(known.controller.name)}: {outcome}")
+    words = outcome(known.runs.summary(), kept=known.runs.promises_kept)
+    return scene._replace(title=f"{figures.label(known.controller.name)}: {words}")
 
 
 def _subject_of(subject: Any) -> Subject:

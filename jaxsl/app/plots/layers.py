@@ -15,7 +15,7 @@ from jaxsl.model.claim import Claim
 from jaxsl.model.listing import input_values
 
 Layer: TypeAlias = tuple[str, Classes | Numbers]
-"""With its title."""
+"""A panel's title and its image."""
 
 # Paul Tol's light scheme, which colour-blind readers can tell apart, and on which dark lines show.
 _MODES = ["#77aadd", "#eedd88", "#ee8866", "#44bb99", "#ffaabb", "#99ddff", "#bbcc33", "#aa88cc"]
@@ -32,7 +32,7 @@ _PROMISES = {
 
 
 def verdict(view: Slice, impossible: np.ndarray | None) -> Layer:
-    """`impossible` is known for the first memory, and not from a controller alone."""
+    """`impossible` is about the first memory, and is None if there is a controller but no result."""
     controller = view.controller
     lost = None if impossible is None or view.memory else impossible[view.parts]
     names = ["not proved" if lost is None else "undecided", "proved" if controller.rigorous else "estimated"]
@@ -75,7 +75,7 @@ def probability(view: Slice) -> Layer:
 
 
 def mode(view: Slice) -> Layer:
-    """By name. If there are many, only those that fill most of the slice."""
+    """The chosen modes, by name. If there are many, only those that fill most of the slice are told apart."""
     controller, (modes, arrived) = view.controller, _modes(view)
     shown = np.arange(len(controller.mode_names))
     if len(shown) > len(_MODES):
@@ -141,7 +141,7 @@ def _chosen(controller: Controller, what: str) -> str:
 
 
 def makers(claim: Claim, controller: Controller, impossible: np.ndarray | None) -> dict[str, Callable[[Slice], Layer]]:
-    """By the names that `show` takes."""
+    """The function that makes each layer, by the names that `show` takes."""
     named: dict[str, Callable[[Slice], Layer]] = {
         "verdict": lambda view: verdict(view, impossible),
         "value": lambda view: value(view, claim),
@@ -158,7 +158,7 @@ def _key(name: str) -> str:
     return f"inputs.{name}" if name in ("verdict", "value", "mode", "probability", "play") else name
 
 
-def wished(show: Any, known: Sequence[str]) -> list[str]:
+def requested(show: Any, known: Sequence[str]) -> list[str]:
     names = list(show) if isinstance(show, (list, tuple)) and show else [show]
     for name in (name for name in names if not isinstance(name, str) or name not in known):
         raise InputError(f"The plot cannot show {name!r}. {suggestion(name, known)}")
@@ -166,14 +166,14 @@ def wished(show: Any, known: Sequence[str]) -> list[str]:
 
 
 def usual(view: Slice) -> list[str]:
-    """The verdict, the promise if it varies, and the modes: whole if they are few, else input by input."""
+    """The default layers: the verdict, the value if it varies, and the modes, or each input if the modes are many."""
     controller, (modes, arrived) = view.controller, _modes(view)
     names, used, several = ["verdict"], np.flatnonzero(np.bincount(modes[modes >= 0])), len(controller.mode_names) > 1
     if not used.size and not arrived.any():
         return names
     if controller.risks is not None:
         names += ["probability"] * (not view.memory)
-    elif controller.kind == "formula":  # One about safety alone goes round in every period.
+    elif controller.formula:  # For a formula about safety alone every value is 1, which is not worth a panel.
         names += ["value"] * bool(np.any(controller.values[view.parts][view.served] > 1))
     else:
         names += ["value"] * (controller.kind != "stay" or controller.allowed is not None and several)

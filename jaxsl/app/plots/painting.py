@@ -1,5 +1,11 @@
-"""Lays out a scene's panels, with their titles and keys. Nothing is measured, so a figure is drawn only once."""
+"""Lays out and paints a scene, also for another process. Nothing is measured, so a figure is drawn only once."""
 
+import gc
+import io
+import os
+import pickle
+import signal
+import sys
 import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsl.app.plots import artists, figures
-from jaxsl.app.plots.scene import Panel, Scene
+from jaxsl.app.plots.scene import Numbers, Panel, Scene, Shape, Track
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,6 +23,8 @@ _LEFT, _RIGHT, _BELOW, _LINE, _BAR = 0.72, 0.16, 0.5, 0.175, 0.42
 _LETTER = 0.072
 """About the width of one in a key. Those of a panel's title are a tenth wider, and those of the figure's a third."""
 _KEY = {"frameon": False, "fontsize": 8.5, "handlelength": 1.4, "columnspacing": 1.1, "handletextpad": 0.5}
+_STOCK = 8
+"""Axes enough for six panels and two colour bars."""
 
 
 def blank(count: int) -> "Figure":
@@ -115,3 +123,68 @@ def _key_shape(panel: Panel, width: float) -> tuple[int, int]:
         if sum(map(max, columns)) <= width + 0.55:
             return len(columns[0]), len(columns)
     return len(lengths), 1
+
+
+class Easel:
+    """Paints a scene in two passes, first all but its runs, so that those can be simulated meanwhile."""
+
+    def __init__(self, stock: int = 0) -> None:
+        self.blank: Any = blank(stock)
+        self.draft: Scene | None = None
+        self.canvas: Any = None
+        self.missing = ""
+        """The characters that no font could draw."""
+
+    def prepare(self, draft: Scene) -> None:
+        """Paint all but the tracks of the first panel, of which only the roles need be known."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+        self.draft, self.canvas = draft, FigureCanvasAgg(paint(draft, figure=self.blank))
+        self.blank, self.missing = None, figures.supply_fonts(self.canvas.figure)
+        for line in self.canvas.figure.axes[0].lines:
+            line.set_visible(not line.get_gid())
+        figures.quietly(self.canvas.draw)
+
+    def png(self, scene: Scene) -> bytes:
+        """`scene` is the draft with its runs. If those change anything else, it is painted anew."""
+        from PIL import Image
+
+        if self.draft is None or _background(self.draft) != _background(scene):
+            self.prepare(scene)
+        axes = self.canvas.figure.axes[0]
+        for line in sorted(artists.draw_tracks(axes, scene.panels[0]), key=lambda line: line.get_zorder()):
+            axes.draw_artist(line)
+        image = Image.fromarray(np.asarray(self.canvas.buffer_rgba())).convert("RGB")
+        image.save(file := io.BytesIO(), "PNG", compress_level=2)
+        return file.getvalue()
+
+
+def _background(scene: Scene) -> tuple[Any, ...]:
+    """What the runs can change in a scene besides their lines. If it is the same, the draft can be reused."""
+    first = scene.panels[0]
+    return scene.caption, len(scene.panels), first.title, first.labels, first.extent, artists.key_names(first)
+
+
+def serve() -> None:
+    """Read scenes from standard input, each with whether it is final, and write the final one's PNG and `missing`."""
+    if hasattr(signal, "pthread_sigmask"):  # The command line blocks these, and that is inherited.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, {signal.SIGINT, signal.SIGTERM})
+    gc.disable()
+    with open(os.dup(1), "wb") as answers:
+        os.dup2(2, 1)  # Whatever a library prints must not end up in the picture.
+        Easel().png(_warm_up_scene())
+        easel, final = Easel(_STOCK), False
+        while not final:
+            scene, final = pickle.load(sys.stdin.buffer)
+            if not final:
+                easel.prepare(scene)
+        pickle.dump((easel.png(scene), easel.missing), answers)
+    os._exit(0)
+
+
+def _warm_up_scene() -> Scene:
+    """A small scene, to load the fonts and modules that any needs."""
+    points = np.eye(2)
+    shapes, tracks = (Shape("target", [points], []),), (Track("runs", points), Track("start", points))
+    panel = Panel("", ("x", "y"), (0, 1, 0, 1), (False, False), Numbers(points, "viridis", (0, 1)), shapes, tracks)
+    return Scene("title", "caption", [panel])

@@ -41,7 +41,7 @@ def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | Non
     assert isinstance(problem, Problem)
     makers = layers.makers(problem, controller, impossible)
     view, *others = slices.chosen(problem, controller, wish, witness if runs is None else runs.states[0, 0])
-    names = layers.usual(view) if show is None else layers.wished(show, list(makers))
+    names = layers.usual(view) if show is None else layers.requested(show, list(makers))
     flat = len(view.plane) > 1
     if timed := not flat and names[0] == "verdict":  # Time runs upwards, so the runs set the panel's height.
         runs = runs or (tracks.some_runs(problem, view) if simulates else None)
@@ -52,7 +52,7 @@ def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | Non
         heading = f"{' and '.join(label(controller.states[axis], 12) for axis in other.plane)}, at {other.values(held)}"
         heading += "; the rest as above" * (len(held) < len(other.hidden))
         (panel,) = _panels(problem, other, [(heading, makers["verdict"](other)[1])], witness, ["verdict"])
-        named = {shape.role for own in (first, *rest) for shape in own.shapes}
+        named = {shape.role for earlier in (first, *rest) for shape in earlier.shapes}
         rest.append(panel._replace(keyed=any(shape.role not in named for shape in panel.shapes)))
 
     def with_runs(lines: tuple[Track, ...] = (), note: str = "") -> Scene:
@@ -62,7 +62,7 @@ def scene(subject: Subject, wish: Wish, show: Any = None, preview: Preview | Non
 
     if flat and runs is None and simulates:
         if preview is not None and view.served.any():
-            preview(with_runs(*tracks.foreseen(view)))
+            preview(with_runs(*tracks.placeholders(view)))
         runs = tracks.some_runs(problem, view)
     return with_runs(*tracks.in_slice(problem, view, runs)) if runs and (flat or timed) else with_runs()
 
@@ -84,12 +84,12 @@ def _panels(
 
 
 def witness_in(view: Slice, witness: np.ndarray | None) -> tuple[Track, ...]:
-    """Its mark, if it lies in the slice."""
+    """The witness's mark, if it lies in the slice."""
     if witness is None or view.memory:
         return ()
     near = np.array(view.controller.partition.brought_in(witness)[0])
-    room = 1e-9 * view.controller.partition.box.widths
-    if np.any((np.abs(near - view.through) > room)[view.hidden]):
+    tolerance = 1e-9 * view.controller.partition.box.widths
+    if np.any((np.abs(near - view.through) > tolerance)[view.hidden]):
         return ()
     return (Track("witness", np.array([[*near[list(view.plane)], 0.0][:2]])),)
 

@@ -33,8 +33,8 @@ def of_problem(problem: Problem, view: Slice) -> tuple[Shape, ...]:
 def of_game(game: Game, view: Slice) -> tuple[Shape, ...]:
     """The obstacles of each player that has an axis in the plane. They are sampled, as it may have only one."""
     joint, masks = game.domain, []
-    own = game.split(view.states([_PIXELS] * len(view.plane)))
-    for plant, states, axes in zip(game.plants, own, game.split(np.arange(joint.dimension)), strict=True):
+    by_player = game.split(view.states([_PIXELS] * len(view.plane)))
+    for plant, states, axes in zip(game.plants, by_player, game.split(np.arange(joint.dimension)), strict=True):
         if np.isin(axes, view.plane).any():
             unsafe = plant.margin(plant.checked(plant.safe, "The safe set"))(states) < 0
             masks.append(np.logical_or.reduce([unsafe, *(plant.margin(one)(states) >= 0 for one in plant.avoid)]))
@@ -65,7 +65,7 @@ def section(
 
 
 def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndarray, height: float) -> list[np.ndarray]:
-    """With its copies a turn away. A set that goes all the way round has no edge at the seam."""
+    """The set's polygon, and its copies a turn away. A set that goes all the way round has no edge at the seam."""
     hidden, safe = np.setdiff1d(np.arange(domain.dimension), shown), domain.safe.bounds
     through, box = domain.near(through, region), domain.within_safe(region).bounds
     if np.any((through < box.low)[hidden] | (through > box.high)[hidden]):
@@ -89,7 +89,7 @@ def _outlines(domain: Domain, region: Region, shown: list[int], through: np.ndar
 
 
 def tile_borders(view: Slice) -> tuple[Shape, ...]:
-    """Of the tiles in the slice, but not of those so small that the lines would hide their colour."""
+    """The outlines of the tiles in the slice, but for those so small that the lines would hide their colour."""
     tiling = view.controller.partition
     if not isinstance(tiling, Tiling):
         return ()
@@ -103,7 +103,7 @@ def tile_borders(view: Slice) -> tuple[Shape, ...]:
 
 
 def region_names(problem: Problem, view: Slice) -> tuple[tuple[float, float, str], ...]:
-    """Each at the middle of what the slice holds of its region."""
+    """Each region's name, placed at the middle of its section."""
     states, names = view.states([200] * len(view.plane)) if problem.regions else np.zeros(0), []
     for name, region in problem.regions.items():
         depths = problem.margin(region)(states)

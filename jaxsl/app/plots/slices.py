@@ -1,4 +1,4 @@
-"""The plane of states that a panel shows: the user's choice, checked, and ours for what is left open."""
+"""The plane of states that a panel shows: the user's choice, checked, with defaults for the rest."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxsl.app.plots.figures import label
 from jaxsl.app.plots.scene import Panel
-from jaxsl.app.simulation.states import random_parts
+from jaxsl.app.simulation.entry import random_parts
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError, suggestion
 from jaxsl.model import words
@@ -23,7 +23,7 @@ _MOST_PIXELS = 512
 
 
 class Wish(NamedTuple):
-    """What the user has asked for."""
+    """The axes, the values of other states and the memory that the user has asked for."""
 
     plane: tuple[int, ...] | None
     fixed: dict[int, float]
@@ -48,11 +48,8 @@ class Slice:
     @property
     def extent(self) -> tuple[float, float, float, float]:
         box = self.controller.partition.box
-        left, right, bottom, top, *_ = (
-            *(float(end[a]) for a in self.plane for end in (box.low, box.high)),
-            0,
-            self.height,
-        )
+        ends = [float(end[axis]) for axis in self.plane for end in (box.low, box.high)]
+        left, right, bottom, top, *_ = *ends, 0, self.height
         return left, right, bottom, top
 
     def states(self, counts: list[int]) -> np.ndarray:
@@ -103,7 +100,7 @@ class Slice:
 
 
 def serves(controller: Controller, parts: np.ndarray, memory: int) -> np.ndarray:
-    """Under noise a controller may have moves where it promises less than was asked."""
+    """Whether the guarantee covers these parts at that memory. Under noise, some with a move are not covered."""
     table, beginning = controller.table, controller.risks is not None and not memory
     return (controller.served if beginning else table.memory.at(memory, table.has_move, controller.values)[0])[parts]
 
@@ -156,10 +153,10 @@ def wished(claim: Claim, plane: Any, at: Any) -> Wish:
 
 
 def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray | None = None) -> list[Slice]:
-    """The main slice, and with no wish up to two more. They meet in `state`, or where they show the most."""
+    """The main slice, and by default up to two more. They pass through `state`, or where they show the most."""
     if wish.memory > (last := controller.table.memory.count - 1):
         raise InputError(f"This controller has no memory {wish.memory}. Its last is {last}.")
-    first = [own for own, _ in claim.positions] if isinstance(claim, Game) else []
+    first = [axis for axis, _ in claim.positions] if isinstance(claim, Game) else []
     free = [axis for axis in dict.fromkeys([*first, *range(claim.domain.dimension)]) if axis not in wish.fixed]
     planes = [wish.plane or tuple(free[: min(len(first) or 2, 2)])]
     if wish.plane is None and not wish.fixed and not first and len(free) > 2:
@@ -182,7 +179,7 @@ def chosen(claim: Claim, controller: Controller, wish: Wish, state: np.ndarray |
 
 
 def _candidates(claim: Claim, controller: Controller) -> np.ndarray:
-    """The centre of the start set. With none, that of the target and some proved states."""
+    """States for slices to pass through: the start set's centre, or else the target's and some proved states."""
     domain, partition = claim.domain, controller.partition
     center = domain.within_safe(claim.start_set or getattr(claim, "target", None) or domain.safe).center
     if claim.start_set is not None or domain.dimension < 3:

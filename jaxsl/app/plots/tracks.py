@@ -7,8 +7,8 @@ import numpy as np
 from jaxsl.app.plots.scene import Track
 from jaxsl.app.plots.slices import Slice
 from jaxsl.app.simulation.entry import simulate
+from jaxsl.app.simulation.monitors import Safety
 from jaxsl.app.simulation.record import SAMPLES, Simulation
-from jaxsl.app.simulation.states import Safety
 from jaxsl.errors import InputError
 from jaxsl.model.domain import Domain
 from jaxsl.model.problem import Problem
@@ -23,13 +23,13 @@ _MOST_TESTS = 1 << 17
 
 
 def some_runs(problem: Problem, view: Slice) -> Simulation | None:
-    """A few that start in the slice, or none if they cannot be made: the figure is worth having without them."""
+    """A few runs that start in the slice, or none if they cannot be made: the figure is worth having without them."""
     controller, goal = view.controller, problem.goal
     if view.memory or not len(starts := _spread_starts(problem, view, _RUNS)):
         return None
     promised = controller.value(starts)
     beyond = int(min(np.max(promised, where=np.isfinite(promised), initial=0), MOST_PERIODS)) + 12
-    if goal.kind == "formula":  # Long rounds would hide each other.
+    if goal.formula:  # Long rounds would hide each other.
         starts, beyond = starts[: 1 if beyond > 50 else None], max(beyond, 40)
     lengths = {"stay": min(goal.steps or 24, 60), "recur": goal.steps, "settle": beyond, "formula": beyond}
     with contextlib.suppress(InputError):
@@ -52,7 +52,7 @@ def _spread_starts(problem: Problem, view: Slice, count: int) -> np.ndarray:
     pool = pool[moving if moving.any() else served]
     if not len(pool):
         return pool
-    # A sample's extremes lie a little inside the set's, where a dot hides no border.
+    # The extremes of a small sample lie a little inside the set, so that their dots hide no border.
     pool = np.unique(pool[np.random.default_rng(0).integers(len(pool), size=40)], axis=0)
     picks = [int(controller.value(pool).argmax())]
     while len(picks) < min(count, len(pool)):
@@ -67,11 +67,10 @@ def some_paths(runs: Simulation) -> list[tuple[np.ndarray, bool]]:
     return [(path[:length], bool(failed)) for number, (path, length, failed) in enumerate(kept) if number < 8 or failed]
 
 
-def foreseen(view: Slice) -> tuple[tuple[Track, ...], str]:
-    """What `in_slice` gives as a rule, without the points."""
-    return tuple(Track(role, np.zeros((0, 2))) for role in ("runs", "start", "end")), "runs are projected" * bool(
-        view.hidden
-    )
+def placeholders(view: Slice) -> tuple[tuple[Track, ...], str]:
+    """The roles and the note that `in_slice` usually gives, for a draft that is painted before the runs exist."""
+    empty = tuple(Track(role, np.zeros((0, 2))) for role in ("runs", "start", "end"))
+    return empty, "runs are projected" * bool(view.hidden)
 
 
 def in_slice(problem: Problem, view: Slice, runs: Simulation) -> tuple[tuple[Track, ...], str]:
@@ -103,15 +102,15 @@ def with_gaps(domain: Domain, path: np.ndarray, points: np.ndarray, axes: tuple[
 def _near_the_slice(problem: Problem, view: Slice, path: np.ndarray, safety: Safety) -> np.ndarray:
     """Per point, whether to draw it.
 
-    A run's shadow on the slice may cross a wall that the run itself passes by. Then the whole detour is left out:
+    A run's projection on the slice may cross a wall that the run itself passes by. Then the whole detour is left out:
     the stretch around that place that is at least half as far from the slice.
     """
     walls = [problem.checked(problem.safe, "The safe set"), *problem.avoid]
     curved = any(wall.where or isinstance(wall, Ball) for wall in walls)
     widths, box = problem.safe.bounds.widths, problem.safe.bounds
     bounded = [(one.bounds.low > box.low) | (one.bounds.high < box.high) for one in problem.avoid]
-    felt = [axis for axis in view.hidden if curved or any(ends[axis] for ends in bounded)]
-    if not felt:
+    relevant = [axis for axis in view.hidden if curved or any(ends[axis] for ends in bounded)]
+    if not relevant:
         return np.ones(len(path), bool)
     for axis in np.flatnonzero(problem.wraps):
         path = np.where(np.arange(len(widths)) == axis, np.unwrap(path, period=widths[axis], axis=0), path)
@@ -119,11 +118,11 @@ def _near_the_slice(problem: Problem, view: Slice, path: np.ndarray, safety: Saf
     cuts = int(np.clip(np.ceil(_STRIDES * longest), 1, max(_MOST_TESTS // len(path), 1)))
     shares = np.arange(cuts)[:, None] / cuts
     dense = path[:, None] + shares * np.diff(path, axis=0, append=path[-1:])[:, None]
-    shadow = dense.copy()
-    shadow[..., view.hidden] = view.through[view.hidden]
-    false = (safety(shadow) < 0) & (safety(dense) >= 0)
+    projected = dense.copy()
+    projected[..., view.hidden] = view.through[view.hidden]
+    false = (safety(projected) < 0) & (safety(dense) >= 0)
     gaps = np.abs(problem.near(dense, problem.safe) - view.through) / widths
-    distances = np.where(problem.wraps, np.minimum(gaps, 1 - gaps), gaps)[..., felt].max(-1)
+    distances = np.where(problem.wraps, np.minimum(gaps, 1 - gaps), gaps)[..., relevant].max(-1)
     near = np.ones(len(path), bool)
     for first, last in np.flatnonzero(np.diff(false.any(1), prepend=False, append=False)).reshape(-1, 2):
         close = np.flatnonzero(distances[:, 0] <= distances[first:last][false[first:last]].min() / 2)

@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxsl.app.simulation.maps import mover
-from jaxsl.app.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_room
-from jaxsl.app.simulation.referee import Referee
-from jaxsl.app.simulation.states import Safety, extremes
+from jaxsl.app.simulation.flow import extremes, mover
+from jaxsl.app.simulation.monitors import EvaderMonitor, Safety
+from jaxsl.app.simulation.record import KEPT_PATHS, SAMPLES, Simulation, require_memory
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
 from jaxsl.model import checks
@@ -37,7 +36,7 @@ def run(
     if periods is None:
         longest = int(np.max(chase.promised, where=np.isfinite(chase.promised), initial=1))
         periods = longest if chase.guaranteed else _UNPROMISED_PERIODS
-    require_room(starts, periods, 4 * SAMPLES * game.evader.system.modes)
+    require_memory(starts, periods, 4 * SAMPLES * game.evader.system.modes)
     for period in range(periods):
         if not chase.running.any():
             break
@@ -47,7 +46,7 @@ def run(
 
 
 def limit_cycles(states: np.ndarray, lengths: np.ndarray, resolution: np.ndarray) -> np.ndarray:
-    """Per run, the first period whose state comes back within its first `lengths` periods, and how soon; or −1."""
+    """Per run, the period at which a limit cycle begins and its length, within `lengths` periods; or −1."""
     cycles = np.full((len(states), 2), -1)
     for run, (path, length) in enumerate(zip(np.round(states / resolution + 1 / np.pi), lengths, strict=True)):
         seen: dict[bytes, int] = {}
@@ -59,7 +58,7 @@ def limit_cycles(states: np.ndarray, lengths: np.ndarray, resolution: np.ndarray
 
 
 def _ends(count: str, latest: str, periods: np.ndarray) -> dict[str, Any]:
-    """From the period in which each play ended in one way, or −1."""
+    """How many plays ended in one way, and the latest period in which one did. `periods` is −1 for the others."""
     return {count: int(np.sum(periods >= 0)), latest: int(periods.max()) if periods.max() >= 0 else None}
 
 
@@ -68,7 +67,7 @@ class _Chase:
         self.controller, self.game, self.generator, self.domain = controller, game, generator, game.domain
         self.flows = [mover(plant, SAMPLES, generator) for plant in game.plants]
         self.safety, self.memory = Safety(game.plants[0]), controller.initial_memory(len(starts))
-        self.referee = Referee(game.plants[1], game.goal, game.grids(controller.grid)[1])
+        self.monitor = EvaderMonitor(game.plants[1], game.goal, game.grids(controller.grid)[1])
         self.guaranteed = controller.evader_patterns is None
         self.promised = controller.value(starts)
         self.states, self.paths = [starts], [starts[:KEPT_PATHS, None]]
@@ -77,51 +76,51 @@ class _Chase:
         self.running, self.missed = ~self.unserved, np.zeros(len(starts), bool)
         self.margins = np.where(self.running, self.safety(game.split(starts)[0]), np.inf)
         self.captured_at, self.forfeited_at = np.full((2, len(starts)), -1)
-        self.fouled = ~self.referee.admits(game.split(starts)[1])
+        self.illegal = ~self.monitor.admits(game.split(starts)[1])
         self.may_forfeit = self.guaranteed and game.goal.stuck_evader == "loses"
         self.judge(0)
 
     def advance(self, evader: str | Evader) -> None:
         """Try each of the evader's modes, with the pursuer's reply to it, and keep the one that the evader picks."""
         game, states, count = self.game, self.states[-1], self.game.evader.system.modes
-        runs, flights = np.arange(len(states)), np.arange(count)[:, None] + np.zeros(len(states), int)
+        runs, evader_modes = np.arange(len(states)), np.arange(count)[:, None] + np.zeros(len(states), int)
         if self.guaranteed:
-            answers = [self.controller.step(states, self.memory, evader_mode=flight) for flight in flights]
+            answers = [self.controller.step(states, self.memory, evader_mode=choice) for choice in evader_modes]
             replies, self.memory = np.stack([mode for mode, _, _ in answers]), answers[0][1]  # The same for each.
         else:
             replies = np.tile(self.controller.paper_plan(states)[:, 0], (count, 1))
         playing, paths = self.running & (replies[0] >= 0), []
-        for plant, flow, own, modes in zip(
-            game.plants, self.flows, game.split(states), (replies, flights), strict=True
+        for plant, flow, starts, modes in zip(
+            game.plants, self.flows, game.split(states), (replies, evader_modes), strict=True
         ):
-            pushes = np.tile(extremes(plant.disturbance, len(own), self.generator), (count, 1))
-            path = flow(np.tile(own, (count, 1)), np.where(playing, modes, -1).ravel(), pushes)
-            paths.append(path.reshape(count, len(own), SAMPLES, -1))
+            pushes = np.tile(extremes(plant.disturbance, len(starts), self.generator), (count, 1))
+            path = flow(np.tile(starts, (count, 1)), np.where(playing, modes, -1).ravel(), pushes)
+            paths.append(path.reshape(count, len(starts), SAMPLES, -1))
         margins, joint = self.safety.watched(paths[0], game.goal), np.concatenate(paths, axis=-1)
-        legal = self.referee.allows(game.split(states)[1], paths[1])
-        flight = self._flight(evader, legal, joint[:, :, -1])
-        self.fouled = ~legal[flight, runs]
+        legal = self.monitor.allows(game.split(states)[1], paths[1])
+        choice = self._evader_mode(evader, legal, joint[:, :, -1])
+        self.illegal = ~legal[choice, runs]
         allowed = legal | self.may_forfeit  # The pursuer must be safe for the period of a forfeit too.
         stopped = self.running & ~(playing & allowed.any(0))
         (self.missed if self.guaranteed else self.unserved)[stopped] = True
-        self.unserved |= self.running & ~stopped & ~allowed[flight, runs]
-        self.running &= ~stopped & allowed[flight, runs]
-        path = np.where(self.running[:, None, None], joint[flight, runs], states[:, None])
-        self.margins = np.where(self.running, np.minimum(self.margins, margins[flight, runs]), self.margins)
+        self.unserved |= self.running & ~stopped & ~allowed[choice, runs]
+        self.running &= ~stopped & allowed[choice, runs]
+        path = np.where(self.running[:, None, None], joint[choice, runs], states[:, None])
+        self.margins = np.where(self.running, np.minimum(self.margins, margins[choice, runs]), self.margins)
         self.states.append(self.domain.near(path[:, -1], self.domain.safe))
-        self.modes.append((np.where(self.running, replies[flight, runs], -1), np.where(self.running, flight, -1)))
+        self.modes.append((np.where(self.running, replies[choice, runs], -1), np.where(self.running, choice, -1)))
         self.paths.append(path[:KEPT_PATHS].copy())
 
-    def _flight(self, evader: str | Evader, legal: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    def _evader_mode(self, evader: str | Evader, legal: np.ndarray, ends: np.ndarray) -> np.ndarray:
         if callable(evader):
-            flight = np.asarray(evader(self.states[-1], legal.T))
+            choice = np.asarray(evader(self.states[-1], legal.T))
             if (
-                flight.shape != legal.shape[1:]
-                or flight.dtype.kind not in "iu"
-                or not np.isin(flight, range(len(legal))).all()
+                choice.shape != legal.shape[1:]
+                or choice.dtype.kind not in "iu"
+                or not np.isin(choice, range(len(legal))).all()
             ):
                 raise InputError(f"The evader must return one whole number per run, from 0 to {len(legal) - 1}.")
-            return flight
+            return choice
         distance = self.game.distance(ends)
         if evader == "random":
             score = self.generator.random(legal.shape)
@@ -136,8 +135,8 @@ class _Chase:
 
     def judge(self, period: int) -> None:
         if self.may_forfeit:
-            self.forfeited_at[self.running & self.fouled] = period
-            self.running &= ~self.fouled
+            self.forfeited_at[self.running & self.illegal] = period
+            self.running &= ~self.illegal
         caught = self.running & (self.game.distance(self.states[-1]) <= self.game.goal.radius)
         self.captured_at[caught & (self.captured_at < 0)] = period
         if self.guaranteed:
@@ -147,7 +146,7 @@ class _Chase:
 
     def record(self) -> Simulation:
         states = np.stack(self.states, axis=1)
-        modes, flights = np.array(self.modes, int).reshape(-1, 2, len(states)).transpose(1, 2, 0)
+        modes, evader_modes = np.array(self.modes, int).reshape(-1, 2, len(states)).transpose(1, 2, 0)
         cycles = limit_cycles(states, (modes >= 0).sum(1), 1e-7 * self.domain.safe.bounds.widths)
         details = {
             **_ends("captured", "latest_capture", self.captured_at),
@@ -156,5 +155,5 @@ class _Chase:
             "cycle_lengths": sorted(set(cycles[cycles[:, 0] >= 0, 1].tolist())),
         }
         paths = np.concatenate(self.paths, axis=1)
-        outcome = (self.margins, self.missed, self.unserved, flights, cycles, details)
+        outcome = (self.margins, self.missed, self.unserved, evader_modes, cycles, details)
         return Simulation(self.game, self.controller, states, modes, paths, *outcome)

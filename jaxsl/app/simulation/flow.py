@@ -1,4 +1,4 @@
-"""The reference flow: adaptive integration of the user's own functions. It shares nothing with the proofs."""
+"""One period of a plant, from the user's own functions: an ODE, an SDE or a map. It shares nothing with the proofs."""
 
 import contextlib
 import functools
@@ -10,11 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.app.simulation.integrators import EXPLICIT, STIFF, Method, carried, in_equal_steps
-from jaxsl.app.simulation.parameters import Parameters
+from jaxsl.app.simulation.integrators import (
+    EXPLICIT,
+    STIFF,
+    Method,
+    in_equal_steps,
+    integrated,
+    noise_root,
+    runge_kutta,
+)
 from jaxsl.errors import InputError
 from jaxsl.model.plant import Plant
-from jaxsl.model.system import Field
+from jaxsl.model.system import Field, System
 from jaxsl.numerics.arrays import Array, to_host
 from jaxsl.numerics.compiling import compiled
 from jaxsl.numerics.tracing.equations import primitives_in
@@ -25,6 +32,33 @@ _SLIDING_STEPS = 32 << np.arange(9)
 _SLIDING_TOLERANCE = 1e-5
 """In widths of the safe set: how near a path must be to that of half as many steps."""
 _STEPPING = {"sign", "floor", "ceil", "round", "rem", "lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin"}
+_STEPS_PER_SAMPLE = 16
+_MILD = 0.1
+"""The most step·|∂f/∂x| for a fixed explicit step. The variance errs by about that share."""
+
+
+class Parameters:
+    """Draws the uncertain parameters. Runs take four kinds of signal in turn: one corner of the ranges for ever, a new
+    corner each period, a new corner for each part of a period, and any value for each part.
+    """
+
+    def __init__(self, system: System, generator: np.random.Generator) -> None:
+        self.ranges = np.zeros((0, 2)) if system.uncertain is None else system.uncertain
+        self.generator = generator
+
+    def draw(self, runs: int, parts: int) -> np.ndarray:
+        """The values for one period, of shape (runs, parts, parameters)."""
+        count, (turn, kind) = len(self.ranges), np.divmod(np.arange(runs), 4)
+        shares = self.generator.uniform(size=(runs, parts, count))
+        lasting = turn[:, None, None] >> np.arange(count) & 1  # The corners, in order.
+        shares = np.choose(kind[:, None, None], [lasting, shares[:, :1].round(), shares.round(), shares])
+        low, high = self.ranges.T
+        return np.clip(low * (1 - shares) + high * shares, low, high)
+
+
+def extremes(bounds: np.ndarray, runs: int, generator: np.random.Generator) -> np.ndarray:
+    """Per run, a random corner of the box with those half-widths."""
+    return bounds * generator.choice([-1.0, 1.0], (runs, len(bounds)))
 
 
 def by_mode(plant: Plant, shared: Any, of_mode: Callable[..., Field]) -> Field:
@@ -64,7 +98,7 @@ def require_integrated(gave_up: np.ndarray, states: np.ndarray) -> None:
 
 
 def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` on each run. A few take turns, since vmap over its loops takes longer to trace than they to run."""
+    """`function` mapped over the runs. A few are looped over, since vmap would take longer to trace than they run."""
 
     def mapped(*runs: Array) -> Any:
         few = len(runs[0]) <= _FEW_RUNS
@@ -74,7 +108,7 @@ def _for_each(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class Flow:
-    """Carries many states through one period, each under its own mode, added rate and parameters."""
+    """Integrates many states over one period, each under its own mode, disturbance and parameters."""
 
     def __init__(self, plant: Plant, samples: int, generator: np.random.Generator | None = None) -> None:
         self.plant, self.samples, self.drift = plant, samples, drift_of(plant)
@@ -85,16 +119,16 @@ class Flow:
             return rate_of(lambda mode, x: self.drift(mode, x, values), mode, push)
 
         def path(method: Method, start: Array, mode: Array, push: Array, values: Array) -> tuple[Array, Array]:
-            def sample(carry: tuple[Array, Array], own: Array) -> tuple[Any, Any]:
-                x, step, gave_up = carried(method, rate(mode, push, own), plant.safe.bounds, *carry, span)
+            def sample(carry: tuple[Array, Array], parameters: Array) -> tuple[Any, Any]:
+                x, step, gave_up = integrated(method, rate(mode, push, parameters), plant.safe.bounds, *carry, span)
                 return (x, step), (x, gave_up)
 
             states, gave_up = jax.lax.scan(sample, (start, np.float64(span)), values)[1]
             return states, gave_up.any()
 
         def sliding(steps: Array, start: Array, mode: Array, push: Array, values: Array) -> Array:
-            def sample(x: Array, own: Array) -> tuple[Array, Array]:
-                x = in_equal_steps(rate(mode, push, own), x, span, steps)
+            def sample(x: Array, parameters: Array) -> tuple[Array, Array]:
+                x = in_equal_steps(rate(mode, push, parameters), x, span, steps)
                 return x, x
 
             return jax.lax.scan(sample, start, values)[1]
@@ -135,7 +169,7 @@ class Flow:
         return bool(primitives_in(jax.make_jaxpr(every_mode)(*examples)) & _STEPPING or any(self.plant.wraps))
 
     def _slide(self, *arguments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The paths in ever more equal steps, and whether each has stopped changing."""
+        """For sliding modes: the paths in equal steps, doubled in number until they converge, and whether each did."""
         runs = len(arguments[0])
         lanes = np.resize(np.arange(runs), 4 << 2 * math.ceil(math.log(max(runs / 4, 1), 4)))  # Few shapes to compile.
         paths, settled = np.full((runs, self.samples, self.plant.dimension), np.nan), np.zeros(runs, bool)
@@ -145,3 +179,82 @@ class Flow:
             if settled.all():
                 break
         return paths, settled
+
+
+class NoisyFlow:
+    """Like `Flow`, under noise. Each small step follows the drift, and then adds the noise, with no taming. It gives
+    the state after every one, so that a brief excursion is seen.
+    """
+
+    def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
+        system, steps, box = plant.system, samples * _STEPS_PER_SAMPLE, plant.safe.bounds
+        drift = by_mode(plant, system.dynamics, system.field)
+        diffusion = by_mode(plant, system.noise, system.diffusion)
+        h = plant.period / steps
+
+        def mild(rate: Field, spread: Field, x: Array) -> tuple[Array, Array, Array]:
+            """Runge-Kutta and Euler-Maruyama. The step fails if h·|∂f/∂x| is large, which the slopes show: the third
+            less the second is h/2·∂f/∂x times the second less the first.
+            """
+            end, slopes = runge_kutta(rate, x, h)
+            before, after, _ = jnp.abs(jnp.diff(slopes, axis=0) / box.widths[None]).max(1)
+            return end, h**0.5 * spread(x), ~(2 * after <= _MILD * before + 1e-12 / h)
+
+        def stiff(rate: Field, spread: Field, x: Array) -> tuple[Array, Array, Array]:
+            """Fast dynamics damp the noise within the step."""
+            end, _, gave_up = integrated(STIFF, rate, box, x, np.float64(h), h)
+            return end, noise_root(rate, end, h, box.widths, spread(end)), gave_up
+
+        def path(scheme: Field, start: Array, mode: Array, push: Array, key: Array) -> tuple[Array, Array]:
+            def step(x: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+                spread = functools.partial(diffusion, jnp.maximum(mode, 0))
+                end, root, failed = scheme(rate_of(drift, mode, push), spread, x)
+                normals = jax.random.normal(jax.random.fold_in(key, index), root.shape[1:], jnp.float32)
+                x = end + root @ normals.astype(root.dtype)
+                return x, (x, failed)
+
+            states, failed = jax.lax.scan(step, start, jnp.arange(steps))[1]
+            return states, failed.any()
+
+        self.generator, self.is_stiff = generator, False
+        self.mild, self.stiff = (compiled(jax.vmap(functools.partial(path, scheme))) for scheme in (mild, stiff))
+
+    def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        keys = jax.random.split(jax.random.key(int(self.generator.integers(2**63))), len(states))
+        arguments = (states, modes.astype(np.int32), pushes, keys)
+        if not self.is_stiff:
+            paths, failed = map(to_host, self.mild(*arguments))
+            self.is_stiff = bool(failed.any())
+        if self.is_stiff:
+            paths, failed = map(to_host, self.stiff(*arguments))
+            require_integrated(failed, states)
+        return np.where(modes[:, None, None] >= 0, paths, states[:, None])
+
+
+class Map:
+    """Like `Flow`, in discrete time. The disturbance and the noise add to the next state. Until the period ends, a
+    path rests where it began.
+    """
+
+    def __init__(self, plant: Plant, samples: int, generator: np.random.Generator) -> None:
+        system, self.samples, self.generator = plant.system, samples, generator
+        self.image = compiled(jax.vmap(drift_of(plant)))
+        self.parameters = Parameters(system, generator)
+        self.spread = system.noise and compiled(jax.vmap(by_mode(plant, system.noise, system.diffusion)))
+
+    def __call__(self, states: np.ndarray, modes: np.ndarray, pushes: np.ndarray) -> np.ndarray:
+        applied = np.maximum(modes, 0).astype(np.int32)
+        ends = to_host(self.image(applied, states, self.parameters.draw(len(states), 1)[:, 0])) + pushes
+        if self.spread:
+            spread = to_host(self.spread(applied, states))
+            ends += np.einsum("rnd,rd->rn", spread, self.generator.standard_normal(spread[:, 0].shape))
+        paths = np.repeat(states[:, None], self.samples, axis=1)
+        paths[modes >= 0, -1] = ends[modes >= 0]
+        return paths
+
+
+def mover(plant: Plant, samples: int, generator: np.random.Generator) -> Map | Flow | NoisyFlow:
+    """What simulates one period of this plant."""
+    if plant.discrete:
+        return Map(plant, samples, generator)
+    return (Flow if plant.system.noise is None else NoisyFlow)(plant, samples, generator)

@@ -29,7 +29,7 @@ class Method(NamedTuple):
     """A path that runs out of steps further off than this, in widths of the safe set, is taken to have blown up."""
 
 
-def carried(method: Method, rate: Field, box: Box, state: Array, step: Array, span: float) -> tuple[Array, ...]:
+def integrated(method: Method, rate: Field, box: Box, state: Array, step: Array, span: float) -> tuple[Array, ...]:
     """The state after the time `span`, the step to try next, and whether the method ran out of steps.
 
     The state is NaN if it did, or if the path blew up or left the domain of the dynamics.

@@ -1,13 +1,13 @@
-"""What a simulation returns."""
+"""What a simulation returns, and its report."""
 
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxsl.app.simulation import report
 from jaxsl.controller.lookup import Controller
 from jaxsl.errors import InputError
+from jaxsl.model import words
 from jaxsl.model.words import counted
 
 SAMPLES = 16
@@ -15,7 +15,7 @@ SAMPLES = 16
 KEPT_PATHS = 32
 
 
-def require_room(starts: np.ndarray, periods: int, samples_at_once: int) -> None:
+def require_memory(starts: np.ndarray, periods: int, samples_at_once: int) -> None:
     if max(starts.size * (periods + samples_at_once), starts[:KEPT_PATHS].size * periods * SAMPLES) > 2 * 10**8:
         raise InputError(
             f"{counted(len(starts), 'run')} of {counted(periods, 'period')}: too many to keep. Ask for fewer."
@@ -100,4 +100,35 @@ class Simulation:
         return f"<Simulation of {counted(len(self.states), 'run')}: {counted(int(self.violated.sum()), 'violation')}>"
 
     def __str__(self) -> str:
-        return report.text(self.controller.name, self.summary(), kept=self.promises_kept)
+        return _text(self.controller.name, self.summary(), kept=self.promises_kept)
+
+
+def _text(name: str, summary: dict[str, Any], *, kept: bool) -> str:
+    """`kept` says whether the promises were kept. Under noise they may be, although some runs failed."""
+    rows = []
+    for key, value in summary.items():
+        if key == "reasons":
+            rows += [("why", reason) for reason in value]
+        else:
+            rows.append((key.replace("_", " "), _shown(value)))
+    return "\n".join([words.wrapped(f"{name}: {outcome(summary, kept=kept)}"), *words.table(rows, 24)])
+
+
+def outcome(summary: dict[str, Any], *, kept: bool) -> str:
+    """How the runs went, in a few words."""
+    runs, failed, unserved = words.counted(summary["runs"], "run"), summary["violations"], summary["unserved"]
+    if summary["runs"] == 1 and kept and unserved:
+        return "the run is not served"
+    if failed:
+        return f"{failed:,} of {runs} failed" + (", which the risk allows for" if kept else "")
+    if unserved:
+        return f"{unserved:,} of {runs} not served" + (", and no promise broken" if unserved < summary["runs"] else "")
+    return f"no promise was broken in {runs}"
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key} {_shown(item)}" for key, item in value.items())
+    if isinstance(value, list):
+        return ", ".join(map(_shown, value)) or "none"
+    return "none" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)

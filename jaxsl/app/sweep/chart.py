@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxsl.app.plots import figures, fonts
+from jaxsl.app.plots import figures
 from jaxsl.app.sweep.plan import Run
 
 _MARKS = {
@@ -37,7 +37,7 @@ def save_chart(runs: Sequence[Run], rows: Sequence[dict[str, str]], path: Path) 
         if not numeric:
             named = values[across][:: -(-len(places) // _MOST_TICKS)]
             axes.set_xticks([places[text] for text in named], list(map(figures.label, named)), rotation=30, ha="right")
-        fonts.warn_of_missing(fonts.supply(figure))
+        figures.warn_of_missing_glyphs(figures.supply_fonts(figure))
         figures.save(figure, path)  # Within the block, since drawing makes tick labels anew.
 
 
