@@ -1,6 +1,7 @@
 """The tree is as the table in docs/architecture.md says: imports run one way, and proofs import no guesses."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -15,15 +16,19 @@ def part_of(path):
     return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
 
 
-def imported_parts(path):
+def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, (ast.Import, ast.ImportFrom)):
             assert not getattr(node, "level", 0), f"{path} has a relative import"
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for package, *rest in ((prefix + alias.name).split(".") for alias in node.names):
-                assert [package, *rest[:1]] != ["jax", "_src"], path
-                if package == "jaxsl" and rest and rest != ["__version__"]:
-                    yield rest[0]
+            yield from (prefix + alias.name for alias in node.names)
+
+
+def imported_parts(path):
+    for package, *rest in (name.split(".") for name in imported_names(path)):
+        assert [package, *rest[:1]] != ["jax", "_src"], path
+        if package == "jaxsl" and rest and rest != ["__version__"]:
+            yield rest[0]
 
 
 def test_the_table_names_every_part():
@@ -61,3 +66,14 @@ def test_the_functions_that_the_guarantees_name_exist():
     assert len(named) > 20
     for module, function in named:
         assert f"def {function}(" in (PACKAGE / f"{module.replace('.', '/')}.py").read_text("utf-8"), (module, function)
+
+
+def test_no_module_imports_itself_through_others():
+    """Imports within functions, and those only for type checking, count too."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        names = set(imported_names(path))
+        graph[module] = (names | {name.rpartition(".")[0] for name in names}) & set(paths)
+    assert "jaxsl.controller.policy" in graph["jaxsl.controller.tables"]
+    graphlib.TopologicalSorter(graph).prepare()

@@ -152,11 +152,11 @@ class Claim:
             require(self.arrays["edges"].shape == (sum(map(len, edges)),), "edges are missing")
             given = iter(self.arrays["edges"].tolist())
             edges = [[float(next(given)) for _ in even] for even in edges]
-            require([(own[0], own[-1]) for own in edges] == self.space.box, "an outer edge is moved")
+            require([(cuts[0], cuts[-1]) for cuts in edges] == self.space.box, "an outer edge is moved")
         for axis, index, value in header.get("snapped", ()):
             require(0 < index < len(edges[axis]) - 1, "an outer edge is moved")
             edges[axis][index] = float(value)
-        require(all(a < b for own in edges for a, b in itertools.pairwise(own)), "its edges are out of order")
+        require(all(a < b for cuts in edges for a, b in itertools.pairwise(cuts)), "its edges are out of order")
         return Grid(edges, self.memories)
 
     def _read_tables(self, size: int) -> None:
@@ -222,7 +222,7 @@ class Claim:
         self.values = periods.astype(np.float64)
 
     def entry(self, block: Block, mode: int | None = None) -> Entry:
-        """That of the block's first part, or with another of its safe modes."""
+        """The entry of the block's first part, or the same with another of its safe modes."""
         part = block.parts.flat[0]
         pattern = self.patterns[:, part].tolist() if mode is None else [mode]
         value = float(self.values[part]) if self.valued else 0.0

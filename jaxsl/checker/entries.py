@@ -14,7 +14,7 @@ import numpy as np
 from flint import arb
 
 from jaxsl.checker.claim import Claim, Entry
-from jaxsl.checker.flow import Leg, Plant, follow
+from jaxsl.checker.flow import Plant, TimeStep, follow
 from jaxsl.checker.graphs import Program
 from jaxsl.checker.numbers import Span, down, joined, up
 from jaxsl.checker.parts import met
@@ -30,30 +30,30 @@ class Fact(NamedTuple):
     answer: Answer
     failure: str
     """What goes wrong if it is false."""
-    leg: Leg | None = None
-    """The leg whose sweep it is about."""
+    step: TimeStep | None = None
+    """The time step whose sweep it is about."""
 
 
 class Trial(NamedTuple):
     """Some of an entry's states, and how finely to follow them."""
 
     box: Box
-    legs: int
+    substeps: int
     careful: bool
     """Whether to use the walls that are seldom needed."""
-    seen: list[Leg]
-    """It collects the legs."""
+    seen: list[TimeStep]
+    """Collects the time steps that are computed."""
     shared: bool = False
     """Whether to read the flow off a slab's."""
 
 
-def throughout(claim: Claim, test: Callable[[Box], Answer], legs: Sequence[Leg], failure: str) -> Iterator[Fact]:
+def throughout(claim: Claim, test: Callable[[Box], Answer], steps: Sequence[TimeStep], failure: str) -> Iterator[Fact]:
     """The test holds during a period, or at its end, as the goal asks."""
-    for leg in legs if claim.continuous else ():
-        passes = test(leg.sweep)
-        yield Fact(passes or decided(False, test(leg.end) is False), failure, leg)
+    for step in steps if claim.continuous else ():
+        passes = test(step.sweep)
+        yield Fact(passes or decided(False, test(step.end) is False), failure, step)
     if not claim.continuous:
-        yield Fact(test(legs[-1].end), failure)
+        yield Fact(test(steps[-1].end), failure)
 
 
 def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fact]:
@@ -73,9 +73,9 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
         return
 
     spent, modes = (0.0, 0.0), [mode for mode in entry.pattern for _ in range(entry.hold)]
-    periods = follow(plant, box, modes, trial.legs)
+    periods = follow(plant, box, modes, trial.substeps)
     if trial.shared and len(modes) == 1 and not plant.discrete:
-        periods = iter([[follow_slab(plant.field(modes[0]), modes[0], box, trial.legs)]])
+        periods = iter([[follow_slab(plant.field(modes[0]), modes[0], box, trial.substeps)]])
     for mode, period in zip(modes, periods, strict=True):
         claim.tick()
         if claim.costs:
@@ -102,8 +102,8 @@ def facts(claim: Claim, plant: Plant, entry: Entry, trial: Trial) -> Iterator[Fa
     answer = decided(whole and ranks.max() <= limit[0], ranks.min(initial=np.inf) > limit[1])
     yield Fact(answer, "ends where no entry takes over" + " at a good enough value" * claim.valued)
     if claim.periods is not None:
-        own, after = claim.periods[entry.block.parts], claim.periods[parts]
-        sooner = decided(after.max(initial=0) < own.min(), after.min(initial=np.inf) >= own.max())
+        before, after = claim.periods[entry.block.parts], claim.periods[parts]
+        sooner = decided(after.max(initial=0) < before.min(), after.min(initial=np.inf) >= before.max())
         yield Fact(sooner, "ends no nearer to arrival")
 
 
@@ -125,7 +125,7 @@ def _edges(claim: Claim, entry: Entry, box: Box) -> Iterator[Answer]:
     """
     edges, states = claim.arrays["automaton"], claim.arrays["automaton_states"]
     answers = [region.holds(box) for region in claim.regions]
-    inside, outside = (sum(1 << i for i, own in enumerate(answers) if own is answer) for answer in (True, False))
+    inside, outside = (sum(1 << i for i, given in enumerate(answers) if given is answer) for answer in (True, False))
     following = int(states[entry.next_memory]) if entry.value else DONE
     for accepting in (True, False):
         if (key := (int(states[entry.block.memory]), following, accepting)) not in claim.guards:
@@ -136,7 +136,7 @@ def _edges(claim: Claim, entry: Entry, box: Box) -> Iterator[Answer]:
 
 
 def _cost(claim: Claim, mode: int, box: Box) -> Span:
-    """The upper end is never negative."""
+    """Bounds on the cost. The upper one is never negative."""
     graph = claim.costs[mode if len(claim.costs) > 1 else 0]
     if mode not in claim.prices:
         claim.prices[mode] = Program(graph, claim.plants[0].modes[mode][1], (), on_balls=False)

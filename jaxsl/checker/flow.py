@@ -1,6 +1,6 @@
 """Where a box of states can be while a mode is applied.
 
-A period is cut into equal legs. On each, the rate is written as J·x + rest, where the ball `rest` holds all that is not
+A period is cut into equal time steps. On each, the rate is J·x + rest, where the ball `rest` holds all that is not
 linear: curvature, jumps, uncertain parameters and the disturbance. That equation is solved by a matrix exponential.
 At a jump, `rest` holds the rates of both sides and all between them, and so every solution in Filippov's sense.
 """
@@ -22,7 +22,7 @@ UNIT = arb(0, 1)
 
 
 class UnboundedError(Exception):
-    """No enclosure was found: the dynamics may be undefined here, or the legs are too long."""
+    """No enclosure was found: the dynamics may be undefined here, or the time steps are too long."""
 
 
 class Plant(NamedTuple):
@@ -39,7 +39,7 @@ class Plant(NamedTuple):
     safe: Region
     avoid: list[Region]
     fields: dict[int, "Field"]
-    """Those made so far."""
+    """A cache of `field`, by mode."""
 
     def is_safe(self, box: Box) -> Answer:
         return every([self.safe.holds(box), *(negated(obstacle.holds(box)) for obstacle in self.avoid)])
@@ -68,8 +68,8 @@ class Field:
         self.shares = 0 < len(self.curved) < self.size and all(
             graph.outputs[i].reads <= self.curved for i in self.curved
         )
-        """A guess: whether slabs lose nothing."""
-        self.slabs: dict[Any, Leg] = {}
+        """A guess: whether following a slab (see slabs.py) is as tight as following a box."""
+        self.slabs: dict[Any, TimeStep] = {}
         self.affine, self.solvers = None, dict[int, Solver]()
         if not self.curved:
             _, jacobian, value, _ = self.on_balls.expand([arb(0)] * self.size, [arb(0)] * self.size)
@@ -89,17 +89,17 @@ class Field:
         There J may be the mean slope on the way from c to x, and the first half of that way lies in a box half as wide.
         """
         size, pieces, rests = self.size, self._pieces(box), list[list[arb]]()
-        pieces.sort(key=lambda own: sum(low - high for low, high in own[0]))  # The widest gives M.
+        pieces.sort(key=lambda piece: sum(low - high for low, high in piece[0]))  # The widest gives M.
         for piece, shifts in pieces:
             balls = list(map(as_ball, piece))
             point = [x.mid() for x in balls]
             *found, smooth = self.on_balls.expand(balls, point)
-            wide, slopes, value = ([as_ball(x) for x in own] for own in found)
+            wide, slopes, value = ([as_ball(x) for x in row] for row in found)
             if not all(x.is_finite() for x in wide):
                 raise UnboundedError
             if sharp and smooth:
                 inner = self.on_balls.expand([(x + c) / 2 for x, c in zip(balls, point, strict=True)], point)[1]
-                slopes = [(slope + as_ball(own)) / 2 for slope, own in zip(slopes, inner, strict=True)]
+                slopes = [(slope + as_ball(nearer)) / 2 for slope, nearer in zip(slopes, inner, strict=True)]
             for row in {place // size for place, slope in enumerate(slopes) if not slope.is_finite()}:
                 slopes[row * size : (row + 1) * size], value[row], smooth = [arb(0)] * size, wide[row], False
             if not rests:
@@ -117,12 +117,12 @@ class Field:
             raise UnboundedError
         return Linear(matrix, _column(rest) + self.disturbance, smooth and len(pieces) == 1)
 
-    def solver(self, linear: Linear, legs: int) -> "Solver":
+    def solver(self, linear: Linear, substeps: int) -> "Solver":
         if linear is not self.affine:
-            return _shared_solver(linear.matrix, self.plant.period, legs)
-        if legs not in self.solvers:
-            self.solvers[legs] = _solver(linear.matrix, self.plant.period, legs)
-        return self.solvers[legs]
+            return _shared_solver(linear.matrix, self.plant.period, substeps)
+        if substeps not in self.solvers:
+            self.solvers[substeps] = _solver(linear.matrix, self.plant.period, substeps)
+        return self.solvers[substeps]
 
 
 def _rounded(slope: arb) -> float:
@@ -135,12 +135,12 @@ def _rounded(slope: arb) -> float:
 
 
 def _column(entries: Iterable[Any]) -> arb_mat:
-    return arb_mat(len(own := list(entries)), 1, own)
+    return arb_mat(len(values := list(entries)), 1, values)
 
 
 class Solver(NamedTuple):
-    """For x′ = J·x + b + w over a leg of length h. M is J with each entry off the diagonal made positive, and D is J's
-    diagonal. Then |exp(tJ)| ≤ exp(tM), and |exp(tJ) − exp(tD)| ≤ exp(tM) − exp(tD), term by term of their series.
+    """For x′ = J·x + b + w over a time step of length h. M is J with each entry off the diagonal made positive, and D
+    is J's diagonal. Then |exp(tJ)| ≤ exp(tM), and |exp(tJ) − exp(tD)| ≤ exp(tM) − exp(tD), term by term.
     """
 
     length: arb
@@ -155,8 +155,8 @@ class Solver(NamedTuple):
     """±∫ exp(tM) − exp(tD) dt"""
 
 
-def _solver(entries: tuple[Any, ...], period: float, legs: int) -> Solver:
-    size, length = math.isqrt(len(entries)), arb(period) / legs
+def _solver(entries: tuple[Any, ...], period: float, substeps: int) -> Solver:
+    size, length = math.isqrt(len(entries)), arb(period) / substeps
     places = [(i, j) for i in range(size) for j in range(size)]
 
     def solved(matrix: Sequence[Any]) -> list[arb_mat]:
@@ -178,7 +178,7 @@ def _solver(entries: tuple[Any, ...], period: float, legs: int) -> Solver:
 _shared_solver = functools.lru_cache(1 << 15)(_solver)
 
 
-class Cloud(NamedTuple):
+class Zonotope(NamedTuple):
     """The states center + generators·ξ with every |ξ_i| ≤ 1. They lie in `balls`, and those lie in `box`."""
 
     center: arb_mat
@@ -188,26 +188,26 @@ class Cloud(NamedTuple):
     balls: arb_mat
     box: Box
 
-    def mapped(self, matrix: arb_mat, offset: arb_mat) -> "Cloud":
+    def mapped(self, matrix: arb_mat, offset: arb_mat) -> "Zonotope":
         center, generators = matrix * self.center + offset, matrix * self.generators
         balls = center + generators * self.unit
-        return Cloud(center, generators, self.unit, balls, _box(balls.entries()))
+        return Zonotope(center, generators, self.unit, balls, _box(balls.entries()))
 
-    def gathered(self, slot: int) -> "Cloud":
+    def gathered(self, slot: int) -> "Zonotope":
         """With the balls' radii moved to unused generators. A ball grows when it is turned, and those do not."""
         generators, size = self.generators.mid(), len(self.box)
         errors = self.center + (self.generators - generators) * self.unit
         for axis in range(size):
             generators[axis, slot * size + axis] = errors[axis, 0].rad()
-        return Cloud(errors.mid(), generators, self.unit, self.balls, self.box)
+        return Zonotope(errors.mid(), generators, self.unit, self.balls, self.box)
 
 
-def cloud_of(box: Box, slots: int) -> Cloud:
+def zonotope_of(box: Box, slots: int) -> Zonotope:
     generators = arb_mat(len(box), len(box) * (slots + 1))
     for axis, (low, high) in enumerate(box):
         generators[axis, axis] = (arb(high) - low) / 2
     center = _column((arb(low) + high) / 2 for low, high in box)
-    return Cloud(center, generators, _column([UNIT] * generators.ncols()), _column(map(as_ball, box)), box)
+    return Zonotope(center, generators, _column([UNIT] * generators.ncols()), _column(map(as_ball, box)), box)
 
 
 def _box(balls: Iterable[arb]) -> Box:
@@ -217,13 +217,13 @@ def _box(balls: Iterable[arb]) -> Box:
     return box
 
 
-class Leg(NamedTuple):
+class TimeStep(NamedTuple):
     field: Field
     linear: Linear
     sweep: Box
-    """Holds the paths during the leg. For a map, it holds the states before it."""
+    """Holds the paths during the time step. For a map, it holds the states before it."""
     end: Box
-    cloud: Cloud
+    zonotope: Zonotope
     """Holds the end of each path, with the ξ of its start in the first generators."""
 
     def surroundings(self) -> Box:
@@ -238,110 +238,112 @@ class Leg(NamedTuple):
         add, times, change = on_spans("add"), on_spans("mul"), self.linear.rest.entries()
         for (i, j), entry in zip(itertools.product(range(len(change)), repeat=2), self.linear.matrix, strict=True):
             change[i] = add(change[i], times(arb(entry) - int(i == j), self.sweep[j]))
-        return [own or (-math.inf, math.inf) for own in change]
+        return [span or (-math.inf, math.inf) for span in change]
 
 
-def follow(plant: Plant, box: Box, modes: Sequence[int], legs: int, apart: int = 0) -> Iterator[list[Leg]]:
-    """For each period, its legs. A map has one. Errors are gathered so many legs `apart`, or at a guess."""
-    legs = 1 if plant.discrete else legs
-    total = len(modes) * legs
+def follow(plant: Plant, box: Box, modes: Sequence[int], substeps: int, apart: int = 0) -> Iterator[list[TimeStep]]:
+    """For each period, its time steps. A map has one. Errors are gathered so many time steps `apart`, or at a guess."""
+    substeps = 1 if plant.discrete else substeps
+    total = len(modes) * substeps
     apart = apart or max(math.isqrt(total) // 2, total // 256, 1)
-    cloud, done = cloud_of(box, (total - 1) // apart), 0
+    zonotope, done = zonotope_of(box, (total - 1) // apart), 0
     for field in map(plant.field, modes):
         period = []
-        for _ in range(legs):
+        for _ in range(substeps):
             if done and done % apart == 0:
-                cloud = cloud.gathered(done // apart)
-            cloud, leg = _map(field, cloud) if plant.discrete else _leg(field, cloud, legs)
-            period.append(leg)
+                zonotope = zonotope.gathered(done // apart)
+            zonotope, step = _map(field, zonotope) if plant.discrete else _time_step(field, zonotope, substeps)
+            period.append(step)
             done += 1
         yield period
 
 
-def _map(field: Field, cloud: Cloud) -> tuple[Cloud, Leg]:
+def _map(field: Field, zonotope: Zonotope) -> tuple[Zonotope, TimeStep]:
     """The next state is in matrix·x + rest, and also in the span of f + w."""
-    linear, size = field.affine or field.linearised(cloud.box, sharp=True), field.size
-    after = cloud.mapped(arb_mat(size, size, linear.matrix), linear.rest)
-    box = field.plant.space.narrowed(after.box, field.values(cloud.box))
-    return after._replace(box=box), Leg(field, linear, cloud.box, box, after)
+    linear, size = field.affine or field.linearised(zonotope.box, sharp=True), field.size
+    after = zonotope.mapped(arb_mat(size, size, linear.matrix), linear.rest)
+    box = field.plant.space.narrowed(after.box, field.values(zonotope.box))
+    return after._replace(box=box), TimeStep(field, linear, zonotope.box, box, after)
 
 
-def _leg(field: Field, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
+def _time_step(field: Field, zonotope: Zonotope, substeps: int) -> tuple[Zonotope, TimeStep]:
     """If the paths of the linear equation stay strictly within the box on which it holds, no true path can leave it."""
     if field.affine:
-        return _linear_leg(field, field.affine, cloud, legs)
-    time = field.plant.period / legs
-    rates = zip(cloud.box, field.on_balls(cloud.balls.entries()), field.plant.disturbance, strict=True)
+        return _linear_step(field, field.affine, zonotope, substeps)
+    time = field.plant.period / substeps
+    rates = zip(zonotope.box, field.on_balls(zonotope.balls.entries()), field.plant.disturbance, strict=True)
     guess: Box = [(a + time * min(low + w, 0), b + time * max(high + v, 0)) for (a, b), (low, high), (w, v) in rates]
-    guess = guess if within(guess, [(-1e300, 1e300)] * field.size) else cloud.box
+    guess = guess if within(guess, [(-1e300, 1e300)] * field.size) else zonotope.box
     for _ in range(4):
-        around = [_roomy(guess[i], cloud.box[i], tight=i in field.curved) for i in range(field.size)]
-        after, leg = _linear_leg(field, field.linearised(around, sharp=legs >= 16), cloud, legs)
-        if all(low < a and b < high for (low, high), (a, b) in zip(around, leg.sweep, strict=True)):
-            at_jump = field.jumps and not leg.linear.smooth
-            return _cut_back(cloud, after, leg, arb(field.plant.period) / legs) if at_jump else (after, leg)
-        guess = leg.sweep
+        around = [_padded(guess[i], zonotope.box[i], tight=i in field.curved) for i in range(field.size)]
+        after, step = _linear_step(field, field.linearised(around, sharp=substeps >= 16), zonotope, substeps)
+        if all(low < a and b < high for (low, high), (a, b) in zip(around, step.sweep, strict=True)):
+            at_jump = field.jumps and not step.linear.smooth
+            return _cut_back(zonotope, after, step, arb(field.plant.period) / substeps) if at_jump else (after, step)
+        guess = step.sweep
     raise UnboundedError
 
 
-def _cut_back(before: Cloud, after: Cloud, leg: Leg, time: arb) -> tuple[Cloud, Leg]:
-    """At a jump the cloud only grows, while the paths may close in on it. Its faces then say more."""
-    box, size, rates = list(after.box), len(after.box), leg.trend()
+def _cut_back(before: Zonotope, after: Zonotope, step: TimeStep, time: arb) -> tuple[Zonotope, TimeStep]:
+    """At a jump the zonotope only grows, while paths converge. So bound each face by the rates there."""
+    box, size, rates = list(after.box), len(after.box), step.trend()
     kept, offset = arb_mat(size, size), arb_mat(size, 1)
     for axis, ((low, high), (a, b)) in enumerate(zip(after.box, before.box, strict=True)):
-        if axis in leg.field.curved:
+        if axis in step.field.curved:
             box[axis] = (
-                -_top(leg, axis, -1, -a, -low, rates[axis], time),
-                _top(leg, axis, 1, b, high, rates[axis], time),
+                -_top(step, axis, -1, -a, -low, rates[axis], time),
+                _top(step, axis, 1, b, high, rates[axis], time),
             )
         if box[axis][1] - box[axis][0] < high - low - max(high - low - (b - a), 0) / 8:
             offset[axis, 0] = as_ball(box[axis])
         else:
             kept[axis, axis] = 1
-    return after.mapped(kept, offset), leg._replace(end=box)
+    return after.mapped(kept, offset), step._replace(end=box)
 
 
-def _top(leg: Leg, axis: int, sign: int, start: float, end: float, rates: Span, time: arb) -> float:
+def _top(step: TimeStep, axis: int, sign: int, start: float, end: float, rates: Span, time: arb) -> float:
     """If s = sign·x_i begins below `start`, and s′ ≤ m wherever s > θ, then s(h) ≤ max(start + m·h, θ + max(m, 0)·h).
 
     That holds for any θ. Two are tried: as far down as the face could get, and as far as the first shows that it does.
     """
-    box = list(leg.surroundings())
+    box = list(step.surroundings())
     roof, rate = max(sign * x for x in box[axis]), min(sign * x for x in rates)
     for _ in range(2):
-        level = min(max(start + min(rate, 0) * float(time), min(sign * x for x in leg.sweep[axis])), roof)
+        level = min(max(start + min(rate, 0) * float(time), min(sign * x for x in step.sweep[axis])), roof)
         box[axis] = (level, roof) if sign > 0 else (-roof, -level)
-        rate = max(sign * x for x in leg.field.values(box)[axis])
+        rate = max(sign * x for x in step.field.values(box)[axis])
         end = min(end, max(up(start + rate * time), up(level + max(rate, 0) * time)))
     return end
 
 
-def _roomy(span: Span, start: Span, *, tight: bool) -> Span:
-    """A guess. Room costs nothing along an axis in which f is affine."""
-    room = (span[1] - span[0] - 0.8 * (start[1] - start[0])) / 10 + (abs(span[0]) + 1e-9) / 2**40
-    return (span[0] - room, span[1] + room) if tight else (span[0] - 256 * room, span[1] + 256 * room)
+def _padded(span: Span, start: Span, *, tight: bool) -> Span:
+    """A guess at a span that holds the paths. A wide one costs nothing along an axis in which f is affine."""
+    pad = (span[1] - span[0] - 0.8 * (start[1] - start[0])) / 10 + (abs(span[0]) + 1e-9) / 2**40
+    return (span[0] - pad, span[1] + pad) if tight else (span[0] - 256 * pad, span[1] + 256 * pad)
 
 
-def sag(solver: Solver, linear: Linear, cloud: Cloud) -> arb_mat:
-    """How far beyond the span of x_i(0) and x_i(h) a path from the cloud can be, during a leg.
+def chord_error(solver: Solver, linear: Linear, zonotope: Zonotope) -> arb_mat:
+    """How far beyond the span of x_i(0) and x_i(h) a path from the zonotope can be, during a time step.
 
     With b the middle of `rest`, w its radius and v = J·x(0) + b, each x_i(t) is x_i(0) + v_i·∫exp(tD_ii)dt, which is
     monotone, give or take cross·|v| + spread·w. So it is within twice that of the span.
     """
     middle = linear.rest.mid()
-    return (solver.cross * (solver.matrix * cloud.balls + middle) + solver.spread * (linear.rest - middle)) * 2
+    return (solver.cross * (solver.matrix * zonotope.balls + middle) + solver.spread * (linear.rest - middle)) * 2
 
 
-def _linear_leg(field: Field, linear: Linear, cloud: Cloud, legs: int) -> tuple[Cloud, Leg]:
+def _linear_step(field: Field, linear: Linear, zonotope: Zonotope, substeps: int) -> tuple[Zonotope, TimeStep]:
     """With b the middle of `rest` and w its radius: x(h) ∈ carry·x(0) + push·b ± spread·w.
 
     A state whose rate keeps a sign stays in the span of its two ends. Nor does it get further than its rates take it.
     """
-    solver, middle = field.solver(linear, legs), linear.rest.mid()
-    after = cloud.mapped(solver.carry, solver.push * middle + solver.spread * (linear.rest - middle))
-    chord = list(map(arb.union, cloud.balls.entries(), after.balls.entries()))
-    sweep = _column(chord) + sag(solver, linear, cloud)
+    solver, middle = field.solver(linear, substeps), linear.rest.mid()
+    after = zonotope.mapped(solver.carry, solver.push * middle + solver.spread * (linear.rest - middle))
+    chord = list(map(arb.union, zonotope.balls.entries(), after.balls.entries()))
+    sweep = _column(chord) + chord_error(solver, linear, zonotope)
     rates = (solver.matrix * sweep + linear.rest).entries()
-    sides = [own if rate != 0 else wide for own, wide, rate in zip(chord, sweep.entries(), rates, strict=True)]
-    reach = _box(x + (rate * solver.length).union(arb(0)) for x, rate in zip(cloud.balls.entries(), rates, strict=True))
-    return after, Leg(field, linear, clipped(_box(sides), reach), after.box, after)
+    sides = [ends if rate != 0 else wide for ends, wide, rate in zip(chord, sweep.entries(), rates, strict=True)]
+    reach = _box(
+        x + (rate * solver.length).union(arb(0)) for x, rate in zip(zonotope.balls.entries(), rates, strict=True)
+    )
+    return after, TimeStep(field, linear, clipped(_box(sides), reach), after.box, after)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from flint import arb
 
-from jaxsl.checker import witnesses
 from jaxsl.checker.claim import Claim, Finding, require
 from jaxsl.checker.entries import throughout
 from jaxsl.checker.flow import Plant, UnboundedError, follow
@@ -20,8 +19,9 @@ from jaxsl.checker.parts import Block, Grid, met
 from jaxsl.checker.sets import Answer, Box, agreed, bisected, decided, every, widened
 from jaxsl.checker.tables import block_of
 from jaxsl.checker.walls import landing, walled
+from jaxsl.checker.witnesses import samples_of
 
-_EFFORTS = 10
+_EFFORTS, _WITNESS_SUBSTEPS = 10, 32
 
 
 class Image(NamedTuple):
@@ -44,7 +44,7 @@ class Player:
         return self.plant.is_safe(widened(self.cell(cell).box, self.plant.sensor))
 
     def image(self, cell: int, mode: int, effort: int) -> Image:
-        """With more effort, the cell is cut into more boxes, and the period into more legs."""
+        """With more effort, the cell is cut into more boxes, and the period into more time steps."""
         boxes = [widened(self.cell(cell).box, self.plant.sensor)]
         axes = [*self.plant.field(mode).curved] * 2 + list(range(len(boxes[0])))
         for cut in range(effort - 1):
@@ -54,13 +54,13 @@ class Player:
         safe, cells = zip(*images, strict=True)
         return Image(agreed(safe), np.unique(np.concatenate(cells)))
 
-    def moved(self, plant: Plant, box: Box, mode: int, legs: int, located: Box | None = None) -> Image:
+    def moved(self, plant: Plant, box: Box, mode: int, substeps: int, located: Box | None = None) -> Image:
         self.claim.tick()
         try:
-            period = list(walled(next(follow(plant, box, [mode], legs)), plant.safe.bounds))
+            period = list(walled(next(follow(plant, box, [mode], substeps)), plant.safe.bounds))
         except UnboundedError:
             anywhere = Image(None, self.grid.numbers.ravel())
-            return self.moved(plant, box, mode, 4 * legs, located) if legs < 4096 else anywhere
+            return self.moved(plant, box, mode, 4 * substeps, located) if substeps < 4096 else anywhere
         answers = (fact.answer for fact in throughout(self.claim, plant.is_safe, period, ""))
         if (safe := every([plant.is_safe(box), *answers])) is False:
             return Image(False, np.zeros(0, int))
@@ -128,12 +128,12 @@ class Chase:
             ]
             open_moves = np.tile((row > 0) & (row < np.inf), (len(self.legal), 1))
             for mode, other in doubts[:8]:
-                witnesses.against_chase(self, strategy, cell, other, mode)
+                _refute(self, strategy, cell, other, mode)
             for effort in range(_EFFORTS):
                 if open_moves.any():
                     self._close(strategy, cell, open_moves, effort)
                 for mode, other in np.argwhere(open_moves)[:2].tolist() if effort in (4, _EFFORTS - 1) else ():
-                    witnesses.against_chase(self, strategy, cell, other, mode)
+                    _refute(self, strategy, cell, other, mode)
             for _, other in doubts + np.argwhere(open_moves).tolist():
                 reason = "Precision ran out: a state of the entry is possibly unsafe, or no capture, or loses a move."
                 raise Finding("inconclusive", reason, self.block(cell, other))
@@ -154,3 +154,32 @@ class Chase:
                 worst = np.append(strategy.ranks[cells].max(0), -np.inf)[self.ends[moves, others]].max(1)
                 # Whole numbers below 2⁵² add up exactly.
                 open_moves[moves, others] = ~(np.ceil(worst) + 1 <= np.minimum(strategy.ranks[cell, others], 2**52))
+
+
+def _refute(chase: Chase, strategy: Strategy, cell: int, other: int, mode: int) -> None:
+    """Raise a `Finding` if sampled states of those cells break the promise, with the evader in that mode."""
+    pursuer, evader, rank = chase.pursuer, chase.evader, strategy.ranks[cell, other]
+    ours, theirs = (
+        list(samples_of(player.plant, player.cell(index), [player.cell(index).box], 16))
+        for player, index in ((pursuer, cell), (evader, other))
+    )
+    reply, modes = int(strategy.modes[mode, cell, other]), range(len(evader.plant.modes))
+    chases = [pursuer.moved(plant, state, reply, _WITNESS_SUBSTEPS) for plant, state in ours]
+    for plant, state in theirs:
+        escape = evader.moved(plant, state, mode, _WITNESS_SUBSTEPS)
+        stuck = all(evader.moved(evader.plant, state, option, _WITNESS_SUBSTEPS).safe is False for option in modes)
+        for (_, start), move in zip(ours, chases, strict=True):
+            lowest = strategy.ranks[np.ix_(move.cells, escape.cells)].min(initial=np.inf)
+            failures = {
+                "is not safe": pursuer.plant.is_safe(start) is False or chase.escapes and plant.is_safe(state) is False,
+                "is no capture": rank == 0 and chase.captured([*start, *state]) is False,
+                f"takes the pursuer out of the safe states in mode {reply}": rank > 0 and move.safe is False,
+                "leaves the evader no safe move, which counts as an escape": rank > 0 and chase.escapes and stuck,
+                f"ends at no lower value if the evader plays mode {mode}": rank > 0
+                and escape.safe
+                and lowest > rank - 1,
+            }
+            for failure in filter(failures.get, failures):
+                raise Finding(
+                    "rejected", f"A state of the entry {failure}.", chase.block(cell, other), [*start, *state]
+                )

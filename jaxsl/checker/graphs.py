@@ -66,15 +66,18 @@ _SLOPES: dict[str, Callable[..., list[Term]]] = {
 
 
 def _gradient(term: Term, known: dict[Term, dict[int, Term]]) -> dict[int, Term]:
-    """By each state, with the result of every jump held fixed. At a kink it holds the slopes of both sides."""
-    own = [known[arg] for arg in term.args]
+    """The derivative by each state, with every jump's result held fixed. At a kink it holds both sides' slopes."""
+    gradients = [known[arg] for arg in term.args]
     if term.op == "state" or term.op in JUMPS or not term.reads:
         return {term.leaf: ONE} if term.op == "state" else {}
     if term.op in ("if", "max", "min"):
         test = term.args[0] if term.op == "if" else Term("gt", *term.args[:: 1 if term.op == "max" else -1])
-        return {i: Term("if", test, own[-2].get(i, ZERO), own[-1].get(i, ZERO)) for i in {*own[-2], *own[-1]}}
+        return {
+            i: Term("if", test, gradients[-2].get(i, ZERO), gradients[-1].get(i, ZERO))
+            for i in {*gradients[-2], *gradients[-1]}
+        }
     gradient: dict[int, Term] = {}
-    for slope, inner in zip(_SLOPES[term.op](term, *term.args), own, strict=True):
+    for slope, inner in zip(_SLOPES[term.op](term, *term.args), gradients, strict=True):
         for i, factor in inner.items():
             product = factor if slope is ONE else slope if factor is ONE else Term("mul", slope, factor)
             gradient[i] = Term("add", gradient[i], product) if i in gradient else product
@@ -152,7 +155,7 @@ class Program:
         self._between = [step for step in self._values if step[0] not in self._jumps]
 
     def __call__(self, states: Sequence[Any]) -> list[Span]:
-        """What may be undefined is unbounded on both sides."""
+        """The span of each output. One that may be undefined is unbounded on both sides."""
         values = self._run(list(self._fixed), states, self._values)
         return [as_span(values[index]) or (-math.inf, math.inf) for index in self._outputs]
 
@@ -163,7 +166,7 @@ class Program:
         those results and the uncertain parameters held fixed, f(x) ∈ F + J·(x − point) wherever all three are defined.
         """
         values = self._run(list(self._fixed), balls, self._steps)
-        wide, jacobian = ([values[index] for index in own] for own in (self._outputs, self._jacobian))
+        wide, jacobian = ([values[index] for index in indices] for indices in (self._outputs, self._jacobian))
         smooth = all(values[index] and values[index][0] == values[index][1] for index in self._jumps)
         values = self._run(values, point, self._between)
         return wide, jacobian, [values[index] for index in self._outputs], smooth

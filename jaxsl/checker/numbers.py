@@ -36,7 +36,7 @@ def _between(least: arb, most: arb) -> Span | None:
 
 
 def hull(balls: Iterable[arb]) -> Span | None:
-    """Arb's `min` and `max` are undefined if a ball is."""
+    """The hull of the values. Arb's `min` and `max` are undefined if a ball is."""
     balls = list(balls)
     return _between(functools.reduce(arb.min, balls), functools.reduce(arb.max, balls))
 
@@ -81,7 +81,7 @@ def _monotone(function: Callable[..., arb]) -> Callable[..., Span | None]:
 
 
 def _turning(function: Callable[[arb], arb]) -> Callable[[Span], Span | None]:
-    """For a function that is monotone on each side of 0."""
+    """The extension to spans of a function that is monotone on each side of 0."""
     return lambda a: hull(function(arb(x)) for x in {*a, min(max(0.0, a[0]), a[1])})
 
 

@@ -23,8 +23,8 @@ class Pace:
     def forecast(self) -> str:
         text = f"Time ran out with {100 * self.done // max(self.total, 1)}% of the work done."
         # A process's first tasks also fill its caches, and can take a hundred times as long as its later ones.
-        early = [seconds for own in self._seconds.values() for seconds in own[: (len(own) + 1) // 2]]
-        late = [seconds for own in self._seconds.values() for seconds in own[(len(own) + 1) // 2 :]]
+        early = [seconds for times in self._seconds.values() for seconds in times[: (len(times) + 1) // 2]]
+        late = [seconds for times in self._seconds.values() for seconds in times[(len(times) + 1) // 2 :]]
         if len(late) < _FEWEST or not any(late):
             return f"{text} That is too little to tell how long all of it would take."
         left, spent = self.total - self.done, time.monotonic() - self.began

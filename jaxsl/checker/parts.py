@@ -22,17 +22,18 @@ class Block(NamedTuple):
 
 class Grid:
     def __init__(self, edges: Sequence[list[float]], memories: int) -> None:
-        self.edges, shape = edges, [len(own) - 1 for own in edges]
+        self.edges, shape = edges, [len(cuts) - 1 for cuts in edges]
         self.numbers = np.arange(memories * math.prod(shape), dtype=np.int32).reshape(memories, *shape)
         self.blocks = [self.block(memory, parts) for memory, parts in enumerate(self.numbers)]
 
     def block(self, memory: int, parts: np.ndarray) -> Block:
         corner = np.unravel_index(parts.flat[0], self.numbers.shape)[1:]
         box = [
-            (own[first], own[first + count]) for own, first, count in zip(self.edges, corner, parts.shape, strict=True)
+            (cuts[first], cuts[first + count])
+            for cuts, first, count in zip(self.edges, corner, parts.shape, strict=True)
         ]
         located = [
-            (a, b if b == own[-1] else math.nextafter(b, a)) for (a, b), own in zip(box, self.edges, strict=True)
+            (a, b if b == cuts[-1] else math.nextafter(b, a)) for (a, b), cuts in zip(box, self.edges, strict=True)
         ]
         return Block(memory, parts, box, located)
 
@@ -40,13 +41,13 @@ class Grid:
         count = max(block.parts.shape)
         before = (slice(None),) * block.parts.shape.index(count)
         return [
-            self.block(block.memory, block.parts[*before, own]) for own in (np.s_[: count // 2], np.s_[count // 2 :])
+            self.block(block.memory, block.parts[*before, half]) for half in (np.s_[: count // 2], np.s_[count // 2 :])
         ]
 
     def meeting(self, memory: int, box: Box) -> np.ndarray:
         sides = (
-            slice(bisect.bisect(own, low, 1, len(own) - 1) - 1, bisect.bisect(own, high, 1, len(own) - 1))
-            for (low, high), own in zip(box, self.edges, strict=True)
+            slice(bisect.bisect(cuts, low, 1, len(cuts) - 1) - 1, bisect.bisect(cuts, high, 1, len(cuts) - 1))
+            for (low, high), cuts in zip(box, self.edges, strict=True)
         )
         return self.numbers[memory][tuple(sides)].ravel()
 

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 from flint import ctx
 
-from jaxsl.checker import games, pool, search, tables, text, wholesale
+from jaxsl.checker import batch_check, games, pool, search, tables, text
 from jaxsl.checker.claim import ARRAYS, Claim, Finding
 from jaxsl.checker.numbers import PRECISION
 from jaxsl.checker.pace import Pace
@@ -55,7 +55,7 @@ def check(
                 "entries": int(claim.served.sum()),
             }
             tables.check(claim)
-            claim.moves &= ~wholesale.passed(claim)
+            claim.moves &= ~batch_check.passed(claim)
             return report | _check_entries(claim, workers, pace, progress)
         except Finding as finding:
             return report | finding.data
@@ -73,7 +73,7 @@ def _precise() -> Iterator[None]:
 
 
 def _tasks(claim: Claim) -> list[Task]:
-    """Between them they hold every entry that is left. Every process makes the same list."""
+    """Tasks that between them hold every entry that is left. Every process makes the same list."""
     if claim.kind == "capture":
         chase = games.Chase(claim)
         return [functools.partial(chase.check, cell) for cell in range(chase.pursuer.size)]

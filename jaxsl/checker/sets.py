@@ -96,10 +96,10 @@ class Space:
                 options[axis] = [
                     ((max(a, bottom), min(b, top)), by) for (a, b), by in copies if a <= top and b >= bottom
                 ]
-        chosen = (dict(zip(options, own, strict=True)) for own in itertools.product(*options.values()))
+        chosen = (dict(zip(options, picks, strict=True)) for picks in itertools.product(*options.values()))
         return [
-            ([own[i][0] if i in own else span for i, span in enumerate(box)], {i: own[i][1] for i in own})
-            for own in chosen
+            ([picks[i][0] if i in picks else span for i, span in enumerate(box)], {i: picks[i][1] for i in picks})
+            for picks in chosen
         ]
 
 
@@ -132,7 +132,9 @@ class Region:
 
     def _copies(self, box: Box, axis: int, toward: float) -> list[Span]:
         return (
-            [own for own, _ in self.space.turned(box[axis], axis, toward)] if axis in self.space.turns else [box[axis]]
+            [piece for piece, _ in self.space.turned(box[axis], axis, toward)]
+            if axis in self.space.turns
+            else [box[axis]]
         )
 
     def _in_box(self, box: Box) -> Answer:

@@ -22,7 +22,7 @@ def check(claim: Claim) -> None:
 
 def block_of(claim: Claim, part: int) -> Block:
     blocks = claim.parts.blocks
-    while (block := next(own for own in blocks if part in own.parts)).parts.size > 1:
+    while (block := next(half for half in blocks if part in half.parts)).parts.size > 1:
         blocks = claim.parts.split(block)
     return block
 

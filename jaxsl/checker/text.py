@@ -31,10 +31,10 @@ def _span(ends: Sequence[float]) -> str:
 
 def equations(graph: dict[str, Any], plant: dict[str, Any], left: Sequence[str]) -> list[str]:
     """A line for each result, after one for each part that is long or used twice. Those are named #1, #2, ..."""
-    names = {"state": plant["states"], "input": plant["inputs"], "uncertain": [own[0] for own in plant["uncertain"]]}
-    given = collections.Counter(name for own in names.values() for name in own)
-    for kind, own in names.items():  # A name that two quantities share would make the equations ambiguous.
-        names[kind] = [f"{name}#{kind}{i}" if given[name] > 1 else name for i, name in enumerate(own)]
+    names = {"state": plant["states"], "input": plant["inputs"], "uncertain": [row[0] for row in plant["uncertain"]]}
+    given = collections.Counter(name for group in names.values() for name in group)
+    for kind, group in names.items():  # A name that two quantities share would make the equations ambiguous.
+        names[kind] = [f"{name}#{kind}{i}" if given[name] > 1 else name for i, name in enumerate(group)]
     uses = collections.Counter(arg for op, *args in graph["nodes"] if op not in (*names, "number") for arg in args)
     lines: list[str] = []
     texts: list[tuple[str, int]] = []
@@ -81,13 +81,15 @@ def _values(values: Sequence[float], in_order: bool) -> str:
 def _plant(plant: dict[str, Any], discrete: bool) -> Iterator[tuple[str, str]]:
     states, paired = plant["states"], any(name.startswith("#") for name in plant["inputs"])
     for index, graph in enumerate(plant["graphs"]):
-        own = [mode for mode, (number, _) in enumerate(plant["modes"]) if number == index]
-        columns = zip(plant["inputs"], zip(*(plant["modes"][mode][1] for mode in own), strict=True), strict=bool(own))
+        users = [mode for mode, (number, _) in enumerate(plant["modes"]) if number == index]
+        columns = zip(
+            plant["inputs"], zip(*(plant["modes"][mode][1] for mode in users), strict=True), strict=bool(users)
+        )
         listed = [f"{name} {_values(values, paired)}" for name, values in columns]
         yield (
-            ("mode", ", ".join([plant["names"][own[0]], *listed]))
-            if len(own) == 1
-            else (f"{len(own)} modes", ", ".join(listed))
+            ("mode", ", ".join([plant["names"][users[0]], *listed]))
+            if len(users) == 1
+            else (f"{len(users)} modes", ", ".join(listed))
         )
         yield from (
             ("", line) for line in equations(graph, plant, [f"next {x} =" if discrete else f"{x}' =" for x in states])
@@ -101,14 +103,14 @@ def _plant(plant: dict[str, Any], discrete: bool) -> Iterator[tuple[str, str]]:
 
 
 def described(claim: Claim) -> list[tuple[str, str]]:
-    """Rows of a label and a text."""
+    """What was checked, as rows of a label and a text."""
     said, steps = claim.statement, claim.steps
     rows = [("period", _number(said["period"]) + ", in discrete time" * said["discrete"])]
     for role, plant in zip(("pursuer", "evader"), said["plants"], strict=False):
         rows += [(role, ", ".join(plant["states"]))] * (claim.kind == "capture") + list(_plant(plant, said["discrete"]))
     sets = [("start", said["start"]), ("target", said["target"])]
-    rows += [(label, _set(own, said["states"])) for label, own in sets if own]
-    rows += [("region", f"{name}: {_set(own, said['states'])}") for name, own in said["regions"]]
+    rows += [(label, _set(region, said["states"])) for label, region in sets if region]
+    rows += [("region", f"{name}: {_set(region, said['states'])}") for name, region in said["regions"]]
     for mode, graph in enumerate(said["costs"]):
         label = "cost" if len(said["costs"]) == 1 else f"cost of {said['plants'][0]['names'][mode]}"
         rows += [("", line) for line in equations(graph, said["plants"][0], [f"{label} ="])]

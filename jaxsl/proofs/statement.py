@@ -36,7 +36,7 @@ def stated(claim: Claim) -> np.ndarray | None:
     if plants[0].system.noise is not None:
         return None
     try:
-        said = _of_claim(claim) | {"discrete": plants[0].discrete, "plants": [_of_plant(own, claim) for own in plants]}
+        said = _of_claim(claim) | {"discrete": plants[0].discrete, "plants": [_of_plant(one, claim) for one in plants]}
     except InputError:
         return None
     text = json.dumps(said, allow_nan=False, separators=(",", ":")).encode()
@@ -88,7 +88,7 @@ def _of_plant(plant: Plant, claim: Claim) -> dict[str, Any]:
 
 
 def _of_mode(system: System, mode: int, size: int, extra: int) -> dict[str, Any]:
-    """A mode with its own equations from a file is traced once. They cannot change, and it reads nothing else."""
+    """One mode's graph. Equations from a file cannot change and read nothing else, so their graph is cached."""
     function = system.dynamics[mode] if isinstance(system.dynamics, tuple) else None
     known = _GRAPHS.setdefault(function, {}) if type(function) is Function else {}
     if (size, extra) not in known:
@@ -185,7 +185,7 @@ def _of_graph(graph: Graph, results: np.ndarray, states: int, inputs: int = 0) -
             stack += _written(graph, index).args
     for index in sorted(needed):
         op, args, detail = _written(graph, index)
-        own, number = [place[arg] for arg in args], int(detail or 0) if op != "constant" else 0
+        operands, number = [place[arg] for arg in args], int(detail or 0) if op != "constant" else 0
         if op == "constant":
             place[index] = added("number", _number(detail))
         elif op == "state":
@@ -194,9 +194,9 @@ def _of_graph(graph: Graph, results: np.ndarray, states: int, inputs: int = 0) -
             leaves += [index] * (index not in leaves)
             place[index] = added("input", leaves.index(index))
         elif op == "integer_pow":
-            place[index] = added("pow", own[0], added("number", number))
+            place[index] = added("pow", operands[0], added("number", number))
         elif op == "not":
-            place[index] = added("sub", added("number", 1), own[0])
+            place[index] = added("sub", added("number", 1), operands[0])
         else:
-            place[index] = own[0] if op == "finite" else added(_RENAMED.get(op, op), *own)
+            place[index] = operands[0] if op == "finite" else added(_RENAMED.get(op, op), *operands)
     return {"nodes": nodes, "outputs": [place[index] for index in outputs]}, list(map(graph.numbers, leaves))

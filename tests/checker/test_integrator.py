@@ -55,18 +55,20 @@ def test_paths_stay_in_their_enclosures(name):
     generator = np.random.default_rng(0)
     with run._precise():
         plant = plant_for(*rates, top=top)
-        for legs in (3, 4, 16):
+        for substeps in (3, 4, 16):
             low, modes = generator.uniform(-0.5, 0.5, 2) + [2 * (name == "seam"), 0], [1, 1, 0, 1]
             box = list(zip(low.tolist(), (low + 10 ** generator.uniform(-3, -1)).tolist(), strict=True))
-            periods, times = list(follow(plant, box, modes, legs)), np.linspace(0, 0.3 / legs, 7)
+            periods, times = list(follow(plant, box, modes, substeps)), np.linspace(0, 0.3 / substeps, 7)
             for _ in range(4):
                 state, sign = [generator.choice(span) for span in box], generator.choice([-1, 1], 3)
-                for mode, leg in ((mode, leg) for mode, period in zip(modes, periods, strict=True) for leg in period):
+                for mode, step in (
+                    (mode, step) for mode, period in zip(modes, periods, strict=True) for step in period
+                ):
                     sign = sign * generator.choice([1, 1, 1, 1, -1], 3)
                     push, extra = sign[:2] * np.array(plant.disturbance)[:, 1], (2 * mode - 1, 0.75 + sign[2] / 4)
                     rate = lambda _, z, push=push, extra=extra: field(*z, *extra) + push  # noqa: E731
                     path = solve_ivp(rate, times[[0, -1]], state, "DOP853", times, rtol=1e-11, atol=1e-12).y
-                    state, sweep, end = path[:, -1], np.array(leg.sweep), np.array(leg.end)
+                    state, sweep, end = path[:, -1], np.array(step.sweep), np.array(step.end)
                     assert np.all((sweep[:, :1] - 1e-9 <= path) & (path <= sweep[:, 1:] + 1e-9))
                     assert np.all((end[:, 0] - 1e-9 <= state) & (state <= end[:, 1] + 1e-9))
         assert np.ptp(end, axis=1).max() < 1.5
@@ -94,8 +96,8 @@ def test_a_box_is_read_off_its_slab_as_tightly_as_it_is_followed():
 
 def test_an_affine_flow_is_exact_however_stiff_or_long():
     with run._precise():
-        ((leg,),) = follow(plant_for("0.5*x + y", "-100000*(y - u)", period=0.1), [(0.0, 0.0), (1.0, 1.0)], [1], 1)
-        assert np.array(leg.end) == pytest.approx(np.array([[2 * math.expm1(0.05)] * 2, [1, 1]]), abs=1e-12)
+        ((step,),) = follow(plant_for("0.5*x + y", "-100000*(y - u)", period=0.1), [(0.0, 0.0), (1.0, 1.0)], [1], 1)
+        assert np.array(step.end) == pytest.approx(np.array([[2 * math.expm1(0.05)] * 2, [1, 1]]), abs=1e-12)
         *_, last = follow(plant_for("2*pi*y", "-2*pi*x", period=1), [(1.0, 1.1), (0.0, 0.1)], [0] * 40, 8)
         assert np.array(last[-1].end) == pytest.approx(np.array([[1, 1.1], [0, 0.1]]), abs=1e-6)
 
@@ -121,4 +123,4 @@ def test_a_wall_stands_only_if_no_path_can_cross_it(rate, stands):
     walls = [(0.0, 3.0), (-3.0, 3.0)]
     with run._precise():
         (period,) = follow(plant_for(rate, "0"), [(0.0, 0.1), (0.0, 0.0)], [0], 8)
-        assert all(leg.sweep[0][0] >= 0 for leg in walled(period, walls)) == stands
+        assert all(step.sweep[0][0] >= 0 for step in walled(period, walls)) == stands

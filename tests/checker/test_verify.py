@@ -260,3 +260,15 @@ def test_the_checker_imports_nothing_else_of_jaxsl():
     assert {name for name in names if name.startswith(("jax", "scipy")) and not name.startswith("jaxsl.checker")} == {
         "jaxsl"
     }
+
+
+@pytest.mark.parametrize(
+    ("name", "quantity"),
+    [("cost", "cost"), ("cost of a pattern", "cost"), ("pattern rules", "distance"), ("game", "periods")],
+)
+def test_a_certificate_says_what_its_values_are(name, quantity, tmp_path):
+    solved(name).save(tmp_path / "c.npz")
+    assert (
+        solved(name).certificate.quantity == jaxsl.load_controller(tmp_path / "c.npz").certificate.quantity == quantity
+    )
+    assert edited(solved(name), statement=None).certificate.quantity in (quantity, None)

@@ -13,6 +13,7 @@ import pytest
 from handmade import awkward_states, edited, random_controller, random_lasting, random_mission, stepped
 
 import jaxsl
+from jaxsl.controller.policy import CCode, Policy
 from jaxsl.model.grid import Grid
 
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -288,3 +289,32 @@ def test_tiles_count_their_periods_in_c(tmp_path):
     assert_steps_agree(compiled(controller, tmp_path), controller)
     controller.export(tmp_path / "c.csv")
     assert jaxsl.simulate(controller, problem, runs=4).promises_kept and jaxsl.plot(jaxsl.simulate(controller, problem))
+
+
+class Relay(Policy):
+    """A policy that is no table."""
+
+    def initial_memory(self, shape):
+        return ()
+
+    def step(self, states, memory, evader_mode):
+        return (states[..., 0] > 0).astype(np.int32), (), np.zeros(states.shape[:-1], bool)
+
+    def c_code(self, claim):
+        step = """
+int ${p}_step(const double state[${P}_STATES], ${p}_memory *memory, int *done)
+{
+    return (void)memory, *done = 0, state[0] > 0;
+}"""
+        return CCode("uint32_t unused[6];", {}, {}, "", [step])
+
+    def check(self, claim):
+        pass
+
+
+@needs_compiler
+def test_a_new_kind_of_policy_needs_only_its_own_class(tmp_path):
+    controller = dataclasses.replace(random_controller("stay"), policy=Relay())
+    states = np.random.default_rng(0).normal(size=(3, 50, 2))
+    for step in (controller.step, step_in_c(compiled(controller, tmp_path))):
+        np.testing.assert_array_equal(stepped(step, states)[0], states[..., 0] > 0)

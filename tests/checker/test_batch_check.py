@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.checker import run, wholesale
+from jaxsl.checker import batch_check, run
 from jaxsl.checker.claim import Claim
 
 CELLS, LOW, HIGH = (37, 29), np.array([-1.0, 2.0]), np.array([1.3, 2.7])
@@ -22,7 +22,7 @@ def passing(controller, **tables):
     edited(controller, **tables)._write(file := io.BytesIO())
     file.seek(0)
     with run._precise():
-        return wholesale.passed(Claim(*run.read(file)))
+        return batch_check.passed(Claim(*run.read(file)))
 
 
 def extremes(mode, centers, radii, discrete):
@@ -43,13 +43,13 @@ def extremes(mode, centers, radii, discrete):
 
 @pytest.mark.parametrize("kind", ["stay", "eventually"])
 @pytest.mark.parametrize(
-    ("time", "error", "legs"),
+    ("time", "error", "substeps"),
     [("continuous", 0, None), ("continuous", 0.01, None), ("continuous", 0, 1), ("continuous", 0, 2)]
     + [("sampled", 0, None), ("discrete", 0, None), ("discrete", 0.01, None)],
 )
-def test_what_passes_keeps_its_promise_and_little_else_does(time, error, legs, kind, monkeypatch):
-    """On few `legs`, paths bulge out of the safe set between the ends of one."""
-    monkeypatch.setattr(wholesale, "_LEGS", (legs,) if legs else wholesale._LEGS)
+def test_what_passes_keeps_its_promise_and_little_else_does(time, error, substeps, kind, monkeypatch):
+    """On few `substeps`, paths bulge out of the safe set between the ends of one."""
+    monkeypatch.setattr(batch_check, "_SUBSTEPS", (substeps,) if substeps else batch_check._SUBSTEPS)
     discrete, generator = time == "discrete", np.random.default_rng(0)
 
     def rate(x, u):
@@ -82,11 +82,11 @@ def test_what_passes_keeps_its_promise_and_little_else_does(time, error, legs, k
         bad = ~served if kind == "stay" else values > values[cells, None] - 1
         kept[mode, cells] = safe & (first >= LOW).all(1) & (last <= HIGH).all(1) & ~(meets & bad).any(1)
     kept = kept if kind == "stay" else kept[modes, np.arange(size)][None]
-    assert not np.any(passed & ~kept) and (legs or passed.sum() > 0.5 * kept.sum() > 2)
+    assert not np.any(passed & ~kept) and (substeps or passed.sum() > 0.5 * kept.sum() > 2)
 
 
 def test_a_ball_that_rises_at_first_and_then_falls_through_the_floor_does_not_pass(monkeypatch):
-    monkeypatch.setattr(wholesale, "_LEGS", (1,))
+    monkeypatch.setattr(batch_check, "_SUBSTEPS", (1,))
     system = System.linear([[0, 1], [0, 0]], [[0], [1]], inputs=[-10])
     problem = Problem(system=system, period=0.5, safe=Box([0, -6], [8, 2]), goal=Goal("stay"))
     controller = jaxsl.synthesize(problem, cells=CELLS).controller
@@ -99,7 +99,7 @@ def test_a_ball_that_rises_at_first_and_then_falls_through_the_floor_does_not_pa
 def test_the_largest_rank_of_a_span_is_never_understated():
     generator = np.random.default_rng(0)
     ranks, (first, lengths) = generator.random((9, 7)), generator.integers(-4, 10, (2, 2, 2000))
-    windows = wholesale._Windows(
+    windows = batch_check._Windows(
         ranks, types.SimpleNamespace(lower=np.zeros((2, 3), int), upper=np.full((2, 3), 2**31))
     )
     last = first + np.abs(lengths)
