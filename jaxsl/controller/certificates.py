@@ -19,7 +19,7 @@ _UNPROVED_MOVES = """
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Certificate(Stored):
-    """By itself, an invariant set with a ranking function: every move ends in parts with finite, or lower, values."""
+    """By itself, an invariant set or a ranking function: each move ends in served parts, or at lower values."""
 
     values: np.ndarray = stored("f", "N")
     quantity: Literal["periods", "cost", "distance"] | None

@@ -112,10 +112,11 @@ class Controller(Description):
         return columns_of(table, self._parts(states), -1)
 
     def value(self, states: Any) -> Array:
-        """For `reach` and `recur`, the paper's optimal value v_k. Otherwise the periods promised: 0 means arrived.
+        """What is promised for a run that begins there, or infinity. `certificate.quantity` says which of these it is.
 
-        For `settle` that is until the state is in the target for ever, and for `formula` until it is done or has gone
-        round once. It is infinite where there is none. It is for the beginning of a run, with the initial memory.
+        With a cost, a bound on its total. Else for `reach` and `recur`, the paper's optimal value v_k, a distance.
+        Otherwise the periods: until arrival, until the state is in the target for ever (`settle`), until the formula
+        is true or its automaton next accepts, or for which the state stays safe (`stay`; 0 means for ever).
         """
         return columns_of(self._first_values[None], self._parts(states), np.inf)[..., 0]
 

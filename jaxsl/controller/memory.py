@@ -12,6 +12,8 @@ import numpy as np
 from jaxsl.controller import arguments
 from jaxsl.controller.policy import Stored, stored
 from jaxsl.errors import InputError
+from jaxsl.model.grid import Grid
+from jaxsl.model.tiling import Tiling
 from jaxsl.numerics.arrays import Array
 
 NOT_OURS = (
@@ -108,8 +110,8 @@ class Memoryless(Stored):
         """Which parts have a move at that root, and their values, given those of the stored table."""
         return moves, values
 
-    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
-        """`roots` says to which root each part belongs."""
+    def pages(self, moves: np.ndarray, values: np.ndarray, partition: Grid | Tiling) -> Iterator[Page]:
+        """The rows of the CSV, given the moves and values of the stored table."""
         yield Page(moves, values)
 
 
@@ -131,7 +133,8 @@ class Automaton(Memoryless):
     def c_rules(self) -> dict[str, str]:
         return {"next_root": "(uint32_t)${p}_next_roots[row]"}
 
-    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
+    def pages(self, moves: np.ndarray, values: np.ndarray, partition: Grid | Tiling) -> Iterator[Page]:
+        roots = partition.tiles[2] if isinstance(partition, Tiling) else np.arange(len(moves)) // partition.size
         yield Page(moves, values, (roots, self.next_memory))
 
 
@@ -162,7 +165,7 @@ class Counter(Memoryless):
         moves = moves & (self.periods >= (left := self.count - 1 - root))
         return moves, np.where(moves, np.float32(left), np.inf)
 
-    def pages(self, moves: np.ndarray, values: np.ndarray, roots: np.ndarray) -> Iterator[Page]:
+    def pages(self, moves: np.ndarray, values: np.ndarray, partition: Grid | Tiling) -> Iterator[Page]:
         if self.periods is None:
             yield Page(moves, values)
         elif self.count * len(moves) <= _MOST_COUNTED:
