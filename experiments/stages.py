@@ -18,8 +18,8 @@ import numpy as np
 
 import jaxsl
 from jaxsl.abstraction.grid import balls
+from jaxsl.abstraction.grid.abstractions import Sweeper
 from jaxsl.abstraction.grid.budgets import budgets
-from jaxsl.abstraction.grid.sweeping import Sweeper
 from jaxsl.abstraction.grid.tables import Job, of_boxes
 from jaxsl.design import algorithms
 from jaxsl.design.survey import survey
@@ -126,7 +126,7 @@ def feedback_sweeps(side: int) -> Stage:
     plan = algorithms.for_boxes(surveyed, grid, None, continuous=False)
     job = Job(problem, surveyed.dynamics, grid, plan, placement, Monitor())
     built = of_boxes(job, continuous=False)
-    return 2 * grid.size, "moves", {"jaxsl": lambda: Sweeper(job, built).stay(built.safe)}
+    return 2 * grid.size, "moves", {"jaxsl": lambda: Sweeper(job, built).greatest(built.safe, None)}
 
 
 def game_backups(side: int, steps: int = 10) -> Stage:

@@ -1,4 +1,4 @@
-"""Finite abstractions of a plant: a uniform grid, or tiles of many sizes.
+"""Finite abstractions of a plant, on a uniform grid or on tiles of many sizes. Start with `interface`.
 
 A proof depends on this folder.
 """

@@ -52,7 +52,9 @@ def attempts(problem: Problem, settings: Settings) -> Attempts:
             game.lost,
         )
         work = pace.COMPILING + resources.work(game.survey, algorithm, grid.size, _USUAL_SWEEPS)
-        job = Job(game.plays.problem, game.plays.dynamics, grid, algorithm, game.settings.placement, settings.monitor)
+        job = Job(
+            game.adversary.problem, game.adversary.dynamics, grid, algorithm, game.settings.placement, settings.monitor
+        )
         yield Attempt(
             f"the adversary's run on cells = {list(grid.cells)}", work, functools.partial(game.run, job, work)
         )
@@ -66,8 +68,8 @@ def attempts(problem: Problem, settings: Settings) -> Attempts:
 class _Game:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem, self.settings, self.continuous = problem, settings, problem.goal.continuous
-        self.plays = adversary.Plays.of(problem, disturbances.plays_for(problem))
-        self.survey = sampled(self.plays.problem, self.plays.dynamics)
+        self.adversary = adversary.Adversary.of(problem, disturbances.plays_for(problem))
+        self.survey = sampled(self.adversary.problem, self.adversary.dynamics)
         self.lost = -1.0
         """The impossible share of the last grid."""
 
@@ -75,7 +77,7 @@ class _Game:
         """The best outcome so far with what the adversary has shown, if that refutes the claim."""
         job.monitor.label = "adversary: "
         with job.monitor.stage("adversary"):
-            defeat = adversary.Defeat.of(self.problem, self.plays, job)
+            defeat = adversary.Defeat.of(self.problem, self.adversary, job)
         self.lost = job.grid.share(defeat.lost)
         if not defeat.has_witness:
             return None
@@ -85,7 +87,7 @@ class _Game:
     def grid(self, number: int) -> Grid | None:
         problem, survey, settings = self.problem, self.survey, self.settings
         if (given := settings.cells) is not None:  # There is no time limit, so the work is bounded instead.
-            most = max(math.prod(given) / self.plays.per_mode, _GIVEN_ROWS / survey.dynamics.modes)
+            most = max(math.prod(given) / self.adversary.values, _GIVEN_ROWS / survey.dynamics.modes)
             counts = given if math.prod(given) <= most else proportions.shaped(np.array(given, float), most)
         else:
             first = np.clip(_FIRST_ROWS / survey.dynamics.modes, 1024, max(min(128.0**problem.dimension, 65536), 1024))

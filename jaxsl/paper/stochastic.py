@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsl.abstraction.grid import cells
 from jaxsl.abstraction.grid.balls import Balls
+from jaxsl.abstraction.interface import CERTAINLY
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arrays import to_host
@@ -62,7 +63,7 @@ def solve(
         chosen, _ = walk(grid.size, free, earlier, jnp.ones_like(earlier), ones[0, 0], True, placement, advance)
         delta = np.array(growth), np.array(error) * norm.weights[0, 0] ** 2
         holds = theorem.passing(problem, grid, norm, placement, delta, table, chosen)
-    safe, finite = cells.safe(problem, grid) & cells.CERTAINLY > 0, np.isfinite(to_host(value))
+    safe, finite = cells.safe(problem, grid) & CERTAINLY > 0, np.isfinite(to_host(value))
     return estimate_only(
         problem,
         problem,

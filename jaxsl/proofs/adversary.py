@@ -1,7 +1,7 @@
-"""The cells from which no controller meets the goal against a hostile disturbance or parameter.
+"""The cells from which no controller meets the goal against an adversary, who sets the disturbance and the parameters.
 
-The adversary has a few plays: values within the bounds, which it holds for a period. It picks one once the mode is
-applied, as a signal that may vary freely can. It leaves the sensor exact, which is within the sensor's bounds too.
+The adversary has a few values within the bounds, and holds one for a period. It picks it once the mode is applied, as
+a signal that may vary freely can. It leaves the sensor exact, which is within the sensor's bounds too.
 Patterns and switching rules only tie the controller's hands, so a controller that is free of both is granted.
 """
 
@@ -12,15 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.abstraction.grid import adversarial, cells, slices, tables
-from jaxsl.abstraction.grid.cells import POSSIBLY
-from jaxsl.abstraction.grid.fixed_points import Reached
+from jaxsl.abstraction.grid.abstractions import AdversarialGrid, GridAbstraction
 from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.interface import POSSIBLY
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arrays import Array
-from jaxsl.proofs import formula
-from jaxsl.proofs.buchi import BuchiGame, Edge
+from jaxsl.proofs import formula, goals
 from jaxsl.proofs.findings import Finding, assumptions, nothing
 from jaxsl.proofs.verdict import Parts, parts_of, witness
 from jaxsl.reach.dynamics import Dynamics, dynamics_of
@@ -31,20 +29,20 @@ HOSTILE = {"refutation": "hostile"}
 """Among the details of a finding whose impossible parts need an adversary."""
 
 
-class Plays(NamedTuple):
-    """A problem in which nothing is left to chance: each mode of `dynamics` is one of its own under one play."""
+class Adversary(NamedTuple):
+    """A problem in which nothing is left to chance: each mode of `dynamics` is one of its own under one value."""
 
     problem: Problem
     dynamics: Dynamics
-    per_mode: int
-    """The number of plays."""
+    values: int
+    """The number of disturbance values."""
 
     @staticmethod
-    def of(problem: Problem, shares: np.ndarray) -> "Plays":
+    def of(problem: Problem, shares: np.ndarray) -> "Adversary":
         """See `Unknowns.adversarial`. Any `shares` are sound."""
         assert problem.system.noise is None
         calm = dataclasses.replace(problem, disturbance=0.0, measurement=0.0)
-        return Plays(calm, dynamics_of(problem, unknowns=Unknowns.adversarial(problem, shares)), len(shares))
+        return Adversary(calm, dynamics_of(problem, unknowns=Unknowns.adversarial(problem, shares)), len(shares))
 
 
 class Defeat(NamedTuple):
@@ -55,8 +53,8 @@ class Defeat(NamedTuple):
     lost: np.ndarray
 
     @staticmethod
-    def of(problem: Problem, plays: Plays, job: Job) -> "Defeat":
-        return Defeat(problem, job.grid, impossible(plays, job))
+    def of(problem: Problem, adversary: Adversary, job: Job) -> "Defeat":
+        return Defeat(problem, job.grid, impossible(adversary, job))
 
     @property
     def has_witness(self) -> bool:
@@ -73,56 +71,31 @@ class Defeat(NamedTuple):
         return found._replace(controller=controller, details=found.details | HOSTILE)
 
 
-def impossible(plays: Plays, job: Job) -> np.ndarray:
+def impossible(adversary: Adversary, job: Job) -> np.ndarray:
     """Per cell of the job's grid."""
-    problem, goal, placement = plays.problem, plays.problem.goal, job.placement
-    assert job.plant is problem and job.dynamics is plays.dynamics
-    built = tables.of_boxes(job, continuous=goal.continuous)
-
-    def among(used: np.ndarray, kept: np.ndarray, within: np.ndarray, first: np.ndarray, most: int | None) -> Array:
-        job.monitor.check()
-        *sets, start = (placement.split(own, False) for own in (kept, within, first))
-        grow = functools.partial(adversarial.iterated, built.layout, built.windows, used, *sets)
-        found = slices.grown(
-            grow, adversarial.Iterated(start, np.int32(0)), most, built.windows.entries.size, job.monitor
-        )
-        return placement.collect(found.cells, job.grid.size)
-
-    safe, back = built.safe & POSSIBLY > 0, functools.partial(among, np.ones(plays.per_mode, bool))
-    if goal.kind == "formula":
-        game = formula.product(problem, job.grid)
-        if not game.automaton.commits:
-            return ~_meeting(back, safe, game.edges, game.labels)
-        # For F G p the automaton must guess an instant, which an adversary could wait for. It cannot if it holds one
-        # play for ever. Nor is a guess needed for the rest of the formula not to fail.
-        lenient = [[edge._replace(accepting=True) for edge in own] for own in game.edges]
-        steady = (functools.partial(among, used) for used in np.eye(plays.per_mode, dtype=bool))
-        found = (_meeting(own, safe, game.edges, game.labels) for own in steady)
-        return ~functools.reduce(np.logical_and, found, _meeting(back, safe, lenient, game.labels))
-    if problem.target is None:
-        return ~adversarial.ending(back, safe, safe, goal.steps)
-    target = cells.inside(problem, job.grid, problem.target) & POSSIBLY > 0
-    if goal.has_horizon:
-        return ~adversarial.ending(back, safe, target, goal.steps)
-    if goal.kind == "settle":
-        return ~adversarial.settling(back, safe, target)
-    assert goal.kind == "eventually"
-    return ~adversarial.arriving(back, safe, target, goal.steps)
+    problem, goal = adversary.problem, adversary.problem.goal
+    assert job.plant is problem and job.dynamics is adversary.dynamics
+    game = AdversarialGrid(GridAbstraction(job, continuous=goal.continuous), np.ones(adversary.values, bool))
+    if goal.formula:
+        codes = _may_satisfy(game, formula.product(problem, job.grid))
+    elif goal.has_horizon:  # In the target after exactly so many safe periods.
+        assert problem.target is not None
+        first = game.safe & game.inside(problem.target)
+        codes = game.iterated(np.zeros_like(first), game.safe, first, goal.steps).codes
+    else:
+        codes = goals.solve(problem, game).codes
+    return codes & POSSIBLY == 0
 
 
-def _meeting(back: adversarial.Back, safe: np.ndarray, edges: list[list[Edge]], labels: np.ndarray) -> np.ndarray:
-    """The cells from which the automaton may be made to accept."""
-
-    def grow(within: np.ndarray, target: np.ndarray, limit: int | None) -> Reached:
-        assert limit in (None, 1)  # Ranks are read after one sweep only.
-        allowed, first = within & POSSIBLY > 0, within & target & POSSIBLY > 0
-        ranks = adversarial.ending(back, np.ones_like(safe), first, 1)
-        found = first | allowed & ranks if limit else adversarial.arriving(back, allowed, first)
-        return Reached(found * np.uint8(POSSIBLY), np.zeros(len(safe), np.int32), ranks.astype(np.uint8), np.int32(1))
-
-    mission = BuchiGame(edges, labels, safe * np.uint8(POSSIBLY), 1, grow)
-    mission.solve()
-    return mission.codes[0] & POSSIBLY > 0
+def _may_satisfy(game: AdversarialGrid, product: formula.Product) -> np.ndarray:
+    """For F G p the automaton must guess an instant, which an adversary could wait for. It cannot if it holds one value
+    for ever. Nor is a guess needed for the rest of the formula not to fail.
+    """
+    games = [(game, product.edges)]
+    if product.automaton.commits:
+        games = [(game, [[edge._replace(accepting=True) for edge in own] for own in product.edges])]
+        games += [(AdversarialGrid(game.grid, used), product.edges) for used in np.eye(len(game.used), dtype=bool)]
+    return functools.reduce(np.bitwise_and, (goals.formula(*own, product.labels).codes[0] for own in games))
 
 
 def covered(parts: Parts, grid: Grid, lost: np.ndarray) -> np.ndarray:

@@ -5,27 +5,21 @@ from one that even the optimistic recursion loses.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxsl.abstraction.grid import cells, tables
+from jaxsl.abstraction.grid import tables
+from jaxsl.abstraction.grid.abstractions import GridAbstraction
 from jaxsl.abstraction.grid.tables import BoxTables, Job
+from jaxsl.abstraction.interface import POSSIBLY
 from jaxsl.model.problem import Problem
 from jaxsl.model.sets import with_where
-from jaxsl.numerics.arrays import narrowest_int
-from jaxsl.proofs import counted, feedback
+from jaxsl.proofs import goals, verdict
+from jaxsl.proofs.feedback import most_steps, tables_of
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.reach.noise import widening
 from jaxsl.reach.noise.deviation import Bound, Constants
-
-
-class _Solution(NamedTuple):
-    codes: np.ndarray
-    """Per cell, for the goal's steps."""
-    tables: dict[str, Any]
-    details: dict[str, Any]
 
 
 def is_confined(problem: Problem, constants: Constants) -> bool:
@@ -33,25 +27,21 @@ def is_confined(problem: Problem, constants: Constants) -> bool:
     return problem.goal.continuous or not constants.everywhere
 
 
-def prove(job: Job, bound: Bound, counts: Callable[[np.ndarray], bool]) -> Finding:
-    """`counts(won)` guesses whether, for `stay`, counting the periods is worth more than the fixed point that wins
-    these cells."""
+def prove(job: Job, bound: Bound) -> Finding:
     (problem, constants, reach), goal = bound, bound.problem.goal
-    assert job.plant is problem
-    assert (
-        not problem.discrete and goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
-    )
-    built = _tables(problem, job, constants, reach)
-    if problem.target is None:
-        codes, own, details = _stay(job, built, goal.steps, counts)
+    assert job.plant is problem and not problem.discrete and goal.cost is None and goal.steps and goal.risk
+    grid = GridAbstraction(job, _tables(problem, job, constants, reach), continuous=goal.continuous)
+    if goal.remains:
+        codes, own, details = _stay(problem, grid, goal.steps)
     else:
-        codes, own, details = _eventually(job, built, cells.inside(problem, job.grid, problem.target), goal.steps)
+        found = goals.solve(problem, grid)
+        codes, own, details = found.codes, tables_of(found, grid.modes), {"sweeps": found.sweeps} | most_steps(found)
     rigorous = constants.rigorous
     sentences = assumptions_of(problem, rigorous=rigorous)
     controller = controller_of(problem, problem, job.grid, **own, rigorous=rigorous, assumptions=sentences)
     # From a lost cell a run succeeds with at most the risk, which must be below 1 − risk.
-    impossible = (codes if rigorous and goal.risk < 0.5 else built.safe) & cells.POSSIBLY == 0
-    return Finding(controller, impossible, details, (built.coverage,))
+    impossible = (codes if rigorous and goal.risk < 0.5 else grid.safe) & POSSIBLY == 0
+    return Finding(controller, impossible, details, (grid.built.coverage,))
 
 
 def assumptions_of(problem: Problem, *, rigorous: bool) -> tuple[str, ...]:
@@ -71,27 +61,16 @@ def _tables(problem: Problem, job: Job, constants: Constants, reach: np.ndarray)
     return tables.tabulated(job, widening.of_diffusion(flow, problem, reach, everywhere=constants.everywhere))
 
 
-def _stay(job: Job, built: BoxTables, steps: int, counts: Callable[[np.ndarray], bool]) -> _Solution:
-    """What stays for ever stays for the steps. What the fixed point loses only after them is not impossible."""
-    fixed = feedback.stay(job, built, built.safe)
-    codes, won = fixed.codes, fixed.codes & cells.CERTAINLY > 0
-    with job.monitor.stage("recursion"):
-        if fixed.sweeps > steps + 1 and counts(won):
-            codes, own, sweeps = counted.stay(job, built, steps)
-            return _Solution(codes, own, {"sweeps": fixed.sweeps + sweeps})
-        if np.any(built.safe & ~codes & cells.POSSIBLY):
-            codes = codes | counted.stay(job, built, steps)[0] & cells.POSSIBLY
-    own = _one_table(job, won, fixed.modes, np.array(steps)) | {"allowed": fixed.allowed}
-    return _Solution(codes, own, {"sweeps": fixed.sweeps})
+def _stay(problem: Problem, grid: GridAbstraction, steps: int) -> tuple[np.ndarray, dict[str, Any], dict[str, int]]:
+    """An invariant set lasts for any steps and needs no count of them, so it is preferred if it covers the claim.
 
-
-def _eventually(job: Job, built: BoxTables, target: np.ndarray, steps: int) -> _Solution:
-    found = feedback.eventually(job, built, target, steps)
-    won = found.codes & cells.CERTAINLY > 0
-    details = {"sweeps": found.sweeps, "most_steps": int(np.max(found.steps, where=won, initial=0))}
-    return _Solution(found.codes, _one_table(job, won, found.modes, found.steps), details)
-
-
-def _one_table(job: Job, won: np.ndarray, modes: np.ndarray, steps: np.ndarray) -> dict[str, Any]:
-    patterns = np.where(won, modes.astype(narrowest_int(job.dynamics.modes)), -1)[None]
-    return {"patterns": patterns, "values": feedback.promised_steps(won, steps)}
+    A cell that is lost only after the steps is not impossible.
+    """
+    fixed = goals.stay(grid)
+    codes = fixed.codes
+    if fixed.sweeps > steps + 1 and verdict.uncovered(problem, verdict.parts_of(grid.job.grid), fixed.won):
+        counted = goals.stay(grid, steps)
+        return counted.codes, tables_of(counted, grid.modes, steps), {"sweeps": fixed.sweeps + counted.sweeps}
+    if np.any(grid.safe & ~codes & POSSIBLY):
+        codes = codes | goals.stay(grid, steps).codes & POSSIBLY
+    return codes, tables_of(fixed._replace(steps=np.array(steps)), grid.modes), {"sweeps": fixed.sweeps}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl.abstraction.grid import cells
+from jaxsl.abstraction.interface import POSSIBLY
 from jaxsl.controller.controller_file import assembled
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.claim import Claim
@@ -54,7 +55,7 @@ def controller_of(claim: Claim, plant: Plant, partition: Grid | Tiling, **tables
 def estimate_only(claim: Claim, plant: Plant, grid: Grid, details: dict[str, Any], **tables: Any) -> Finding:
     """For tables that carry no proof. Only the cells that are unsafe from the start are impossible."""
     controller = controller_of(claim, plant, grid, rigorous=False, **tables)
-    return Finding(controller, cells.safe(claim.domain, grid) & cells.POSSIBLY == 0, details)
+    return Finding(controller, cells.safe(claim.domain, grid) & POSSIBLY == 0, details)
 
 
 def nothing(claim: Claim, grid: Grid) -> Finding:

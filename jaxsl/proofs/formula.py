@@ -1,4 +1,4 @@
-"""`formula`: a game on the cells and the states of the formula's automaton.
+"""`formula`: the product of an abstraction with the formula's Büchi automaton, and the controller that wins on it.
 
 The controller's memory follows the labels of the cells in which the state is measured. A label has every letter that
 the true state may have, so what the automaton accepts is true of the true states. For the impossible cells, a run may
@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsl import limits
-from jaxsl.abstraction.grid import cells, fixed_points, tables
-from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.abstraction.grid.sweeping import Sweeper
+from jaxsl.abstraction.grid import cells
+from jaxsl.abstraction.grid.abstractions import GridAbstraction
 from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, mode_of
 from jaxsl.errors import InputError
 from jaxsl.model.automata.automaton import DONE, FAILED, Automaton
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arrays import narrowest_int
-from jaxsl.proofs.buchi import BuchiGame, Edge
+from jaxsl.proofs import goals
 from jaxsl.proofs.feedback import promised_steps
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
+from jaxsl.proofs.goals import BuchiGame, Edge
 
 
 class Product(NamedTuple):
@@ -78,49 +79,35 @@ def edges_of(automaton: Automaton, certain: np.ndarray, possible: np.ndarray) ->
     ]
 
 
-def prove(problem: Problem, game: Product, job: Job) -> Finding:
-    continuous, rigorous, size, sweeps = problem.goal.continuous, job.dynamics.rigorous, job.grid.size, 0
+def prove(problem: Problem, job: Job) -> tuple[Finding, Product]:
+    """On a grid."""
+    assert job.plant is problem
+    continuous, rigorous, size = problem.goal.continuous, job.dynamics.rigorous, job.grid.size
+    game, grid = product(problem, job.grid), GridAbstraction(job, continuous=continuous)
     if size * len(game.edges) > limits.CELLS:
         raise InputError(f"{size:,} cells for each of {len(game.edges)} memories are too many. Use fewer cells.")
-    built = tables.of_boxes(job, continuous=continuous)
-    sweeper = Sweeper(job, built)
-
-    def grow(safe: np.ndarray, target: np.ndarray, limit: int | None) -> fixed_points.Reached:
-        nonlocal sweeps
-        job.monitor.check()
-        found = sweeper.eventually(safe, target, limit)
-        sweeps += found.sweeps
-        return found
-
-    def keep(safe: np.ndarray, kept: np.ndarray) -> np.ndarray:
-        nonlocal sweeps
-        job.monitor.check()
-        codes, _, more = sweeper.stay(safe, kept)
-        sweeps += more
-        return codes
-
+    coverage = grid.built.coverage
     with job.monitor.stage("recursion"):
-        mission = BuchiGame(game.edges, game.labels, built.safe, job.dynamics.modes, grow, keep)
-        mission.solve()
+        solved = goals.formula(grid, game.edges, game.labels)
     with job.monitor.stage("controller"):
-        columns, details = tables_of(game, mission, slice(None), job.dynamics.modes)
+        columns, details = tables_of(game, solved, slice(None))
         sentences = tuple(assumptions(problem, rigorous=rigorous, continuous=continuous))
         controller = controller_of(problem, problem, job.grid, rigorous=rigorous, assumptions=sentences, **columns)
-    impossible = (mission.codes[0] if rigorous else built.safe) & POSSIBLY == 0
-    return Finding(controller, impossible, {"sweeps": sweeps} | details, (built.coverage,))
+    impossible = (solved.codes[0] if rigorous else grid.safe) & POSSIBLY == 0
+    return Finding(controller, impossible, {"sweeps": solved.sweeps} | details, (coverage,)), game
 
 
-def tables_of(game: Product, mission: BuchiGame, parts: Any, modes: int) -> tuple[dict[str, Any], dict[str, Any]]:
+def tables_of(game: Product, solved: BuchiGame, parts: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """A controller's tables for those parts, one memory after another, and figures for the summary."""
-    used = _used(mission)
-    won, steps = mission.codes[used][:, parts] & CERTAINLY > 0, mission.steps[used][:, parts]
-    numbers = np.zeros(len(mission.codes), narrowest_int(len(used)))
+    used, modes = _used(solved), solved.abstraction.modes
+    won, steps = solved.codes[used][:, parts] & CERTAINLY > 0, solved.steps[used][:, parts]
+    numbers = np.zeros(len(solved.codes), narrowest_int(len(used)))
     numbers[used] = np.arange(len(used))
-    chosen = fixed_points.mode_of(mission.ranks[used][:, parts], modes).astype(narrowest_int(modes))
+    chosen = mode_of(solved.ranks[used][:, parts], modes).astype(narrowest_int(modes))
     columns = {
         "patterns": np.where(won, chosen, -1).reshape(1, -1),
         "values": promised_steps(won, steps).ravel(),
-        "next_memory": (numbers[mission.next_memory[used][:, parts]] * won).ravel(),
+        "next_memory": (numbers[solved.next_state[used][:, parts]] * won).ravel(),
         "duties": tuple(map(game.automaton.describe, used)),
         "automaton": _edges_between(game, used),
         "automaton_states": np.arange(len(used), dtype=np.int32),
@@ -144,10 +131,10 @@ def _edges_between(game: Product, used: list[int]) -> np.ndarray:
     return np.array(rows, np.int32).reshape(-1, 5)
 
 
-def _used(mission: BuchiGame) -> list[int]:
-    """The memories that the controller can come to, beginning with the first."""
+def _used(solved: BuchiGame) -> list[int]:
+    """The states of the automaton that the controller can come to, beginning with the first."""
     used = [0]
-    for memory in used:
-        following = np.unique(mission.next_memory[memory, mission.codes[memory] & CERTAINLY > 0]).tolist()
+    for state in used:
+        following = np.unique(solved.next_state[state, solved.codes[state] & CERTAINLY > 0]).tolist()
         used += [other for other in following if other not in used]
     return used

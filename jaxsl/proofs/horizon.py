@@ -7,12 +7,13 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsl.abstraction.grid import balls, cells, slices, tables
+from jaxsl.abstraction.grid import balls, cells, tables
 from jaxsl.abstraction.grid.balls import Balls, narrow_down, narrow_up
-from jaxsl.abstraction.grid.budgets import budgets
+from jaxsl.abstraction.grid.budgets import budgets, patterns
 from jaxsl.abstraction.grid.chunks import CHUNK_CELLS, over_centers
-from jaxsl.abstraction.grid.pattern_walk import patterns
+from jaxsl.abstraction.grid.sweeps import sweeps_per_slice
 from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arrays import Array, narrowest_int
 from jaxsl.numerics.cores import in_parallel
@@ -52,14 +53,14 @@ def prove(
     problem: Problem, job: Job, norm: Norm, choice: Choice, margin: Margin | None = None, cost: Quantity | None = None
 ) -> Finding:
     """`cost` is the goal's, if it has one."""
-    assert (cost is None) == (problem.goal.cost is None) and (cost is None or margin is None)
+    assert job.plant is problem and (cost is None) == (problem.goal.cost is None) and (cost is None or margin is None)
     assert problem.system.noise is None if margin is None else margin.norm is norm
     grid, placement, stage = job.grid, job.placement, job.monitor.stage
     rigorous, spare = (job.dynamics.rigorous, None) if margin is None else (margin.rigorous, margin.radius)
     table, coverage = tables.of_balls(job, norm, spare, continuous=is_continuous(problem))
     with stage("recursion"):
         safe = cells.safe(problem, grid)
-        impossible = safe & cells.POSSIBLY == 0
+        impossible = safe & POSSIBLY == 0
         if rigorous and margin is None:
             impossible |= _hopeless(problem, job, norm, table)
         table = table._replace(valid=None, escape=None)
@@ -73,7 +74,7 @@ def prove(
             grid.size, table, earlier, affordable, narrow_up(radius), by_value, placement, advance, choice.running
         )
         del earlier, affordable
-        proved &= safe & cells.CERTAINLY > 0
+        proved &= safe & CERTAINLY > 0
         if choice.check is not None:
             proved &= choice.check(table.next, modes)
         collect = functools.partial(placement.collect, cells=grid.size)
@@ -156,7 +157,7 @@ def _hopeless(problem: Problem, job: Job, norm: Norm, table: Balls) -> np.ndarra
     assert problem.target is not None
     target, space = shapes.shape_of(problem, problem.target), geometry.space_of(problem, norm)
     lost = over_centers(job.grid, job.placement, lambda lo, hi: narrow_down(geometry.gap(target, space, lo, hi)))
-    steps, at_once = problem.goal.steps or 0, slices.sweeps_per_slice(table.next.size)
+    steps, at_once = problem.goal.steps or 0, sweeps_per_slice(table.next.size)
     for done in range(0, steps, at_once):
         lost = jax.block_until_ready(budgets(table, lost, min(at_once, steps - done), dual=True, keep=False)[0])
         job.monitor.check()

@@ -15,12 +15,13 @@ from jaxsl.abstraction.grid.convolution import Best, Form, Numbers, Risks
 from jaxsl.abstraction.grid.filters import Noise, Split
 from jaxsl.abstraction.grid.means import Lattice
 from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY
 from jaxsl.controller.lookup import Controller
 from jaxsl.model.problem import Problem
 from jaxsl.numerics import loops, pads
 from jaxsl.numerics.arithmetic import Interval, down, up
 from jaxsl.numerics.arrays import Array, narrowest_int
-from jaxsl.proofs import counted, diffusions, verdict
+from jaxsl.proofs import costs, diffusions, verdict
 from jaxsl.proofs.findings import Finding, controller_of
 from jaxsl.reach.affine import affine_maps
 from jaxsl.reach.dynamics import Dynamics
@@ -156,7 +157,7 @@ def _floors(job: Job, lattice: Lattice, noise: Noise) -> tuple[np.ndarray, np.fl
 
 def _failing(codes: np.ndarray) -> Risks:
     """The risks if the run ends now, and succeeds in the set with these codes."""
-    return Risks((codes & cells.CERTAINLY == 0) * 1.0, (codes & cells.POSSIBLY == 0) * 1.0)
+    return Risks((codes & CERTAINLY == 0) * 1.0, (codes & POSSIBLY == 0) * 1.0)
 
 
 def _stay(job: Job, backup: _Sweeps, unsafe: Risks, steps: int, advance: Advance) -> tuple[Risks, Any, int]:
@@ -232,4 +233,4 @@ def _eventually(
 def _in_turn(rows: list[np.ndarray], arrived: Any) -> dict[str, Any]:
     """A controller's tables, from the modes with 0, 1, ... periods left."""
     modes, left = np.array(rows[::-1]), np.arange(len(rows) - 1, -1, -1, dtype=np.float32)[:, None]
-    return counted.in_turn(modes, np.where(modes < 0, np.float32(np.inf), np.where(arrived, np.float32(0), left)))
+    return costs.in_turn(modes, np.where(modes < 0, np.float32(np.inf), np.where(arrived, np.float32(0), left)))

@@ -1,134 +1,148 @@
-"""`stay`, `eventually` and `settle` on tiles. A move is one mode, held for some periods.
-
-Whatever moves are proposed, a tile is won only in one of three ways:
-
-- `arrive`: all of it is in the target of `eventually`. Its value is 0.
-- `keep`: it is one of a set of tiles whose moves stay in the target and end within that set. Its value is 0.
-- `attempt`: its move is safe, and ends within tiles that were won before. Its value is theirs plus the hold.
-"""
+"""The feedback goals on tiles: from the fixed points of `goals` to a controller, whatever moves a search proposed."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsl.abstraction.tiles.flowpipe import Propagator
-from jaxsl.abstraction.tiles.overlaps import Overlaps
-from jaxsl.abstraction.tiles.tree import Tree, columns, extended
-from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
-from jaxsl.numerics.arithmetic import Interval
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, Solution, mode_of
+from jaxsl.abstraction.tiles.abstractions import AllModes, ChosenMoves
+from jaxsl.abstraction.tiles.tree import extended
+from jaxsl.model.automata.automaton import Automaton
+from jaxsl.model.problem import Problem
+from jaxsl.model.tiling import Tiling
+from jaxsl.numerics.arrays import narrowest_int
+from jaxsl.proofs import formula, goals
+from jaxsl.proofs.feedback import most_steps, promised_steps
+from jaxsl.proofs.findings import Finding, assumptions, controller_of, nothing
+from jaxsl.proofs.tile_refutation import Refutation
 
 _AT_ONCE = 1 << 14
 
 
-class Moves(NamedTuple):
-    tiles: np.ndarray
-    modes: np.ndarray
-    holds: np.ndarray
-
-    def take(self, chosen: np.ndarray) -> "Moves":
-        return Moves(*(part[chosen] for part in self))
-
-
-class Images(NamedTuple):
-    """What some moves do."""
-
-    box: Interval
-    """Holds the next measured state."""
-    memory: np.ndarray
-    """The tree in which it is looked up."""
-    safe: np.ndarray
-    """The move meets the switching rules, is safe throughout, and ends where there are tiles."""
-    kept: np.ndarray
-    """It is also in the target throughout."""
-
-
 class FeedbackProof:
-    """The arrays have an entry per node."""
+    """For `stay`, `eventually` and `settle`."""
 
-    def __init__(self, propagator: Propagator, rules: SwitchingAutomaton, tree: Tree) -> None:
-        self.propagator, self.rules, self.tree = propagator, rules, tree
-        self.goal = propagator.setting.problem.goal
-        self._values = np.zeros(0)
-        self.chosen = np.zeros((3, 0), np.int32)
-        """The mode, the hold and the next memory of each won tile."""
-        self.shielded: list[tuple[np.ndarray, np.ndarray]] = []
+    def __init__(self, moves: ChosenMoves) -> None:
+        self.moves, self.problem, self.tree = moves, moves.setting.problem, moves.tree
+        self._shielded: list[tuple[np.ndarray, np.ndarray]] = []
         """Some won tiles, and which modes are safe on each."""
-        modes = np.arange(rules.system.modes)
-        self.memory_after = rules.remember(rules.of_holds(np.zeros_like(modes), modes, np.ones_like(modes))[1])
-        tree.plant(len(rules.memories))
+
+    def _solved(self) -> Solution:
+        self.moves.update()
+        return goals.solve(self.problem, self.moves)
+
+    def shield(self, tiles: np.ndarray) -> None:
+        """For `stay`: notes the safe modes of the won ones of these tiles. Moves are final, so the modes stay safe."""
+        won = self._solved().won
+        tiles = np.sort(tiles[won[tiles]])
+        parts = np.array_split(tiles, 1 + len(tiles) * self.moves.modes // _AT_ONCE)
+        self._shielded = [(part, self.moves.safe_modes(part, won)) for part in parts if part.size]
+
+    def finding(self, refutation: Refutation, *, held: bool) -> Finding:
+        """With `held`, the controller is one for `step`. For `stay` without that, the tiles that are not shielded list
+        only their own mode as safe.
+        """
+        solution, (tiling, nodes), images = self._solved(), self.tree.tiling(), self.moves.images
+        holds, memory = np.ones(len(self.tree), np.int32), np.zeros(len(self.tree), np.int32)
+        holds[images.moves.tiles], memory[images.moves.tiles] = images.moves.holds, images.memory
+        won = solution.won[nodes]
+        modes = np.where(won, mode_of(solution.ranks[nodes], self.moves.modes).astype(np.int32), -1)
+        tables = {"patterns": modes[None], "values": promised_steps(won, solution.steps[nodes])}
+        if held or np.any(holds > 1):
+            tables["holds"] = holds[nodes]
+        elif not self.problem.goal.arrives:
+            tables["allowed"] = allowed = np.arange(self.moves.modes)[:, None] == modes
+            place = np.full(len(self.tree), -1)
+            place[nodes] = np.arange(tiling.size)
+            for shielded, safe in self._shielded:  # A tile with a move is never cut.
+                allowed[:, place[shielded]] |= safe
+        details = (most_steps(solution) if self.problem.goal.arrives else {}) | refutation.details
+        return finding_of(self.problem, tiling, refutation.impossible[nodes], memory[nodes], tables, details)
+
+
+def for_steps(problem: Problem, endless: Finding) -> Finding:
+    """From a finding for `stay` without the problem's steps. What is impossible for ever may not be for those."""
+    controller, steps = endless.controller, problem.goal.steps
+    assert controller.kind == problem.goal.kind and problem.goal.remains and steps and not controller.needs_step
+    assert isinstance(controller.partition, Tiling)
+    won = controller.served
+    tables = {
+        "patterns": controller.patterns,
+        "values": np.where(won, np.float32(steps), np.inf),
+        "periods": np.where(won, np.int32(steps), np.int32(-1)),
+    }
+    return finding_of(problem, controller.partition, np.zeros_like(won), np.zeros(len(won)), tables, {})
+
+
+def finding_of(
+    problem: Problem, tiling: Tiling, impossible: np.ndarray, memory: np.ndarray, tables: dict, details: dict
+) -> Finding:
+    tables["patterns"] = tables["patterns"].astype(narrowest_int(problem.system.modes))
+    sentences = assumptions(problem, rigorous=True, continuous=problem.goal.continuous)
+    next_memory = memory.astype(np.int32) if tiling.roots > 1 else None
+    controller = controller_of(
+        problem, problem, tiling, next_memory=next_memory, assumptions=tuple(sentences), **tables
+    )
+    return Finding(controller, impossible, {"tiles": tiling.size} | details)
+
+
+class _Solved(NamedTuple):
+    """The last game that was played to its end. The tree may have been cut further since."""
+
+    product: formula.Product
+    game: goals.BuchiGame
+    tiling: Tiling
+    nodes: np.ndarray
+
+
+class FormulaProof:
+    """For `formula`. The finished tiling has a tree for each automaton state and memory of the switching rules."""
+
+    def __init__(self, moves: AllModes) -> None:
+        self.moves, self.problem, self.tree = moves, moves.setting.problem, moves.tree
+        self.automaton = Automaton(self.problem.formula)
+        self.solved: _Solved | None = None
+
+    def solve(self) -> None:
+        self.moves.update()
+        codes = [self.moves.inside(self.problem.regions[name], blurred=True) for name in self.automaton.regions]
+        product = formula.labelled(self.automaton, codes, len(self.tree))
+        self.solved = _Solved(product, goals.formula(self.moves, product.edges, product.labels), *self.tree.tiling())
 
     @property
-    def values(self) -> np.ndarray:
-        """The periods promised. They are infinite for a tile that is not won, and for a node that is no tile."""
-        self._values = extended(self._values, len(self.tree), np.inf)
-        self.chosen = extended(self.chosen, len(self.tree), -1)
-        return self._values
+    def _codes(self) -> np.ndarray:
+        """Of shape (states of the automaton, nodes)."""
+        assert self.solved is not None
+        return extended(self.solved.game.codes, len(self.tree), POSSIBLY)
 
     @property
     def won(self) -> np.ndarray:
-        return np.isfinite(self.values) & self.tree.leaves
+        return self._codes[0] & CERTAINLY > 0
 
-    def at_home(self, tiles: np.ndarray) -> np.ndarray:
-        """Whether all the states that a tile serves are safe and in the target."""
-        setting = self.propagator.setting
-        served = setting.blurred(self.tree.boxes(tiles))
-        return setting.safe(served) & setting.in_target(served)
+    @property
+    def impossible(self) -> np.ndarray:
+        """With a dwell time the rules allow fewer runs than the problem does, so only unsafe tiles are impossible."""
+        assert self.solved is not None
+        safe = extended(self.solved.game.safe, len(self.tree), POSSIBLY)
+        return (self._codes[0] if self.moves.rules.dwell == 1 else safe) & POSSIBLY == 0
 
-    def images(self, moves: Moves) -> Images:
-        setting, tree = self.propagator.setting, self.tree
-        legal = self.rules.of_holds(tree.memory[moves.tiles], moves.modes, moves.holds)[0] & (moves.modes >= 0)
-        flowpipes = self.propagator.held(setting.blurred(tree.boxes(moves.tiles)), moves.modes, moves.holds)
-        box = setting.blurred(flowpipes.box)
-        safe = legal & flowpipes.safe & tree.holds(box)
-        return Images(box, self.memory_after[moves.modes], safe, safe & flowpipes.kept)
+    @property
+    def undecided(self) -> np.ndarray:
+        return np.any(self._codes == POSSIBLY, axis=0)
 
-    def arrive(self, tiles: np.ndarray) -> None:
-        if self.goal.kind == "eventually":
-            tiles = tiles[self.at_home(tiles)]
-            nothing = np.zeros_like(tiles)
-            self._win(Moves(tiles, nothing, nothing + 1), nothing, np.zeros(len(tiles)))
-
-    def attempt(self, moves: Moves) -> Images:
-        """Of the moves that win a tile, it takes the one that promises the fewest periods."""
-        images = self.images(moves)
-        safe = np.flatnonzero(images.safe)
-        values = self.tree.largest(columns(images.box, safe), images.memory[safe], self.values)
-        values = values if self.goal.kind == "stay" else values + moves.holds[safe]
-        order = np.lexsort((values, moves.tiles[safe]))
-        best = order[np.unique(moves.tiles[safe][order], return_index=True)[1]]
-        best = best[values[best] <= (self.goal.steps or np.finfo(float).max)]
-        self._win(moves.take(safe[best]), images.memory[safe[best]], values[best])
-        return images
-
-    def keep(self, moves: Moves) -> None:
-        """Win the largest set of these tiles whose moves, one each, end within it or within tiles kept before."""
-        if self.goal.kind == "eventually" or len(np.unique(moves.tiles)) < len(moves.tiles):
-            raise AssertionError("Only `stay` and `settle` keep tiles, with one move each.")
-        images = self.images(moves)
-        kept = np.flatnonzero(images.kept & self.tree.leaves[moves.tiles] & ~self.won[moves.tiles])
-        moves, memory = moves.take(kept), images.memory[kept]
-        overlaps = Overlaps(self.tree, moves.tiles, columns(images.box, kept), memory, self.values == 0)
-        candidates = overlaps.counts > 0
-        lost = overlaps.spread(~candidates & (self.values > 0), candidates, np.zeros(len(kept), bool))
-        stays = ~lost[moves.tiles]
-        self._win(moves.take(stays), memory[stays], np.zeros(np.count_nonzero(stays)))
-
-    def shield(self, tiles: np.ndarray) -> None:
-        """For `stay`: note the safe modes of those of these tiles that are won. They stay safe as more tiles are."""
-        tiles = np.sort(tiles[self.won[tiles]])
-        parts = np.array_split(tiles, 1 + len(tiles) * self.rules.system.modes // _AT_ONCE)
-        self.shielded = [(part, self._safe_modes(part)) for part in parts if part.size]
-
-    def _safe_modes(self, tiles: np.ndarray) -> np.ndarray:
-        """Which modes, applied for one period, keep each of these won tiles' states in won tiles."""
-        modes, owners = np.divmod(np.arange(self.rules.system.modes * len(tiles)), len(tiles))
-        images = self.images(Moves(tiles[owners], modes, np.ones_like(modes)))
-        safe = images.safe.copy()
-        safe[safe] = np.isfinite(self.tree.largest(columns(images.box, safe), images.memory[safe], self.values))
-        return safe.reshape(-1, len(tiles))
-
-    def _win(self, moves: Moves, memory: np.ndarray, values: np.ndarray) -> None:
-        new = np.isinf(self.values[moves.tiles]) & self.tree.leaves[moves.tiles]
-        self.tree.sealed[moves.tiles[new]] = True
-        self._values[moves.tiles[new]] = values[new]
-        self.chosen[:, moves.tiles[new]] = moves.modes[new], moves.holds[new], memory[new]
+    def finding(self) -> Finding:
+        problem = self.problem
+        if self.solved is None:
+            return nothing(problem, problem.grid(1))
+        product, game, forest, nodes = self.solved
+        tables, details = formula.tables_of(product, game, nodes)
+        copies, modes = len(tables["duties"]), tables["patterns"][0]
+        rules = self.moves.memory_after[np.tile(forest.tiles[2], copies), modes]
+        goes_on = (modes >= 0) & (tables["values"] > 0)
+        tables["next_memory"] = np.where(goes_on, tables["next_memory"].astype(np.int32) * forest.roots + rules, 0)
+        tables["duties"] = tuple(state for state in tables["duties"] for _ in range(forest.roots))
+        tables["automaton_states"] = tables["automaton_states"].repeat(forest.roots)
+        sentences = tuple(assumptions(problem, rigorous=True, continuous=problem.goal.continuous))
+        controller = controller_of(problem, problem, forest.repeated(copies), assumptions=sentences, **tables)
+        impossible = extended(self.impossible[nodes] & (forest.tiles[2] == 0), copies * forest.size, False)
+        return Finding(controller, impossible, {"tiles": forest.size} | details)

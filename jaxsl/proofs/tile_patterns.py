@@ -9,6 +9,9 @@ from jaxsl.abstraction.tiles.tree import Tree, columns, extended
 from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.numerics.norm import Norm
+from jaxsl.proofs.findings import Finding
+from jaxsl.proofs.tile_feedback import finding_of
+from jaxsl.proofs.tile_refutation import Refutation
 from jaxsl.reach.zonotopes.zonotope import center_and_radii, padded
 
 
@@ -77,3 +80,27 @@ class PatternProof:
         self._won[tiles[wins]] = True
         tree.plant(len(self.rules.memories))
         return flowpipes
+
+    def finding(self, refutation: Refutation) -> Finding:
+        problem, (tiling, nodes) = self.problem, self.tree.tiling()
+        steps, size = problem.goal.steps or 0, tiling.size
+        place = np.full(len(self.tree), -1)
+        place[nodes] = np.arange(size)
+        tubes = np.zeros((steps + 1, problem.dimension, size)), np.zeros((steps + 1, size))
+        whole = Won(
+            nodes, np.full((steps, size), -1), np.zeros(size, np.int32), *tubes, *np.zeros((2, problem.dimension, size))
+        )
+        for record in self.records:
+            uncut = place[record.tiles] >= 0
+            for table, part in zip(whole[1:], record[1:], strict=True):
+                table[..., place[record.tiles[uncut]]] = part[..., uncut]
+        misses = problem.near(whole.centers[-1].T, problem.target or problem.safe) - problem.reference
+        tables = {
+            "patterns": whole.patterns,
+            "values": np.where(whole.patterns[0] >= 0, np.linalg.norm(misses, axis=1), np.inf).astype(np.float32),
+            "tube_centers": np.swapaxes(whole.centers, 1, 2),
+            "tube_radii": whole.radii,
+            "weights": self.norm.weights,
+        }
+        found = finding_of(problem, tiling, refutation.impossible[nodes], whole.memory, tables, refutation.details)
+        return found._replace(later=self.later[nodes])

@@ -1,8 +1,7 @@
-"""Impossible tiles: those from which no sequence of modes meets the goal, whatever the disturbance does.
+"""Impossible tiles: those from which no sequence of modes meets the goal.
 
-Each open tile is followed under all modes at once, and the box that it may then be in is noted after each of a few
-numbers of periods. A path that meets the goal passes through every one of those boxes, unless it is done before. The
-switching rules only take paths away, so they are left out.
+That holds whatever the disturbance does, or else against an adversary who holds one disturbance value for ever. The
+latter needs no grid, so it suits many states.
 """
 
 from collections.abc import Sequence
@@ -11,39 +10,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxsl.abstraction.interface import POSSIBLY
+from jaxsl.abstraction.tiles.abstractions import Outlooks
 from jaxsl.abstraction.tiles.flowpipe import Flowpipes, Propagator
-from jaxsl.abstraction.tiles.overlaps import Overlaps
 from jaxsl.abstraction.tiles.tree import Tree, extended
 from jaxsl.model.automata.switching_automaton import SwitchingAutomaton, Turn
-from jaxsl.numerics.arithmetic import Interval
+from jaxsl.proofs import goals
+from jaxsl.proofs.adversary import HOSTILE, Adversary
+from jaxsl.reach.flow import Algorithm
 from jaxsl.reach.zonotopes.zonotope import ANY_MODE
-
-_OVERLAPS = 1 << 19
-"""About how many pairs of an outlook and a node are kept. Distant outlooks are wide, and meet most of the tiles."""
-
-
-class _Outlooks(NamedTuple):
-    """Where a tile may be after some periods. `doomed` and `met` are as in `Flowpipes`."""
-
-    tiles: np.ndarray
-    periods: np.ndarray
-    box: Interval
-    doomed: np.ndarray
-    met: np.ndarray
-
-    def take(self, chosen: np.ndarray) -> "_Outlooks":
-        return jax.tree.map(lambda part: part[..., chosen], self)
 
 
 class Refutation:
     def __init__(self, propagator: Propagator, tree: Tree, outright: "Refutation | None" = None) -> None:
-        """With `outright`, it goes on from there, and the propagator is that of an adversary's play."""
+        """With `outright`, it goes on from there, and the propagator is that of one disturbance value."""
         self.propagator, self.tree, self.setting = propagator, tree, propagator.setting
         self.goal = self.setting.problem.goal
-        self.hostile = outright is not None
+        self.outlooks, self.details = Outlooks(propagator, tree), {} if outright is None else HOSTILE
         self._impossible = np.zeros(0, bool) if outright is None else outright.impossible
-        nothing = np.zeros(0, np.int32)
-        self._outlooks = _Outlooks(nothing, nothing, tree.boxes(nothing), *np.zeros((2, 0), bool))
 
     @property
     def impossible(self) -> np.ndarray:
@@ -78,38 +62,44 @@ class Refutation:
     def _hopeless(self, flowpipes: Flowpipes) -> np.ndarray:
         return flowpipes.doomed | self.setting.off_target(flowpipes.box)
 
-    def of_feedback(self, won: np.ndarray) -> Overlaps:
-        """For the other goals, from the tiles that have been followed. Gives what the open ones' boxes meet."""
-        tree, kind = self.tree, self.goal.kind
-        self._outlooks = ahead = self._outlooks.take((tree.leaves & ~won & ~self.impossible)[self._outlooks.tiles])
-        most = max(_OVERLAPS / max(len(ahead.tiles), 1), 16)
-        overlaps = Overlaps(tree, ahead.tiles, ahead.box, tree.memory[ahead.tiles], won, most)
-        lost = self.impossible
-        if kind != "eventually":  # Safe for ever.
-            lost = overlaps.sunk(lost, ahead.doomed)
-        if kind != "stay":
-            home = tree.leaves & ~lost & ~self.setting.off_target(Interval(tree.low, tree.high))
-            if kind == "settle":  # In the target for ever.
-                home &= ~overlaps.sunk(~home, ahead.doomed)
-            lost = lost | ~self._may_reach(overlaps, home, won, lost) if home.any() else tree.leaves
-        self._rule_out(np.flatnonzero(lost & ~won))
-        return overlaps
+    def of_feedback(self, spared: np.ndarray) -> None:
+        """For the other goals, from the tiles that `outlooks` has followed. `spared` tiles, such as won ones, stay."""
+        outlooks = self.outlooks
+        outlooks.update(self.impossible, spared)
+        if self.goal.remains and self.goal.arrives:  # A box after a visit to the target must still be safe.
+            outlooks.safe = goals.stay(outlooks).codes
+        lost = goals.solve(self.setting.problem, outlooks).codes & POSSIBLY == 0
+        self._rule_out(np.flatnonzero(lost & self.tree.leaves & ~spared))
 
-    def _may_reach(self, overlaps: Overlaps, home: np.ndarray, won: np.ndarray, lost: np.ndarray) -> np.ndarray:
-        """By induction on the periods that a path needs: at each outlook it has been home, or is nearer to it."""
-        ahead = self._outlooks
-        too_late = ahead.periods > (self.goal.steps or np.inf)
-        eligible = ~lost
-        eligible[ahead.tiles[(ahead.doomed | too_late) & ~ahead.met]] = False
-        return overlaps.spread(home | won, eligible, ahead.met)
 
-    def follow(self, tiles: np.ndarray, holds: Sequence[int]) -> None:
-        """Note the outlooks after each of the `holds`, until a box is doomed, unknown or as wide as the safe set."""
-        flowpipes, outlooks = self.propagator.start(self.tree.boxes(tiles)), [self._outlooks]
-        for hold in sorted({max(hold, 1) for hold in holds}):
-            flowpipes = self.propagator.advance(flowpipes, np.full(len(tiles), ANY_MODE), hold - flowpipes.periods)
-            outlooks.append(_Outlooks(tiles, np.full(len(tiles), hold), flowpipes.box, flowpipes.doomed, flowpipes.met))
-            narrow = (flowpipes.box.hi - flowpipes.box.lo < self.tree.box.widths[:, None]).all(0)
-            goes_on = narrow & ~flowpipes.doomed
-            tiles, flowpipes = tiles[goes_on], flowpipes.take(goes_on)
-        self._outlooks = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *outlooks)
+class Trial(NamedTuple):
+    """The tiles on which to try an adversary. Any values are sound."""
+
+    tiles: np.ndarray
+    pattern_by_pattern: np.ndarray
+    """For `reach` and `recur`: the tiles from which each pattern is followed on its own."""
+    holds: Sequence[int]
+    """For the other goals: the periods after which the paths are looked at."""
+
+
+def against_one_value(
+    outright: Refutation,
+    won: np.ndarray,
+    shares: np.ndarray,
+    trial: Trial,
+    algorithm: Algorithm,
+    devices: tuple[jax.Device, ...],
+) -> Refutation:
+    """What is impossible `outright`, and what is lost to the one disturbance value that `shares` gives."""
+    problem = outright.setting.problem
+    adversary = Adversary.of(problem, shares[None])
+    propagator = Propagator.of(adversary.problem, adversary.dynamics, algorithm, devices, outright.propagator.check)
+    found = Refutation(propagator, outright.tree, outright)
+    if trial.tiles.size and problem.goal.has_horizon:
+        found.of_patterns(trial.tiles)
+        if trial.pattern_by_pattern.size:
+            found.of_each_pattern(trial.pattern_by_pattern, SwitchingAutomaton(problem))
+    elif trial.tiles.size:
+        found.outlooks.follow(trial.tiles, trial.holds)
+        found.of_feedback(won)
+    return found

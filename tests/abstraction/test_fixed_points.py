@@ -7,6 +7,7 @@ from random_games import good, having, hopeful, random_boxes
 
 from jaxsl import Box
 from jaxsl.abstraction.grid import fixed_points, windows
+from jaxsl.abstraction.interface import mode_of
 from jaxsl.model.grid import Grid
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
@@ -24,8 +25,8 @@ def test_fixed_points_equal_plain_sets(cells, periodic, modes, widest):
         layout, table = windows.build(boxes, Grid(Box([0] * len(cells), cells), cells, periodic), placement_on(None))
         safe = generator.choice([0, 2, 3], len(moves), p=[0.1, 0.05, 0.85]).astype(np.uint8)
         target = generator.choice([0, 2, 3], len(moves), p=[0.8, 0.05, 0.15]).astype(np.uint8)
-        kept, allowed, _ = fixed_points.stay(layout, table, safe)
-        reached = {limit: fixed_points.eventually(layout, table, safe, target, np.int32(limit)) for limit in (2, 999)}
+        kept, allowed, _ = fixed_points.greatest(layout, table, safe)
+        reached = {limit: fixed_points.least(layout, table, safe, target, np.int32(limit)) for limit in (2, 999)}
         for bit, works in ((2, hopeful), (1, good)):
             won = having(safe, bit)
             for _ in moves:
@@ -40,7 +41,7 @@ def test_fixed_points_equal_plain_sets(cells, periodic, modes, widest):
         assert np.asarray(allowed).T.tolist() == [
             [x in won and good(m, won) for m in row] for x, row in enumerate(moves)
         ]
-        steps, chosen = np.asarray(reached[999].steps), fixed_points.mode_of(np.asarray(reached[999].ranks), modes)
+        steps, chosen = np.asarray(reached[999].steps), mode_of(np.asarray(reached[999].ranks), modes)
         assert layers[-1] > layers[0]
         for x in layers[-1] - layers[0]:
             assert x in layers[steps[x]] - layers[steps[x] - 1] and good(moves[x][chosen[x]], layers[steps[x] - 1])
@@ -55,7 +56,7 @@ def test_widening_too_many_shapes_stays_on_the_safe_side():
     for shares in ([0.01, 0.99], [0.99, 0.01]):
         codes = generator.choice([0, 3], 900, p=shares).astype(np.uint8)
         answers, won = (
-            np.asarray(fixed_points.read(fixed_points.pool(layout, table, jnp.asarray(codes)), table.entries)),
+            np.asarray(windows.read(windows.pool(layout, table, jnp.asarray(codes)), table.entries)),
             having(codes, 1),
         )
         exact = np.array([[good(move, won) + 2 * hopeful(move, won) for move in row] for row in moves]).T

@@ -10,15 +10,13 @@ import pytest
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.abstraction.grid import (
-    adversarial,
+    abstractions,
     balls,
-    blocks,
     boxes,
     convolution,
     fixed_points,
     fronts,
     means,
-    sweeping,
     value_iteration,
     windows,
 )
@@ -26,22 +24,20 @@ from jaxsl.design.tiles import probe
 from jaxsl.numerics import loops
 from jaxsl.numerics.tracing import machine
 from jaxsl.paper import games, tamed, theorem, values
-from jaxsl.proofs import board, horizon
+from jaxsl.proofs import game, horizon
 from jaxsl.reach.zonotopes import linearised
 
 KERNELS = {
     balls: "kernel",
     boxes: "kernel",
     windows: "_occurring _entries",
-    fixed_points: "stay eventually lasting",
-    value_iteration: "spend",
-    blocks: "_of_words",
-    adversarial: "iterated",
-    fronts: "stay eventually",
+    fixed_points: "greatest least greatest_for_steps against_adversary",
+    value_iteration: "iterate",
+    fronts: "greatest least _of_words",
     horizon: "budgets patterns",
     values: "values",
     theorem: "theorem_holds",
-    board: "capture",
+    game: "capture",
     games: "policies play",
     tamed: "sums paths",
     linearised: "kernel",
@@ -51,12 +47,12 @@ KERNELS = {
 }
 WAITS = dict.fromkeys(
     [
-        "fixed_points.stay",
-        "fixed_points.lasting",
-        "fixed_points.eventually",
-        "value_iteration.spend",
-        "adversarial.iterated",
-        "board.capture",
+        "fixed_points.greatest",
+        "fixed_points.greatest_for_steps",
+        "fixed_points.least",
+        "value_iteration.iterate",
+        "fixed_points.against_adversary",
+        "game.capture",
     ],
     1,
 )
@@ -85,7 +81,7 @@ def as_on_gpu(monkeypatch):
                     assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
                     program = str(traced.jaxpr)  # A choice between platforms is no branch once it is lowered.
                     waits = program.count("while["), program.count("cond[") - program.count("branches_platforms=")
-                    assert waits == (WAITS.get(name, 0), 0) or name.startswith("fronts"), name
+                    assert waits == (WAITS.get(name, 0), 0) or name in ("fronts.least", "fronts.greatest"), name
                 return kernel(*arguments, **options)
 
         return spy
@@ -108,18 +104,19 @@ def as_on_gpu(monkeypatch):
     [
         (
             Problem(system=ROUGH, start=Box([0.8], [0.8]), goal=Goal("stay"), **LINE),
-            "linearised.kernel boxes.kernel fixed_points.stay adversarial.iterated windows._occurring windows._entries",
+            "linearised.kernel boxes.kernel fixed_points.greatest fixed_points.against_adversary "
+            "windows._occurring windows._entries",
         ),
         (
             Problem(
                 system=System(lambda x, u: jnp.sin(x) + u, [-0.5, 0.5]), target=TARGET, goal=Goal("eventually"), **LINE
             ),
-            "boxes.kernel fixed_points.eventually",
+            "boxes.kernel fixed_points.least",
         ),
-        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "fixed_points.lasting"),
+        (Problem(system=DRIFTING, goal=Goal("stay", 7), **LINE), "fixed_points.greatest_for_steps"),
         (
             Problem(system=DRIFTING, target=TARGET, goal=Goal("eventually", 7, cost=lambda x, u: x[0] ** 2), **LINE),
-            "value_iteration.spend",
+            "value_iteration.iterate",
         ),
         (
             Problem(system=SHAKEN, time="discrete", target=TARGET, goal=Goal("eventually", 8, risk=0.1), **LINE),
@@ -144,15 +141,15 @@ def test_the_forms_of_a_gpu_seldom_wait_and_give_the_same_result(problem, kernel
     [
         ("pendulum", "budget", "balls.kernel horizon.budgets horizon.patterns values.values"),
         ("pendulum", "paper", "theorem.theorem_holds"),
-        ("tag-chase", "budget", "board.capture"),
+        ("tag-chase", "budget", "game.capture"),
         ("tag-chase", "paper", "games.policies games.play"),
         ("noisy-oscillator", "paper", "tamed.sums"),
-        ("dcdc-settle", "budget", "fronts.stay fronts.eventually blocks._of_words"),
+        ("dcdc-settle", "budget", "fronts.greatest fronts.least fronts._of_words"),
     ],
 )
 def test_the_other_kernels_of_a_grid_lower_for_cuda_and_seldom_wait(name, method, kernels, as_on_gpu, monkeypatch):
-    monkeypatch.setattr(sweeping, "_LEAST_CELLS", 0)
-    monkeypatch.setattr(sweeping, "_LEAST_BLOCKS", 0)
+    monkeypatch.setattr(abstractions, "_LEAST_CELLS", 0)
+    monkeypatch.setattr(abstractions, "_LEAST_BLOCKS", 0)
     seen, problem = as_on_gpu(), jaxsl.load_problem(name)
     if name == "pendulum":
         problem = dataclasses.replace(problem, goal=Goal("recur", 2))

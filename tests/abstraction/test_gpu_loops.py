@@ -23,14 +23,12 @@ def test_several_sweeps_per_test_give_the_same_bits_and_branch_nowhere(monkeypat
 
     def solver():
         def solve(limit):
-            reached = fixed_points.eventually.__wrapped__(layout, table, safe, target, limit)
-            return reached, fixed_points.stay.__wrapped__(layout, table, jax.numpy.asarray(safe), limit)
+            reached = fixed_points.least.__wrapped__(layout, table, safe, target, limit)
+            return reached, fixed_points.greatest.__wrapped__(layout, table, jax.numpy.asarray(safe), limit)
 
         return jax.jit(solve)
 
-    monkeypatch.setattr(
-        fixed_points, "best_moves", fixed_points.best_moves.__wrapped__
-    )  # Or JAX would keep its first trace.
+    monkeypatch.setattr(fixed_points, "pre", fixed_points.pre.__wrapped__)  # Or JAX would keep its first trace.
     limits, on_cpu = np.int32([1, 3, 4, 99]), solver()
     expected = jax.device_get([on_cpu(limit) for limit in limits])
     monkeypatch.setattr(loops, "on_cpu", lambda: False)

@@ -66,7 +66,7 @@ def test_fixed_points_equal_plain_sets(seed):
     high, memories = low + generator.integers(0, 2, low.shape), generator.integers(2, size=len(owners))
     met = [tiles_met(tree, a, b, memory)[0] for a, b, memory in zip(low.T, high.T, memories, strict=True)]
     seeds, flagged = tree.leaves & (generator.random(len(tree)) < 0.15), generator.random(len(owners)) < 0.1
-    overlaps = Overlaps(tree, owners, Interval(low, high), memories, seeds)
+    overlaps = Overlaps.of(tree, owners, Interval(low, high), memories, seeds)
 
     def least(joins):
         found = set(np.flatnonzero(seeds).tolist())
@@ -75,9 +75,9 @@ def test_fixed_points_equal_plain_sets(seed):
         return found
 
     spread = least(lambda own, found: len(own) and all(flagged[i] or met[i] & found for i in own))
-    assert set(np.flatnonzero(overlaps.spread(seeds, overlaps.counts > 0, flagged))) == spread
+    assert set(np.flatnonzero(overlaps.all_images_meet(seeds, overlaps.counts > 0, flagged))) == spread
     sunk = least(lambda own, found: any(flagged[i] or met[i] <= found for i in own))
-    assert set(np.flatnonzero(overlaps.sunk(seeds, flagged))) == sunk
+    assert set(np.flatnonzero(overlaps.an_image_within(seeds, True, flagged) < np.inf)) == sunk
 
 
 def test_a_sealed_tile_cannot_be_cut():

@@ -32,9 +32,9 @@ def test_values_are_the_plain_ones_rounded_up_and_fall_along_every_move(seed, pe
         plain[cell] = min(plain[cell], running[mode, cell] + plain[after].max())
     with jax.enable_x64(True):
         layout, built = windows.build(table, grid, Placement((jax.devices()[0],)))
-        prices = value_iteration.prices(layout, built, np.asarray(built.entries), running)
-        found = value_iteration.spend(
-            layout, prices, value_iteration.Spent(first, np.zeros(72, np.int8), np.int32(0)), np.int32(999)
+        prices = value_iteration.with_costs(layout, built, np.asarray(built.entries), running)
+        found = value_iteration.iterate(
+            layout, prices, value_iteration.Values(first, np.zeros(72, np.int8), np.int32(0)), np.int32(999)
         )
     values, chosen = np.asarray(found.values), np.asarray(found.modes)
     assert prices.takes.shape[1] > windows.LANES and np.sum((plain > 0) & (plain < np.inf)) > 20

@@ -10,7 +10,7 @@ import pytest
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.abstraction.grid import slices
+from jaxsl.abstraction.grid import sweeps
 from jaxsl.design import methods
 from jaxsl.runtime import monitor
 
@@ -57,7 +57,7 @@ def test_given_cells_and_no_limit_run_to_the_end(monkeypatch):
 @pytest.mark.parametrize("changes", [{}, {"goal": Goal("stay"), "target": None, "system": System([jnp.ones_like])}])
 def test_a_long_recursion_is_stopped_and_slices_change_nothing(changes, monkeypatch, ticking):
     whole = jaxsl.synthesize(line(**changes), cells=1024)
-    monkeypatch.setattr(slices, "_BACKUPS", 4096)
+    monkeypatch.setattr(sweeps, "_BACKUPS", 4096)
     sliced = jaxsl.synthesize(line(**changes), cells=1024)
     np.testing.assert_array_equal(sliced.controller.values, whole.controller.values)
     np.testing.assert_array_equal(sliced.impossible, whole.impossible)

@@ -125,7 +125,7 @@ def test_impossible_states_are_those_that_lose_the_game(goal):
         numbers = np.random.default_rng(seed).uniform(0.3, 1.4, 3)
         table = scrambled(numbers, np, *np.ix_(np.arange(SIZE), [-1, 1], [-1, 1]))
         problem = map_problem(functools.partial(scrambled, numbers, jnp), goal, 0)
-        plays = adversary.Plays.of(problem, np.array([[0.0], [1.0]]))
+        plays = adversary.Adversary.of(problem, np.array([[0.0], [1.0]]))
         job = Job(
             plays.problem, plays.dynamics, plays.problem.grid(5 * SIZE), MeanValue(), placement_on(None), Monitor()
         )

@@ -174,6 +174,6 @@ def test_a_cost_with_ample_steps_takes_one_table_and_promises_what_no_limit_does
 
 
 def test_tables_for_each_period_are_refused_before_they_pass_the_memory_limit(monkeypatch):
-    monkeypatch.setattr("jaxsl.proofs.counted._ENTRY_BYTES", 1 << 20)
+    monkeypatch.setattr("jaxsl.proofs.costs._ENTRY_BYTES", 1 << 20)
     with pytest.raises(OutOfMemoryError, match="needs 6 tables of 65,536 cells"):
         jaxsl.synthesize(cart(Goal("eventually", 5, cost=lambda x, u: u**2)), cells=256)

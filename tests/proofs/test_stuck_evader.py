@@ -18,7 +18,7 @@ from jaxsl.app.simulation.monitors import EvaderMonitor
 from jaxsl.model.grid import Grid
 from jaxsl.numerics.placement import placement_on
 from jaxsl.numerics.precision import float64
-from jaxsl.proofs.board import Board
+from jaxsl.proofs.game import Board
 from jaxsl.runtime.monitor import Monitor
 
 PILLAR = ["evader.avoid=[{center=[0,0],radius=0.01}]", "start.pursuer.x=[-2,2]"]
@@ -73,9 +73,10 @@ def test_both_fixed_points_equal_plain_sets(monkeypatch):
         boxes, listed = random_boxes(generator, shape, (False, True), modes, 2, odds=(0.7, 0.08, 0.2, 0.02))
         grid = Grid(Box([0, 0], shape), shape, (False, True))
         built = windows.build(boxes, grid, placement_on(None))
-        jobs.append(SimpleNamespace(grid=grid, built=built, monitor=Monitor(), dynamics=SimpleNamespace(rigorous=True)))
+        dynamics, placement = SimpleNamespace(rigorous=True, modes=modes), placement_on(None)
+        jobs.append(SimpleNamespace(grid=grid, built=built, monitor=Monitor(), dynamics=dynamics, placement=placement))
         moves.append(listed)
-    monkeypatch.setattr(tables, "of_boxes", lambda job, **_: tables.BoxTables(*job.built, job.safe, None))
+    monkeypatch.setattr(tables, "of_boxes", lambda job, *_, **__: tables.BoxTables(*job.built, job.safe, None))
     monkeypatch.setattr(cells, "captured", lambda *_: captured)
     game, sizes, slowest = SimpleNamespace(goal=Goal("capture", radius=1)), set(), 0
     for _ in range(12):

@@ -1,1 +1,1 @@
-"""A uniform grid: tables of the images of its cells, and the fixed points on them."""
+"""A uniform grid: tables of the images of its cells, and the back ends of its fixed points."""

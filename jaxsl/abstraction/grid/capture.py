@@ -1,4 +1,4 @@
-"""The guaranteed game, on codes of shape (pursuer's cells, evader's cells).
+"""The least fixed point of a pursuit game, on codes of shape (pursuer's cells, evader's cells).
 
 The players' dynamics are separate, so a backup is one pass over each player's own table, and every gather moves a
 whole row. Nothing the size of both players' modes times the cells is ever built.
@@ -14,11 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.abstraction.grid.fixed_points import Reached, best_move, code_of_rank, least_fixed_point
-from jaxsl.abstraction.grid.pooling import pool, read
+from jaxsl.abstraction.grid.fixed_points import Reached, best_rank, least_fixed_point
 from jaxsl.abstraction.grid.sweeps import over_modes
-from jaxsl.abstraction.grid.windows import SAFE_BIT, Layout, Windows, is_doomed
+from jaxsl.abstraction.grid.windows import SAFE_BIT, Layout, Windows, is_doomed, pool, read
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, code_of_rank
 from jaxsl.numerics.arrays import Array
 
 
@@ -97,7 +96,7 @@ def _backup(
     def pursue(evaded: Array) -> jax.Array:
         """Even against a move that is ignored, the pursuer must end safe."""
         pooled = pool(layouts[0], pursuer.windows, transposed(evaded) & pursuer.safe[:, None])
-        return best_move(lambda a: read(pooled, pursuer.windows.entries[a]), len(pursuer.windows.entries))
+        return best_rank(lambda a: read(pooled, pursuer.windows.entries[a]), len(pursuer.windows.entries))
 
     fled = pool(layouts[1], evader.windows, transposed(codes) | never_there[:, None])
     if sees_move:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxsl.abstraction.grid.chunks import over_cells
+from jaxsl.abstraction.interface import code_of
 from jaxsl.model.domain import Domain
 from jaxsl.model.game import Game
 from jaxsl.model.grid import Grid
@@ -17,9 +18,6 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.reach import geometry, safety, shapes
 from jaxsl.reach.geometry import Axes
 
-CERTAINLY, POSSIBLY = 1, 2
-"""Bits of a cell's code: all the states that it serves have the property; some state in it may have."""
-
 
 def safe(domain: Domain, grid: Grid) -> np.ndarray:
     arena = shapes.arena_of(domain)
@@ -27,7 +25,7 @@ def safe(domain: Domain, grid: Grid) -> np.ndarray:
     def code(lo: Axes, hi: Axes) -> Array:
         true = served(domain, grid, lo, hi)
         certain = (geometry.depth(arena.safe, arena.space, *true) >= 0) & safety.is_clear(arena, *true)
-        return _code(certain, True if certain.all() else ~safety.is_lost(arena, lo, hi))
+        return code_of(certain, True if certain.all() else ~safety.is_lost(arena, lo, hi))
 
     return over_cells(grid, code, np.uint8)
 
@@ -39,7 +37,7 @@ def inside(domain: Domain, grid: Grid, region: Region, *, blurred: bool = False)
     def code(lo: Axes, hi: Axes) -> Array:
         true = served(domain, grid, lo, hi)
         apart = geometry.gap(shape, space, *(true if blurred else (lo, hi))) > 0
-        return _code(geometry.depth(shape, space, *true) >= 0, ~apart)
+        return code_of(geometry.depth(shape, space, *true) >= 0, ~apart)
 
     return over_cells(grid, code, np.uint8)
 
@@ -58,13 +56,9 @@ def captured(game: Game, grid: Grid) -> np.ndarray:
     def code(lo: Axes, hi: Axes) -> Array:
         apart = [ia.sub(Interval(lo[a], hi[a]), Interval(lo[b], hi[b])) for a, b in game.positions]
         box = [interval.lo for interval in apart], [interval.hi for interval in apart]
-        return _code(geometry.depth(ball, space, *box) >= 0, ~(geometry.gap(ball, space, *box) > 0))
+        return code_of(geometry.depth(ball, space, *box) >= 0, ~(geometry.gap(ball, space, *box) > 0))
 
     return over_cells(grid, code, np.uint8)
-
-
-def _code(certain: Array, possible: Array) -> Array:
-    return certain * np.uint8(CERTAINLY) | possible * np.uint8(POSSIBLY)
 
 
 def served(domain: Domain, partition: Partition, lo: Axes, hi: Axes) -> tuple[Axes, Axes]:

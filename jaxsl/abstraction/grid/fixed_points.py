@@ -1,7 +1,6 @@
-"""The fixed points of `stay` and `eventually`.
+"""Kernels for `pre` and the fixed points of a grid, which sweep every cell each time.
 
-A mode is good when every cell that its box meets is won, and hopeful when some such cell may be. The pessimistic and
-the optimistic fixed point are two bits of one byte per cell, so one gather serves both.
+CERTAINLY and POSSIBLY are two bits of one byte per cell, so one gather serves both.
 """
 
 import functools
@@ -12,35 +11,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.abstraction.grid.pooling import pool, read
-from jaxsl.abstraction.grid.sweeps import over_modes
-from jaxsl.abstraction.grid.windows import Layout, Windows
+from jaxsl.abstraction.grid.sweeps import ENDLESS, over_modes
+from jaxsl.abstraction.grid.windows import Layout, Windows, pool, read
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, code_of_rank, rank_type
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.loops import swept
 
-ENDLESS = np.int32(np.iinfo(np.int32).max)
-
 
 class Reached(NamedTuple):
+    """A `Solution` while it is being computed, on the devices."""
+
     codes: Array
     steps: Array
     """The sweep in which each cell was won, or the number of sweeps."""
     ranks: Array
-    """What `best_move` gave in that sweep."""
+    """What `pre` gave in that sweep."""
     sweeps: Array
 
 
-def best_move(code_of: Callable[[Array], Array], modes: int) -> jax.Array:
-    """The rank of the best mode: 0 if all are hopeless, 1 if none is good, else modes + 1 − the lowest good mode.
-
-    `code_of(a)` is the code of mode a's move. `a` is an index or a slice, as in `over_modes`.
-    """
-    return over_modes(lambda mode: rank_of(code_of(mode), mode, modes), jnp.maximum, modes)
-
-
-def rank_type(modes: int) -> np.dtype:
-    return np.min_scalar_type(modes + 1)
+def best_rank(post: Callable[[Array], Array], modes: int) -> jax.Array:
+    """The largest rank over the modes. `post(a)` is the code of mode a's move, for an index or a slice a."""
+    return over_modes(lambda mode: rank_of(post(mode), mode, modes), jnp.maximum, modes)
 
 
 def rank_of(code: Array, mode: Array, modes: int) -> jax.Array:
@@ -50,21 +41,21 @@ def rank_of(code: Array, mode: Array, modes: int) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def best_moves(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
-    """`best_move` for each cell, towards the cells with these codes."""
+def pre(layout: Layout, windows: Windows, codes: Array) -> jax.Array:
+    """The controllable predecessor, as ranks."""
     pooled = pool(layout, windows, codes)
-    return best_move(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
+    return best_rank(lambda mode: read(pooled, windows.entries[mode]), len(windows.entries))
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def lasting(layout: Layout, windows: Windows, first: Reached, limit: Array) -> Reached:
+def greatest_for_steps(layout: Layout, windows: Windows, first: Reached, limit: Array) -> Reached:
     """Shrinks the codes to those of the cells that stay safe for `limit` periods, or to a fixed point.
 
     A cell's `steps` and `ranks` are those of the last sweep in which it was still won.
     """
 
     def sweep(old: Reached) -> tuple[Reached, Array]:
-        ranks, sweeps = best_moves(layout, windows, old.codes), old.sweeps + 1
+        ranks, sweeps = pre(layout, windows, old.codes), old.sweeps + 1
         codes = old.codes & code_of_rank(ranks)
         won = codes & CERTAINLY > 0
         new = Reached(codes, jnp.where(won, sweeps, old.steps), jnp.where(won, ranks, old.ranks), sweeps)
@@ -73,22 +64,13 @@ def lasting(layout: Layout, windows: Windows, first: Reached, limit: Array) -> R
     return swept(sweep, first, lambda so_far: so_far.sweeps < limit)
 
 
-def mode_of(ranks: np.ndarray, modes: int) -> np.ndarray:
-    """The good mode that a rank names, or 0 if it names none."""
-    return np.where(ranks > 1, modes + 1 - ranks, 0)
-
-
-def code_of_rank(ranks: Array) -> Array:
-    return (ranks > 1) * np.uint8(CERTAINLY) | (ranks > 0) * np.uint8(POSSIBLY)
-
-
 def good_moves(pooled: Array, windows: Windows, codes: Array) -> jax.Array:
     """Per mode and cell, whether the cell is won and the mode keeps it so."""
     return read(pooled, windows.entries) & codes[None] & CERTAINLY > 0
 
 
 def grown(old: Reached, code: Array, ranks: Array, safe: Array) -> Reached:
-    """After a sweep in which the cells' best moves have this code and these ranks."""
+    """The least fixed point one sweep later, given the code and the ranks of `pre`."""
     pending, sweeps = old.codes & CERTAINLY == 0, old.sweeps + 1
     ranks = jnp.where(pending | (old.steps == 0), ranks, old.ranks)
     return Reached(old.codes | code & safe, jnp.where(pending, sweeps, old.steps), ranks, sweeps)
@@ -115,21 +97,21 @@ def least_fixed_point(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def eventually(layout: Layout, windows: Windows, safe: Array, target: Array | Reached, limit: Array) -> Reached:
+def least(layout: Layout, windows: Windows, safe: Array, target: Array | Reached, limit: Array) -> Reached:
     def moves(codes: Array) -> tuple[Array, Array]:
-        ranks = best_moves(layout, windows, codes)
+        ranks = pre(layout, windows, codes)
         return code_of_rank(ranks), ranks
 
     return least_fixed_point(moves, safe, target, limit)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def stay(
-    layout: Layout, windows: Windows, safe: Array, limit: Array = ENDLESS, kept: Array = None
+def greatest(
+    layout: Layout, windows: Windows, safe: Array, limit: Array = ENDLESS, exits: Array = None
 ) -> tuple[Array, Array, Array]:
     """The greatest fixed point within `safe`: the codes, the good modes of the won cells, and the number of sweeps.
 
-    If that number is the `limit`, the codes may be no fixed point yet: go on from them. The bits of the codes `kept`
+    If that number is the `limit`, the codes may be no fixed point yet: go on from them. The bits of the codes `exits`
     need no move. If they are given, the good modes are not.
     """
 
@@ -137,8 +119,32 @@ def stay(
         old, sweeps = carry
         pooled = pool(layout, windows, old)
         code = over_modes(lambda mode: read(pooled, windows.entries[mode]), jnp.bitwise_or, len(windows.entries))
-        codes = old & (code if kept is None else code | kept)
+        codes = old & (code if exits is None else code | exits)
         return (codes, sweeps + 1), jnp.max(codes ^ old) > 0
 
     codes, sweeps = swept(sweep, (safe, jnp.int32(0)), lambda carry: carry[1] < limit)
-    return codes, good_moves(pool(layout, windows, codes), windows, codes) if kept is None else None, sweeps
+    return codes, good_moves(pool(layout, windows, codes), windows, codes) if exits is None else None, sweeps
+
+
+class Iterated(NamedTuple):
+    cells: Array
+    sweeps: Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def against_adversary(
+    layout: Layout, windows: Windows, used: Array, exits: Array, within: Array, first: Iterated, limit: Array
+) -> Iterated:
+    """Iterates Z ← exits ∨ (within ∧ pre Z) on Boolean sets, until that changes nothing or up to sweep `limit`.
+
+    The table has a row for each mode and disturbance value. A cell is in pre Z if it has a mode whose box meets Z under
+    every value that is `used`.
+    """
+
+    def sweep(old: Iterated) -> tuple[Iterated, Array]:
+        codes = read(pool(layout, windows, old.cells * jnp.uint8(POSSIBLY)), windows.entries)
+        met = (codes & POSSIBLY > 0).reshape(-1, len(used), codes.shape[-1])
+        cells = exits | within & (met | ~used[None, :, None]).all(1).any(0)
+        return Iterated(cells, old.sweeps + 1), (cells != old.cells).any()
+
+    return swept(sweep, first, lambda so_far: so_far.sweeps < limit)

@@ -1,10 +1,13 @@
-"""The sweeps of `jaxsl.abstraction.grid.fixed_points`, on only those blocks of cells where they can change something.
+"""A back end for a grid's fixed points, which sweeps only the blocks of cells where something can change.
+
+Blocks are numbered in row-major order, and any size gives the same proof. The last one along an axis is moved back to
+fit the grid, so it may overlap the one before. A cell and its pooled words are owned by the first block that holds it.
 
 A sweep first pools again the blocks whose patch has changed. It then visits the blocks that read a changed word, and
 have a cell that could still gain or lose the changed bit. Every other cell would get the code that it has. So after
 each sweep the codes are those of the plain one, and so are the steps and the ranks of the cells that are won.
 
-What has changed is kept per block as a code: its CERTAINLY and POSSIBLY bits. Blocks go in rising order, so where two
+What has changed is exits per block as a code: its CERTAINLY and POSSIBLY bits. Blocks go in rising order, so where two
 overlap, the owner makes each change and tells its readers, and the other writes the same values again.
 
 The two bits are tracked apart. That needs codes in which CERTAINLY implies POSSIBLY, or codes with one bit alone.
@@ -19,22 +22,112 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.abstraction.grid import pooling
-from jaxsl.abstraction.grid.blocks import Blocking, Readers
-from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.abstraction.grid.fixed_points import ENDLESS, Reached, code_of_rank, good_moves, grown, rank_of
-from jaxsl.abstraction.grid.windows import Windows
+from jaxsl.abstraction.grid.fixed_points import Reached, good_moves, grown, rank_of
+from jaxsl.abstraction.grid.sweeps import ENDLESS
+from jaxsl.abstraction.grid.windows import (
+    DOOMED_LANE,
+    INDEX_SHIFT,
+    LANE_BITS,
+    Layout,
+    Windows,
+    bits_in,
+    look_up,
+    passes,
+)
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, code_of_rank
 from jaxsl.numerics.arrays import Array, gather
 from jaxsl.numerics.cores import ON_ONE_CORE
 from jaxsl.numerics.loops import stored
 
+_LEAST_MOVES, _LEAST_CELLS = 2000, 64
+"""Per block, so that the work on it outweighs the cost of starting that work."""
+_MOST_BLOCKS = 10_000
+"""`Readers` grow with their square."""
+_MOST_OVERHANG = 5
+"""A patch is at most this many times its block, or somewhat more if there are many modes to share its cost."""
+_LEAST_ROW = 16
+"""Along the last axis, on which cells lie next to each other in memory. A row of under three such parts is not cut."""
 _BOTH = np.uint8(CERTAINLY | POSSIBLY)
 
 Update = Callable[[Callable[[Array], Array], tuple[Array, ...], Array, Array], tuple[tuple[Array, ...], Array]]
 """Gives a block's new columns, and per cell the bits of its successors' codes that still matter to it.
 
-It takes `cut`, which takes the block out of an array; the block's columns; their `best_move`; and the sweeps so far.
+It takes `cut`, which takes the block out of an array; its columns; their ranks under `pre`; and the sweeps so far.
 """
+
+
+class Blocking(NamedTuple):
+    layout: Layout
+    sides: tuple[int, ...]
+    """A block's cells per axis."""
+
+    @staticmethod
+    def of(layout: Layout, modes: int) -> "Blocking":
+        """Small blocks, in about the proportions of the widest box."""
+        cells, wanted = np.array(layout.cells), np.add(layout.overhang, 1)
+        row = layout.cells[-1] if layout.cells[-1] < 3 * _LEAST_ROW else _LEAST_ROW
+        blocking = Blocking(layout, (*[1] * (len(cells) - 1), row))
+        while blocking.size > 1 and (
+            (own := math.prod(blocking.sides)) < max(_LEAST_MOVES / modes, _LEAST_CELLS)
+            or math.prod(blocking.patch) > (_MOST_OVERHANG + modes / 16) * own
+            or blocking.size > _MOST_BLOCKS
+        ):
+            sides = np.array(blocking.sides)
+            sides[-1 - np.argmin(np.where(sides < cells, sides / wanted, np.inf)[::-1])] *= 2
+            blocking = Blocking(layout, tuple(np.minimum(sides, cells).tolist()))
+        return Blocking(layout, tuple((-(-cells // blocking.counts)).tolist()))
+
+    @property
+    def counts(self) -> tuple[int, ...]:
+        return tuple(-(-count // side) for count, side in zip(self.layout.cells, self.sides, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.counts)
+
+    @property
+    def patch(self) -> tuple[int, ...]:
+        """Per axis, the cells from which a block's words are pooled. They begin with its own, and wrap at the end."""
+        return tuple(side + more for side, more in zip(self.sides, self.layout.overhang, strict=True))
+
+    def starts(self, axis: int) -> np.ndarray:
+        """Where the blocks begin along an axis."""
+        count, side = self.layout.cells[axis], self.sides[axis]
+        return np.minimum(np.arange(0, count, side, dtype=np.int32), count - side)
+
+
+class Readers(NamedTuple):
+    """Shape (blocks, blocks). Row b says which blocks depend on what b owns."""
+
+    of_cells: Array
+    """Those whose patch holds one of its cells."""
+    of_words: Array
+    """Those that own a cell with a move which reads one of its words."""
+
+
+def readers(blocking: Blocking, windows: Windows) -> Readers:
+    layout, of_cells, owners = blocking.layout, np.ones((1, 1), bool), np.zeros((), np.int16)
+    for axis, (count, side, blocks) in enumerate(zip(layout.cells, blocking.sides, blocking.counts, strict=True)):
+        held = (blocking.starts(axis)[:, None] + np.arange(blocking.patch[axis])) % count
+        along = np.zeros((blocks, blocks), bool)
+        along[held // side, np.arange(blocks)[:, None]] = True
+        of_cells = np.kron(of_cells, along)
+        owners = np.add.outer(owners * blocks, np.arange(layout.tiled[axis]) % count // side, dtype=np.int16)
+    return Readers(jax.device_put(of_cells), _of_words(blocking, windows.entries, owners))
+
+
+@functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
+def _of_words(blocking: Blocking, entries: Array, owners: Array) -> jax.Array:
+    """`owners` are those of the words, on the tiled grid. A move without a box reads a constant lane."""
+    size = blocking.size
+    own = owners[tuple(map(slice, blocking.layout.cells))].ravel()
+
+    def mark(reads: Array, of_mode: Array) -> tuple[Array, None]:
+        corner = jax.lax.rem(of_mode >> INDEX_SHIFT, np.uint32(owners.size))
+        read = jnp.where(of_mode & LANE_BITS < 2 * DOOMED_LANE, gather(owners.ravel(), corner), size).astype(np.int32)
+        return reads.at[read * size + own].set(True, mode="promise_in_bounds", wrap_negative_indices=False), None
+
+    return jax.lax.scan(mark, jnp.zeros((size + 1) * size, bool), entries)[0].reshape(size + 1, size)
 
 
 class _Front(NamedTuple):
@@ -50,10 +143,10 @@ class _Front(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
-def eventually(
+def least(
     blocking: Blocking, windows: Windows, readers: Readers, safe: Array, start: Reached, limit: Array, visits: Array
 ) -> tuple[Reached, Array]:
-    """As `feedback.eventually`, and whether that is the fixed point. It also stops after about so many `visits`."""
+    """As `fixed_points.least`, and whether that is the fixed point. It also stops after about so many `visits`."""
 
     def update(cut: Callable, columns: tuple[Array, ...], ranks: Array, sweeps: Array) -> tuple[tuple, Array]:
         own = cut(safe.reshape(blocking.layout.cells))
@@ -68,19 +161,19 @@ def eventually(
 
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
-def stay(
-    blocking: Blocking, windows: Windows, readers: Readers, safe: Array, visits: Array, kept: Array = None
+def greatest(
+    blocking: Blocking, windows: Windows, readers: Readers, safe: Array, visits: Array, exits: Array = None
 ) -> tuple[Array, Array, Array, Array]:
-    """As `feedback.stay`, and whether that is the fixed point. Only then do the good modes mean anything."""
+    """As `fixed_points.greatest`, and whether that is the fixed point. Only then do the good modes mean anything."""
 
     def update(cut: Callable, columns: tuple[Array, ...], ranks: Array, _: Array) -> tuple[tuple, Array]:
-        anyway = np.uint8(0) if kept is None else cut(kept.reshape(blocking.layout.cells))
+        anyway = np.uint8(0) if exits is None else cut(exits.reshape(blocking.layout.cells))
         codes = columns[0] & (code_of_rank(ranks) | anyway)
         return (codes,), codes & ~anyway
 
     front = _sweep(blocking, windows, readers, update, (safe,), np.int32(0), ENDLESS, visits)
     codes = front.columns[0].ravel()
-    good = good_moves(front.words.ravel(), windows, codes) if kept is None else None
+    good = good_moves(front.words.ravel(), windows, codes) if exits is None else None
     return codes, good, front.sweeps, ~front.stale.any()
 
 
@@ -105,7 +198,7 @@ def _sweep(
 
         def compute() -> tuple[Array, Array]:
             new = _pooled(blocking, windows, codes, origin)
-            return new, pooling.bits_in(_any_bits(new ^ _cut(words, origin, sides)))
+            return new, bits_in(_any_bits(new ^ _cut(words, origin, sides)))
 
         new, changed = stored(compute, block >= 0)
         return _paste(words, new, origin), dirty | _row(readers.of_words, block) * changed
@@ -116,7 +209,7 @@ def _sweep(
         own = cut(entries)
 
         def rank() -> jax.Array:
-            codes = pooling.look_up(front.words.ravel(), own.reshape(len(own), -1))
+            codes = look_up(front.words.ravel(), own.reshape(len(own), -1))
             return rank_of(codes, slice(None), len(own))
 
         ranks = stored(rank, always)
@@ -154,7 +247,7 @@ def _pooled(blocking: Blocking, windows: Windows, codes: Array, origin: Array) -
     for start, step, count in zip(origin, steps, blocking.layout.cells, strict=True):
         index = start + (step % count).astype(np.int32)
         cells = cells * count + jnp.where(index < count, index, index - count)
-    words = pooling.passes(gather(codes.ravel(), cells), strides, windows.idle).reshape(-1, *patch)
+    words = passes(gather(codes.ravel(), cells), strides, windows.idle).reshape(-1, *patch)
     return words[(slice(None), *map(slice, blocking.sides))]
 
 

@@ -1,4 +1,4 @@
-"""The backups that all recursions share, in the forms that XLA runs fastest."""
+"""The steps that all recursions on a grid share, in the forms that XLA runs fastest."""
 
 import functools
 from collections.abc import Callable
@@ -6,10 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsl.numerics.arrays import Array, gather
+from jaxsl.runtime.monitor import Monitor
 
+ENDLESS = np.int32(np.iinfo(np.int32).max)
 _UNROLLED_MODES = 8
+_BACKUPS = 1 << 30  # Per slice: about a second's work.
 
 
 def smaller(a: Array, b: Array) -> jax.Array:
@@ -55,3 +59,21 @@ def cheapest(cost: Callable[[Array], jax.Array], modes: int, dtype: Any) -> tupl
 def backups(backup: Callable[[jax.Array], jax.Array], first: Array, steps: int, *, keep: bool) -> tuple[Array, Array]:
     """The result of `steps` backups and, if `keep`, the stack of what went into each."""
     return jax.lax.scan(lambda values, _: (backup(values), values if keep else None), first, length=steps)
+
+
+def sweeps_per_slice(backups_per_sweep: int) -> int:
+    """The clock cannot be read while a kernel runs, so a long recursion runs in slices of so many sweeps."""
+    return max(_BACKUPS // backups_per_sweep, 1)
+
+
+def in_slices(
+    kernel: Callable[[Any, Array], Any], state: Any, steps: int | None, backups_per_sweep: int, monitor: Monitor
+) -> Any:
+    """Takes a state to its fixed point, or through `steps` sweeps. `kernel(state, limit)` counts in `state.sweeps`."""
+    last, limit = steps or int(ENDLESS), 0
+    while True:
+        limit = min(limit + sweeps_per_slice(backups_per_sweep), last)
+        state = kernel(state, np.int32(limit))
+        if int(state.sweeps) < limit or limit == last:
+            return state
+        monitor.check()

@@ -1,4 +1,4 @@
-"""The semi-Lagrangian recursion with a running cost, for every state of a cell and every disturbance.
+"""Value iteration with a running cost, in the worst case over every state of a cell and every disturbance.
 
     V(x) = 0 in the target, and elsewhere min over a of cost(x, a) + the largest V on the cells of a's box
 
@@ -13,16 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsl.abstraction.grid.pooling import laid_out
 from jaxsl.abstraction.grid.sweeps import cheapest, larger
-from jaxsl.abstraction.grid.windows import INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows
+from jaxsl.abstraction.grid.windows import INDEX_SHIFT, LANE_BITS, LANES, SAFE_BIT, Layout, Windows, laid_out
 from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import Array, gather
 from jaxsl.numerics.loops import stored, swept
 
 
-class Prices(NamedTuple):
-    """The moves, for a recursion on numbers."""
+class CostedMoves(NamedTuple):
+    """The moves of a grid with their costs."""
 
     running: Array
     """Shape (modes, cells), float32 and positive. Infinite unless the cell and the move are certainly safe."""
@@ -32,37 +31,37 @@ class Prices(NamedTuple):
     """Shape (passes, shapes): which shapes each pass widens."""
 
 
-class Spent(NamedTuple):
+class Values(NamedTuple):
     values: Array
     modes: Array
     sweeps: Array
 
 
-def prices(layout: Layout, windows: Windows, entries: np.ndarray, running: np.ndarray) -> Prices:
+def with_costs(layout: Layout, windows: Windows, entries: np.ndarray, running: np.ndarray) -> CostedMoves:
     """`entries` are those of the windows, on the host."""
     safe, word = entries & SAFE_BIT > 0, entries >> INDEX_SHIFT
     shape = (word // layout.size * LANES + (entries & LANE_BITS) // 2) * safe
     shapes = np.arange(int(shape.max()) + 1)
     takes = windows.idle[:, shapes // LANES] >> 2 * (shapes % LANES) & 1 == 0
     places = (shape * layout.size + word % layout.size).astype(np.int32)
-    return Prices(np.where(safe, running, np.inf), places, takes)
+    return CostedMoves(np.where(safe, running, np.inf), places, takes)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def spend(layout: Layout, prices: Prices, spent: Spent, limit: Array) -> Spent:
-    """Takes `spent` on to its fixed point, or to sweep `limit`. After j sweeps, V is for runs of at most j periods."""
+def iterate(layout: Layout, moves: CostedMoves, first: Values, limit: Array) -> Values:
+    """Takes `first` on to its fixed point, or to sweep `limit`. After j sweeps, V is for runs of at most j periods."""
 
-    def sweep(old: Spent) -> tuple[Spent, Array]:
-        worst = stored(lambda: _largest(layout, prices.takes, old.values), old.values[0] >= 0)
+    def sweep(old: Values) -> tuple[Values, Array]:
+        worst = stored(lambda: _largest(layout, moves.takes, old.values), old.values[0] >= 0)
         least, modes = cheapest(
-            lambda mode: prices.running[mode] + gather(worst, prices.places[mode]), len(prices.running), old.modes.dtype
+            lambda mode: moves.running[mode] + gather(worst, moves.places[mode]), len(moves.running), old.modes.dtype
         )
         values = least * np.float32(1 + pads.NARROW_UP)
         better = values < old.values
-        new = Spent(jnp.where(better, values, old.values), jnp.where(better, modes, old.modes), old.sweeps + 1)
+        new = Values(jnp.where(better, values, old.values), jnp.where(better, modes, old.modes), old.sweeps + 1)
         return new, better.any()
 
-    return swept(sweep, spent, lambda so_far: so_far.sweeps < limit)
+    return swept(sweep, first, lambda so_far: so_far.sweeps < limit)
 
 
 def _largest(layout: Layout, takes: Array, values: Array) -> jax.Array:

@@ -26,7 +26,7 @@ class Tree:
         self.axis, self.cut, self.ties_down = np.zeros(0, np.int8), np.zeros(0), np.zeros(0, bool)
         self.child = self.memory = self.depth = self.roots = np.zeros(0, np.int32)
         self.sealed = np.zeros(0, bool)
-        """Tiles that must not be cut, because the proofs of others rest on theirs."""
+        """Tiles that must not be cut, because they have been given their move."""
         self._levels: list[np.ndarray] = []
 
     def __len__(self) -> int:

@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.abstraction.grid import windows
-from jaxsl.abstraction.grid.cells import CERTAINLY, inside, safe
+from jaxsl.abstraction.grid.cells import inside, safe
 from jaxsl.abstraction.grid.tables import Job
+from jaxsl.abstraction.interface import CERTAINLY
 from jaxsl.design import algorithms, pace, resources
 from jaxsl.design.grids import advice, proportions
 from jaxsl.design.pairings import may_suggest_tiles
@@ -99,9 +100,9 @@ def formula_route(problem: Problem, settings: Settings) -> Route:
     earned: list[tuple[int, float]] = []
 
     def run(grid: Grid) -> Outcome:
-        game = formula.product(problem, grid)
         job = box_job(survey, grid, settings, continuous=problem.goal.continuous)
-        outcome = box_outcome(survey, job, formula.prove(problem, game, job), settings, shares)
+        finding, game = formula.prove(problem, job)
+        outcome = box_outcome(survey, job, finding, settings, shares)
         thin = [f"No whole cell is in {name!r}, so no visit to it counts. Use more cells." for name in game.thin]
         periods = outcome.finding.controller.values[: grid.size]
         earned.append((grid.size, grid.share((periods > 0) & (periods < np.inf))))

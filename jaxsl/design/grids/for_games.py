@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsl.abstraction.grid import cells, windows
-from jaxsl.abstraction.grid.cells import CERTAINLY, POSSIBLY
-from jaxsl.abstraction.grid.fixed_points import best_moves
+from jaxsl.abstraction.grid.fixed_points import pre
+from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY
 from jaxsl.design import algorithms, pace, resources
 from jaxsl.design.grids import advice, proportions
 from jaxsl.design.grids.for_feedback import box_job
@@ -17,9 +17,8 @@ from jaxsl.model.grid import Grid
 from jaxsl.model.words import counted, percent
 from jaxsl.numerics.arrays import to_host
 from jaxsl.proofs import verdict
-from jaxsl.proofs.board import Board
 from jaxsl.proofs.findings import Finding
-from jaxsl.proofs.game import prove
+from jaxsl.proofs.game import Board, prove
 from jaxsl.runtime.monitor import OutOfTime
 
 _TRAPS = (
@@ -137,7 +136,10 @@ def for_growth(board: Board, finding: Finding) -> list[str]:
 def _blame(board: Board, finding: Finding, starts: np.ndarray) -> Blame:
     """By default, solves the game again under the other rule, if the evader has a cell in which the two differ."""
     game, served = board.game, finding.controller.served
-    if np.all(board.lasting & CERTAINLY):
+    try:
+        if np.all(board.lasting & CERTAINLY):
+            return Blame()
+    except OutOfTime:
         return Blame()
     advice, certain = [], without_play(board, starts & ~served & ~finding.impossible)[0]
     if game.goal.stuck_evader == "loses":
@@ -169,7 +171,7 @@ def _starts_in_a_trap(board: Board, served: np.ndarray) -> bool:
     # A cell may fail the test of a condition only because that is too cautious. The tests of boxes and balls are sharp.
     sharp = not any(region.where for region in (game.evader.safe, *game.evader.avoid))
     unsafe = evader.safe & (CERTAINLY if sharp else POSSIBLY) == 0
-    traps = unsafe | (to_host(best_moves(evader.layout, evader.windows, evader.safe)) == 0)
+    traps = unsafe | (to_host(pre(evader.layout, evader.windows, evader.safe)) == 0)
     return bool(np.any((within & ~served).reshape(board.shape) & traps))
 
 

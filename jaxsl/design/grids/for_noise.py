@@ -16,7 +16,7 @@ from jaxsl.errors import InputError
 from jaxsl.model.grid import Grid
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.norm import Norm
-from jaxsl.proofs import diffusions, verdict
+from jaxsl.proofs import diffusions
 from jaxsl.reach import dynamics, geometry
 from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.noise import deviation
@@ -89,11 +89,8 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
     shares = proportions.aimed_shares(problem)
 
     def run(grid: Grid) -> Outcome:
-        def counts(won: np.ndarray) -> bool:
-            return verdict.uncovered(problem, verdict.parts_of(grid), won) > 0
-
         job = for_feedback.box_job(survey, grid, settings, continuous=diffusions.is_confined(problem, constants))
-        outcome = for_feedback.box_outcome(survey, job, diffusions.prove(job, bound, counts), settings, shares)
+        outcome = for_feedback.box_outcome(survey, job, diffusions.prove(job, bound), settings, shares)
         final = share >= 1 or bool(np.all(grid.spacing < _FINE * bounded.min(0)))
         late = advice.for_step_limit(problem.goal, outcome.finding.details.get("most_steps", 0)) * (share < 1)
         return outcome._replace(

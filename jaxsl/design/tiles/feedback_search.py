@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import joined, taken
 from jaxsl.abstraction.tiles.tree import columns, extended
 from jaxsl.design.tiles import cuts, frontier, invariant_box
 from jaxsl.design.tiles.invariant_set import find_invariant
-from jaxsl.design.tiles.options import Options, Scout, descend, firsts, obstacles
+from jaxsl.design.tiles.options import Scout, descend, firsts, obstacles
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.proofs.tile_refutation import Refutation
 
@@ -20,8 +21,8 @@ _AT_ONCE = 1024
 
 class FeedbackSearch:
     def __init__(self, scout: Scout, refutation: Refutation, tiles: np.ndarray) -> None:
-        self.scout, self.proof, self.tree, self.refutation = scout, scout.proof, scout.proof.tree, refutation
-        self.setting, self.check = self.proof.propagator.setting, self.proof.propagator.check
+        self.scout, self.winning, self.tree, self.refutation = scout, scout.winning, scout.winning.tree, refutation
+        self.setting, self.check = self.winning.propagator.setting, self.winning.propagator.check
         self.options, (self.near, self.blame) = scout.look(np.zeros(0, np.int32))
         self.failures = np.zeros((len(scout.holds), 0), np.int8)
         self.wanted = np.zeros(0, bool)
@@ -36,7 +37,7 @@ class FeedbackSearch:
 
     @property
     def won(self) -> np.ndarray:
-        return self.proof.won
+        return self.winning.won
 
     @property
     def impossible(self) -> np.ndarray:
@@ -62,9 +63,9 @@ class FeedbackSearch:
             self._seek_invariant_box()
         self._scout()
         candidates = self.open & self.at_home
-        if self.proof.goal.remains and 4 * self.new_at_home > np.count_nonzero(candidates):
+        if self.winning.goal.remains and 4 * self.new_at_home > np.count_nonzero(candidates):
             self.new_at_home = 0
-            find_invariant(self.proof, self.options, self.scout.home, candidates)
+            find_invariant(self.winning, self.options, self.scout.home, candidates)
         while self._round():
             self.check()
             yield
@@ -74,19 +75,19 @@ class FeedbackSearch:
         if len(self.tree) < self.next_survey and not last:
             return
         before = self.refutation.impossible
-        steps, outlooks = self.proof.goal.steps, list(_OUTLOOKS)
+        steps, outlooks = self.winning.goal.steps, list(_OUTLOOKS)
         outlooks += [2 * _OUTLOOKS[-1]] if self.scout.probe.plant.system.modes == 1 else []
         outlooks += [steps + 1] if steps and steps <= _AT_ONCE else []
         for tiles in self._in_time(np.flatnonzero(self.open & ~self.followed)):
-            self.refutation.follow(tiles, outlooks)
+            self.refutation.outlooks.follow(tiles, outlooks)
             self.followed[tiles] = True
-        overlaps = self.refutation.of_feedback(self.won)
+        self.refutation.of_feedback(self.won)
         gain = self.tree.volumes(np.flatnonzero(self.refutation.impossible & ~before)).sum()
         self.next_survey = len(self.tree) * (1.3 if gain > 0.005 else 2.0)
         start = self.setting.problem.start
         if start is not None and len(self.tree.roots) == 1:
             served = self.setting.blurred(Interval(self.tree.low, self.tree.high))
-            self.wanted = overlaps.visited(~self.setting.misses(start, served))
+            self.wanted = self.refutation.outlooks.overlaps.reachable(~self.setting.misses(start, served))
 
     def refine(self) -> bool:
         """Scout the tiles that the rim has reached, or else cut some. False if neither is left to do."""
@@ -113,7 +114,7 @@ class FeedbackSearch:
         """Those of some new tiles that are open. Until it is scouted, a tile goes by its parent's prospects."""
         count = len(self.tree)
         self.refutation.of_unsafe(tiles)
-        self.proof.arrive(tiles)
+        self.winning.arrive(tiles)
         self.wanted, self.at_home = extended(self.wanted, count, True), extended(self.at_home, count, False)
         self.scouted, self.followed = extended(self.scouted, count, False), extended(self.followed, count, False)
         self.blame, self.failures = extended(self.blame, count, 0.0), extended(self.failures, count, 0)
@@ -129,14 +130,14 @@ class FeedbackSearch:
         self.due = tiles[self.open[tiles]]
 
     def _scout(self) -> None:
-        parts = [self.options.take(self.open[self.options.moves.tiles])]
+        parts = [taken(self.options, self.open[self.options.moves.tiles])]
         for tiles in self._in_time(self.due):
             options, (near, self.blame[:, tiles]) = self.scout.look(tiles)
             self.near.lo[:, tiles], self.near.hi[:, tiles] = near
-            self.at_home[tiles], self.scouted[tiles] = self.proof.at_home(tiles), True
+            self.at_home[tiles], self.scouted[tiles] = self.winning.in_target(tiles), True
             self.new_at_home += int(np.count_nonzero(self.at_home[tiles]))
             parts.append(options)
-        self.options = Options.joined(parts)
+        self.options = joined(parts)
 
     def _in_time(self, tiles: np.ndarray) -> Iterator[np.ndarray]:
         for first in range(0, len(tiles), _AT_ONCE):
@@ -148,8 +149,8 @@ class FeedbackSearch:
         options, chosen = self.options, self._best_of(self._fitting())[: 4 * _AT_ONCE]
         if not chosen.size:
             return False
-        moves, guessed = options.moves.take(chosen), ~options.tried[chosen]
-        images = self.proof.attempt(moves)
+        moves, guessed = taken(options.moves, chosen), ~options.tried[chosen]
+        images = self.winning.attempt(moves)
         self.failures[self._rungs(chosen), moves.tiles] += guessed
         # An option waits for its true box to be won. If it failed although that was known, it takes too many steps.
         waits = images.safe & guessed
@@ -172,22 +173,22 @@ class FeedbackSearch:
             options.tried[awake] | (self.failures[self._rungs(awake), options.moves.tiles[awake]] < _FAILURES)
         ]
         found = obstacles(
-            tree, columns(options.box, awake), self.proof.memory_after[options.moves.modes[awake]], some, every
+            tree, columns(options.box, awake), self.winning.memory_after[options.moves.modes[awake]], some, every
         )
         options.watch[awake[found >= 0]] = found[found >= 0]
         return awake[found < 0]
 
     def _best_of(self, fitting: np.ndarray) -> np.ndarray:
         """Per tile, the option that promises the fewest periods. One that has failed before tries one of each hold."""
-        proof, tree, moves = self.proof, self.tree, self.options.moves.take(fitting)
-        roots = tree.roots[proof.memory_after[moves.modes]]
-        promised = proof.values[descend(tree, roots, self.options.middles(fitting), tree.leaves)] + moves.holds
+        winning, tree, moves = self.winning, self.tree, taken(self.options.moves, fitting)
+        roots = tree.roots[winning.memory_after[moves.modes]]
+        promised = winning.values[descend(tree, roots, self.options.middles(fitting), tree.leaves)] + moves.holds
         best = firsts(moves.tiles.astype(np.int64) * len(self.scout.holds) + self._rungs(fitting), promised)
-        effort = (0 if proof.goal.steps else 0.3) * moves.holds[best]  # A short hold is cheaper to prove.
-        taken = self.failures[:, moves.tiles[best]].sum(0) > 0
-        taken[firsts(moves.tiles[best], promised[best] + effort)] = True
-        best = best[taken]
-        if proof.goal.steps and best.size:  # Where steps count, tiles are won in the order of their values.
+        effort = (0 if winning.goal.steps else 0.3) * moves.holds[best]  # A short hold is cheaper to prove.
+        tries = self.failures[:, moves.tiles[best]].sum(0) > 0
+        tries[firsts(moves.tiles[best], promised[best] + effort)] = True
+        best = best[tries]
+        if winning.goal.steps and best.size:  # Where steps count, tiles are won in the order of their values.
             best = best[promised[best] <= 1.1 * promised[best].min() + 0.5]
         return fitting[best]
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsl.design.survey import Survey
 from jaxsl.design.tiles import cuts
-from jaxsl.proofs.tile_formula import FormulaProof
+from jaxsl.proofs.tile_feedback import FormulaProof
 
 _FIRST_TILES = 64
 
@@ -13,7 +13,7 @@ class FormulaSearch:
     def __init__(self, proof: FormulaProof, survey: Survey) -> None:
         self.proof, self.tree = proof, proof.tree
         self.strides, self.rim = cuts.strides(survey), 1.0
-        cuts.evenly(self.tree, cuts.at_faces(self.tree, self.tree.roots, proof.setting), _FIRST_TILES)
+        cuts.evenly(self.tree, cuts.at_faces(self.tree, self.tree.roots, proof.moves.setting), _FIRST_TILES)
 
     @property
     def won(self) -> np.ndarray:
@@ -29,7 +29,7 @@ class FormulaSearch:
 
     @property
     def memory(self) -> int:
-        return len(self.proof.transitions.moves.modes) * 60 * 3 ** min(len(self.tree.low), 5)
+        return len(self.proof.moves.images.safe) * 60 * 3 ** min(len(self.tree.low), 5)
 
     def solve(self) -> None:
         self.proof.solve()

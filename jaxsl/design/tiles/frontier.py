@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import taken
 from jaxsl.abstraction.tiles.tree import columns
 from jaxsl.design.tiles import cuts
 from jaxsl.design.tiles.options import Options, Scout, firsts, obstacles
@@ -15,12 +16,12 @@ _THIN = 0.03
 
 def on_frontier(scout: Scout, options: Options, tiles: np.ndarray, near: Interval) -> np.ndarray:
     """Whether a tile reaches into the target, has an option that lands in the won set, or is `near` that set."""
-    proof, tree = scout.proof, scout.proof.tree
-    some, every = tree.upward(proof.won, np.logical_or), tree.upward(proof.won, np.logical_and)
+    winning, tree = scout.winning, scout.winning.tree
+    some, every = tree.upward(winning.won, np.logical_or), tree.upward(winning.won, np.logical_and)
     landed = np.bincount(options.moves.tiles[options.landed], minlength=len(tree)) > 0
     lo, hi = tree.boxes(tiles)
     inset = (hi - lo) / 1024  # In many dimensions, most tiles touch the target.
-    rim = landed[tiles] | ~proof.propagator.setting.off_target(Interval(lo + inset, hi - inset))
+    rim = landed[tiles] | ~winning.propagator.setting.off_target(Interval(lo + inset, hi - inset))
     others = np.flatnonzero(~rim)
     trees = [np.full(len(others), memory) for memory in range(len(tree.roots))]
     for memories in trees if len(trees) <= _FEW_MEMORIES else [tree.memory[tiles[others]]]:
@@ -44,13 +45,13 @@ def blame_for(scout: Scout, options: Options, tiles: np.ndarray, otherwise: np.n
 
     A tile with no option that lands in the won set goes by the blame that it has `otherwise`.
     """
-    tree, won = scout.proof.tree, scout.proof.won
+    tree, won = scout.winning.tree, scout.winning.won
     scale = (np.ptp(np.hstack(tree.boxes(won)), axis=1) if won.any() else scout.home.widths)[:, None]
     place = np.full(len(tree), -1)
     place[tiles] = np.arange(len(tiles))
     landed = np.flatnonzero(options.landed & (place[options.moves.tiles] >= 0))
     lo, hi = columns(options.box, landed)
-    best = options.take(landed[firsts(options.moves.tiles[landed], ((hi - lo) / scale).sum(0))])
+    best = taken(options, landed[firsts(options.moves.tiles[landed], ((hi - lo) / scale).sum(0))])
     moves, misses, blame = best.moves, _misses(scout, best), otherwise.copy()
     for hold in np.unique(moves.holds).tolist():
         own = moves.holds == hold
@@ -62,12 +63,12 @@ def blame_for(scout: Scout, options: Options, tiles: np.ndarray, otherwise: np.n
 
 def _misses(scout: Scout, options: Options) -> np.ndarray:
     """Per state and option, whether the line along that state through the middle of its box leaves the won set."""
-    proof, tree, box = scout.proof, scout.proof.tree, options.box
-    some, every = tree.upward(proof.won, np.logical_or), tree.upward(proof.won, np.logical_and)
+    winning, tree, box = scout.winning, scout.winning.tree, options.box
+    some, every = tree.upward(winning.won, np.logical_or), tree.upward(winning.won, np.logical_and)
     lines = (
         Interval(*(np.where(along[:, None], side, (box.lo + box.hi) / 2) for side in box))
         for along in np.eye(len(box.lo), dtype=bool)
     )
     return np.array(
-        [obstacles(tree, line, proof.memory_after[options.moves.modes], some, every) >= 0 for line in lines]
+        [obstacles(tree, line, winning.memory_after[options.moves.modes], some, every) >= 0 for line in lines]
     )

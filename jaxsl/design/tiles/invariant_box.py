@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import Moves
 from jaxsl.abstraction.tiles.tree import columns
 from jaxsl.design.tiles import cuts
 from jaxsl.design.tiles.options import Scout
 from jaxsl.numerics.arithmetic import Interval, point
-from jaxsl.proofs.tile_feedback import Moves
 
 _LEAST_STATES = 4
 _MODES = 4
@@ -32,19 +32,19 @@ class InvariantBox(NamedTuple):
 
 def settle_in(scout: Scout, tiles: np.ndarray) -> np.ndarray:
     """Cut the tiles around the best box that is found, and win those within it. Gives the tiles."""
-    proof, tree = scout.proof, scout.proof.tree
-    if not proof.goal.remains or len(tree.low) < _LEAST_STATES or (found := _best(scout)) is None:
+    winning, tree = scout.winning, scout.winning.tree
+    if not winning.goal.remains or len(tree.low) < _LEAST_STATES or (found := _best(scout)) is None:
         return tiles
     tiles = cuts.around(tree, tiles, found.box.lo[:, 0], found.box.hi[:, 0])
     lo, hi = tree.boxes(tiles)
     inside = tiles[((lo >= found.box.lo) & (hi <= found.box.hi)).all(0)]
-    proof.keep(Moves(inside, found.modes.repeat(len(inside)), found.holds.repeat(len(inside))))
+    winning.keep(Moves(inside, found.modes.repeat(len(inside)), found.holds.repeat(len(inside))))
     return tiles
 
 
 def _best(scout: Scout) -> InvariantBox | None:
     """Of the guesses that an enclosure bears out, one that holds the start set if any does, and then the largest."""
-    propagator, (modes, rests) = scout.proof.propagator, _rests(scout)
+    propagator, (modes, rests) = scout.winning.propagator, _rests(scout)
     if not modes.size:
         return None
     setting, start, best, merit = propagator.setting, _start(scout), None, (False, -np.inf)
@@ -68,12 +68,12 @@ def _best(scout: Scout) -> InvariantBox | None:
 def _rests(scout: Scout) -> tuple[np.ndarray, np.ndarray]:
     """The few modes under which the middle of the target comes to rest deepest within it, and where."""
     home = scout.home
-    modes = np.flatnonzero(scout.proof.rules.table(0).diagonal())
+    modes = np.flatnonzero(scout.winning.rules.table(0).diagonal())
     points = np.repeat(home.center[:, None], len(modes), axis=1)
     if scout.probe.survey.dynamics.affine:
         points = scout.probe.move(points, modes, 1 << 20)
     for _ in range(0 if scout.probe.survey.dynamics.affine else _REST_ROUNDS):
-        scout.proof.propagator.check()
+        scout.winning.propagator.check()
         points = scout.probe.move(points, modes, _REST_PERIODS)
         near = np.all(np.abs(points - home.center[:, None]) < 4 * scout.safe.widths[:, None], axis=0)
         modes, points = modes[near], points[:, near]
@@ -87,7 +87,7 @@ def _guesses(scout: Scout, modes: np.ndarray, rests: np.ndarray, hold: int) -> I
 
     A box is written as how far it reaches below and above the state of rest. A move is then a matrix without signs.
     """
-    propagator, setting, size = scout.proof.propagator, scout.proof.propagator.setting, len(rests)
+    propagator, setting, size = scout.winning.propagator, scout.winning.propagator.setting, len(rests)
     sensor, nudge = setting.sensor[:, None], 1e-4 * scout.home.widths[:, None]
     ends = scout.probe.move(rests[:, None] + (nudge * np.eye(size, size + 1, 1))[:, :, None], modes, hold)
     slopes = np.moveaxis(np.nan_to_num((ends[:, 1:] - ends[:, :1]) / nudge, nan=1e9).clip(-1e9, 1e9), -1, 0)
@@ -125,7 +125,7 @@ def _least_kept(matrix: np.ndarray, offset: np.ndarray, first: np.ndarray) -> np
 
 def _start(scout: Scout) -> Interval | None:
     """With a hair to spare, where the start set may be measured."""
-    setting = scout.proof.propagator.setting
+    setting = scout.winning.propagator.setting
     if setting.problem.start is None:
         return None
     frame = setting.problem.within_safe(cuts.frame_of(setting, setting.problem.start)).bounds

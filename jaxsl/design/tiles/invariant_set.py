@@ -2,26 +2,27 @@
 
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import taken
 from jaxsl.abstraction.tiles.tree import columns
 from jaxsl.design.tiles.options import Options, descend, firsts, obstacles
+from jaxsl.design.tiles.winning_set import WinningSet
 from jaxsl.model.sets import Box
-from jaxsl.proofs.tile_feedback import FeedbackProof
 
 
-def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates: np.ndarray) -> None:
+def find_invariant(winning: WinningSet, options: Options, home: Box, candidates: np.ndarray) -> None:
     """Drop the candidates that have no option ending among the others, first by the guesses and then by enclosures."""
-    tree = proof.tree
+    tree = winning.tree
     live = np.flatnonzero(options.kept & candidates[options.moves.tiles])
     lo, hi = columns(options.box, live)
     # Those that end deepest in the target go first.
     depth = ((np.maximum(hi - home.center[:, None], home.center[:, None] - lo) / home.widths[:, None]) ** 4).sum(0)
     live = live[np.lexsort((depth, options.moves.tiles[live]))]
-    memories = proof.memory_after[options.moves.modes[live]]
+    memories = winning.memory_after[options.moves.modes[live]]
     landings = descend(tree, tree.roots[memories], options.middles(live), tree.leaves)
     owners, alive, width = options.moves.tiles[live], np.ones(len(live), bool), 1
     while True:
-        proof.propagator.check()
-        good = (np.bincount(owners[alive], minlength=len(tree)) > 0) | (proof.values == 0)
+        winning.propagator.check()
+        good = (np.bincount(owners[alive], minlength=len(tree)) > 0) | (winning.values == 0)
         if not good[landings[alive]].all():
             alive &= good[landings]
             continue
@@ -37,8 +38,8 @@ def find_invariant(proof: FeedbackProof, options: Options, home: Box, candidates
         chosen = tested[firsts(owners[tested], tested)]
         untried = chosen[~options.tried[live[chosen]]]
         if not untried.size:
-            proof.keep(options.moves.take(live[chosen]))
+            winning.keep(taken(options.moves, live[chosen]))
             return
-        images, guessed, width = proof.images(options.moves.take(live[untried])), live[untried], 1
+        images, guessed, width = winning.moves.enclose(taken(options.moves, live[untried])), live[untried], 1
         options.box.lo[:, guessed], options.box.hi[:, guessed] = images.box
         options.tried[guessed], options.kept[guessed], alive[untried] = images.safe, images.kept, images.kept

@@ -1,17 +1,16 @@
 """The moves that open tiles might make, each with a guess at its image."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import Moves, joined
 from jaxsl.abstraction.tiles.tree import Tree, columns
 from jaxsl.design.tiles import cuts
 from jaxsl.design.tiles.probe import Probe, Sketch
+from jaxsl.design.tiles.winning_set import WinningSet
 from jaxsl.numerics.arithmetic import Interval
-from jaxsl.proofs.tile_feedback import FeedbackProof, Moves
 
 _MODES = 18
 """The most that a tile tries. Its halves try others."""
@@ -32,15 +31,8 @@ class Options(NamedTuple):
     watch: np.ndarray
     """A node that stands in the way. The option is not looked at again until a tile below it is won."""
 
-    def take(self, chosen: np.ndarray) -> "Options":
-        return jax.tree.map(lambda part: part[..., chosen], self)
-
     def middles(self, chosen: np.ndarray) -> np.ndarray:
         return np.add(*columns(self.box, chosen)) / 2
-
-    @staticmethod
-    def joined(parts: Sequence["Options"]) -> "Options":
-        return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
 
 
 class Prospects(NamedTuple):
@@ -54,14 +46,14 @@ class Prospects(NamedTuple):
 
 @dataclasses.dataclass
 class Scout:
-    proof: FeedbackProof
+    winning: WinningSet
     probe: Probe
     holds: tuple[int, ...]
     generator: np.random.Generator
 
     def __post_init__(self) -> None:
-        problem = self.proof.propagator.setting.problem
-        target = cuts.frame_of(self.proof.propagator.setting, problem.target or problem.safe)
+        problem = self.winning.propagator.setting.problem
+        target = cuts.frame_of(self.winning.propagator.setting, problem.target or problem.safe)
         self.home = problem.within_safe(target).bounds
         self.safe = problem.checked(problem.safe, "The safe set").bounds
         self.stays_in = target if problem.goal.kind == "settle" else self.safe
@@ -78,21 +70,21 @@ class Scout:
         size = len(self.home.low)
         chunks = np.array_split(tiles, 1 + len(tiles) * _MODES * size * (size + 1) // _NUMBERS)
         options, prospects = zip(*map(self._look, chunks), strict=True)
-        return Options.joined(options), jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *prospects)
+        return joined(options), joined(prospects)
 
     def _look(self, tiles: np.ndarray) -> tuple[Options, Prospects]:
-        proof, tree, setting = self.proof, self.proof.tree, self.proof.propagator.setting
+        winning, tree, setting = self.winning, self.winning.tree, self.winning.propagator.setting
         served = setting.blurred(tree.boxes(tiles))
         owners, modes = self._modes(tiles, served)
         sketch, now, options = Sketch.of(served).take(owners), 0, []
-        safe, kept = setting.safe(served)[owners], proof.at_home(tiles)[owners] & proof.goal.remains
+        safe, kept = setting.safe(served)[owners], winning.in_target(tiles)[owners] & winning.goal.remains
         prospects = None
         for stop in self.stops:
-            proof.propagator.check()
+            winning.propagator.check()
             sketch, now = Sketch(self.probe.move(sketch.points, modes, stop - now)), stop
             box = sketch.box(self.probe.blur(stop))
             prospects = prospects or self._prospects(served, owners, sketch, box, kept)
-            safe &= setting.safe(box) & (proof.rules.table(0)[modes, modes] | (stop == 1))
+            safe &= setting.safe(box) & (winning.rules.table(0)[modes, modes] | (stop == 1))
             owners, modes, sketch, box, kept = (
                 owners[safe],
                 modes[safe],
@@ -103,10 +95,10 @@ class Scout:
             kept[kept], safe = setting.in_target(columns(box, kept)), safe[safe]
             if stop in self.holds:
                 moves = Moves(tiles[owners], modes.astype(np.int16), np.full(len(modes), stop, np.int32))
-                watch, no = tree.roots[proof.memory_after[modes]], np.zeros(len(modes), bool)
+                watch, no = tree.roots[winning.memory_after[modes]], np.zeros(len(modes), bool)
                 options.append(Options(moves, setting.blurred(box), kept.copy(), no, no, watch))
         assert prospects is not None
-        return Options.joined(options), prospects
+        return joined(options), prospects
 
     def _prospects(
         self, served: Interval, owners: np.ndarray, sketch: Sketch, box: Interval, home: np.ndarray
@@ -115,7 +107,7 @@ class Scout:
         for axis in range(len(near.lo)):
             np.fmin.at(near.lo[axis], owners, box.lo[axis])
             np.fmax.at(near.hi[axis], owners, box.hi[axis])
-        box = self.proof.propagator.setting.blurred(box)
+        box = self.winning.propagator.setting.blurred(box)
         misses = np.where(
             home, *(cuts.sticking_out(box, frame, self.home.widths) for frame in (self.stays_in, self.safe))
         )
@@ -125,8 +117,8 @@ class Scout:
 
     def _modes(self, tiles: np.ndarray, served: Interval) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of a tile's place and a mode. Of many modes: those that lead nearest home, the extremes, and some."""
-        rules, size = self.proof.rules, len(served.lo)
-        allowed = rules.allowed(rules.turn(self.proof.tree.memory[tiles]), 0)
+        rules, size = self.winning.rules, len(served.lo)
+        allowed = rules.allowed(rules.turn(self.winning.tree.memory[tiles]), 0)
         if allowed.sum(1).max(initial=0) <= 3 * _MODES:
             return np.nonzero(allowed)  # type: ignore[return-value]
         chosen = np.zeros_like(allowed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsl.abstraction.tiles.abstractions import AllModes, ChosenMoves
 from jaxsl.abstraction.tiles.flowpipe import Propagator
 from jaxsl.abstraction.tiles.tree import Tree
 from jaxsl.design import algorithms, pace, refuting, resources, step_sizes
@@ -22,15 +23,13 @@ from jaxsl.design.tiles.formula_search import FormulaSearch
 from jaxsl.design.tiles.options import Scout
 from jaxsl.design.tiles.pattern_search import PatternSearch
 from jaxsl.design.tiles.probe import Probe
+from jaxsl.design.tiles.winning_set import WinningSet
 from jaxsl.model.automata.switching_automaton import SwitchingAutomaton
 from jaxsl.model.problem import Problem
-from jaxsl.proofs import tile_findings as findings
 from jaxsl.proofs.findings import Finding
-from jaxsl.proofs.tile_adversary import against_one_play
-from jaxsl.proofs.tile_feedback import FeedbackProof
-from jaxsl.proofs.tile_formula import FormulaProof
+from jaxsl.proofs.tile_feedback import FeedbackProof, FormulaProof, for_steps
 from jaxsl.proofs.tile_patterns import PatternProof
-from jaxsl.proofs.tile_refutation import Refutation
+from jaxsl.proofs.tile_refutation import Refutation, against_one_value
 from jaxsl.runtime.invocation import option
 from jaxsl.runtime.monitor import Advance
 
@@ -118,25 +117,27 @@ class Tiles:
         tree, rules = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem)
         proof, refutation = PatternProof(self.propagator, rules, tree), Refutation(self.propagator, tree)
         search = PatternSearch(proof, BeamSearch(self.propagator, rules, self.probe), refutation)
-        return _Search(search, lambda lost: findings.of_patterns(proof, lost or refutation), refutation)
+        return _Search(search, lambda lost: proof.finding(lost or refutation), refutation)
 
     def _for_formula(self) -> _Search:
-        proof = FormulaProof(self.propagator, SwitchingAutomaton(self.problem), Tree(self.problem, self._count_nodes))
+        tree, rules = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem)
+        proof = FormulaProof(AllModes(self.propagator, rules, tree))
         return _Search(FormulaSearch(proof, self.survey), lambda _: proof.finding())
 
     def _for_feedback(self, least_tiles: int) -> _Search:
         tree, rules, goal = Tree(self.problem, self._count_nodes), SwitchingAutomaton(self.problem), self.problem.goal
-        proof, refutation = FeedbackProof(self.propagator, rules, tree), Refutation(self.propagator, tree)
+        moves = ChosenMoves(self.propagator, rules, tree)
+        proof, winning, refutation = FeedbackProof(moves), WinningSet(moves), Refutation(self.propagator, tree)
         holds = step_sizes.holds_for(self.survey, rules.dwell, goal.steps) if self.held else (1,)
         tiles = cuts.evenly(tree, cuts.at_faces(tree, tree.roots, self.propagator.setting), least_tiles)
 
         def shield() -> None:
-            largest = np.argsort(-tree.volumes(np.arange(len(tree))) * proof.won)
+            largest = np.argsort(-tree.volumes(np.arange(len(tree))) * winning.won)
             proof.shield(largest[: _SHIELDED_PAIRS // self.problem.system.modes])
 
         return _Search(
-            FeedbackSearch(Scout(proof, self.probe, holds, np.random.default_rng(0)), refutation, tiles),
-            lambda lost: findings.of_feedback(proof, lost or refutation, held=self.held),
+            FeedbackSearch(Scout(winning, self.probe, holds, np.random.default_rng(0)), refutation, tiles),
+            lambda lost: proof.finding(lost or refutation, held=self.held),
             refutation,
             8 * len(tiles) if goal.steps else math.inf,
             shield if self.claim.goal.kind == "stay" and not (self.held or self.claim.goal.steps) else None,
@@ -161,7 +162,7 @@ class Tiles:
             with self.monitor.timed("controller"):
                 finding = own.finding(beaten)
                 hints = tile_advice.for_tiles(self.survey, self.propagator, finding)
-                finding = finding if self.claim is self.problem else findings.for_steps(self.claim, finding)
+                finding = finding if self.claim is self.problem else for_steps(self.claim, finding)
             notes = ("The cells that were asked for are not used, since this ran on tiles.",) * bool(
                 self.settings.cells
             )
@@ -195,7 +196,7 @@ class Tiles:
             return None
         trial = trials.trial_for(search, problem)
         for shares in plays_for(problem):
-            found = against_one_play(own.refutation, search.won, shares, trial, self.algorithm, self.devices)
+            found = against_one_value(own.refutation, search.won, shares, trial, self.algorithm, self.devices)
             if progress.is_decided(search, problem, found.impossible):
                 return found
         return None

@@ -5,7 +5,7 @@ import numpy as np
 from jaxsl.design.tiles.progress import Search
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import verdict
-from jaxsl.proofs.tile_adversary import Trial
+from jaxsl.proofs.tile_refutation import Trial
 
 _MOST_TILES = 4096
 _MOST_PATHS = 1 << 15
