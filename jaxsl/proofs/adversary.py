@@ -21,7 +21,7 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.proofs import formula, goals
 from jaxsl.proofs.findings import Finding, assumptions, nothing
 from jaxsl.proofs.verdict import Parts, parts_of, witness
-from jaxsl.reach.dynamics import Dynamics, dynamics_of
+from jaxsl.reach.dynamics import Dynamics, dynamics_of, traced_from
 from jaxsl.reach.geometry import Axes
 from jaxsl.reach.unknowns import Unknowns
 
@@ -42,7 +42,8 @@ class Adversary(NamedTuple):
         """See `Unknowns.adversarial`. Any `shares` are sound."""
         assert problem.system.noise is None
         calm = dataclasses.replace(problem, disturbance=0.0, measurement=0.0)
-        return Adversary(calm, dynamics_of(problem, unknowns=Unknowns.adversarial(problem, shares)), len(shares))
+        dynamics = dynamics_of(problem, unknowns=Unknowns.adversarial(problem, shares))
+        return Adversary(calm, traced_from(calm, "dynamics", dynamics), len(shares))
 
 
 class Defeat(NamedTuple):

@@ -36,7 +36,7 @@ def traced(problem: Problem) -> Quantity:
     axes = np.flatnonzero(problem.wraps).tolist()
     costs = map(problem.cost, range(problem.system.modes))
     wrapped = [lambda x, cost=cost: cost(problem.wrapped(x, axes)) for cost in costs]
-    return dynamics.of_functions(wrapped, problem.dimension, problem.safe).value
+    return dynamics.traced_from(problem, "cost", dynamics.of_functions(wrapped, problem.dimension, problem.safe).value)
 
 
 def of_cells(problem: Problem, cost: Quantity, grid: Grid, monitor: Monitor) -> np.ndarray:

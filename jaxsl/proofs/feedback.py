@@ -13,12 +13,13 @@ from jaxsl.numerics import pads
 from jaxsl.numerics.arrays import narrowest_int
 from jaxsl.proofs import costs, goals
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
-from jaxsl.reach.dynamics import Quantity
+from jaxsl.reach.dynamics import Quantity, require_traced
 
 
 def prove(problem: Problem, job: Job, cost: Quantity | None = None, spare_bytes: float = math.inf) -> Finding:
     """`cost` is the goal's, if it has one. `spare_bytes` are left for a table per period, should that need them."""
     assert job.plant is problem and (cost is None) == (problem.goal.cost is None)
+    require_traced(problem, cost=cost)
     goal, rigorous = problem.goal, job.dynamics.rigorous
     grid = GridAbstraction(job, continuous=goal.continuous)
     solution = goals.solve(problem, grid)

@@ -22,7 +22,7 @@ from jaxsl.numerics.placement import Placement
 from jaxsl.proofs import costs
 from jaxsl.proofs.findings import Finding, assumptions, controller_of
 from jaxsl.reach import geometry, shapes
-from jaxsl.reach.dynamics import Quantity
+from jaxsl.reach.dynamics import Quantity, require_traced
 from jaxsl.reach.geometry import Axes
 from jaxsl.reach.noise.margin import Margin
 from jaxsl.runtime.monitor import Advance
@@ -54,7 +54,8 @@ def prove(
 ) -> Finding:
     """`cost` is the goal's, if it has one."""
     assert job.plant is problem and (cost is None) == (problem.goal.cost is None) and (cost is None or margin is None)
-    assert problem.system.noise is None if margin is None else margin.norm is norm
+    assert problem.system.noise is None if margin is None else margin.problem is problem and margin.norm is norm
+    require_traced(problem, cost=cost)
     grid, placement, stage = job.grid, job.placement, job.monitor.stage
     rigorous, spare = (job.dynamics.rigorous, None) if margin is None else (margin.rigorous, margin.radius)
     table, coverage = tables.of_balls(job, norm, spare, continuous=is_continuous(problem))

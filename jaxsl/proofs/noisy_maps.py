@@ -24,7 +24,7 @@ from jaxsl.numerics.arrays import Array, narrowest_int
 from jaxsl.proofs import costs, diffusions, verdict
 from jaxsl.proofs.findings import Finding, controller_of
 from jaxsl.reach.affine import affine_maps
-from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics, require_traced
 from jaxsl.reach.noise import normal, widening
 from jaxsl.runtime.monitor import Advance
 
@@ -62,7 +62,8 @@ def enclosure_of(problem: Problem, diffusion: Dynamics) -> Interval:
 def prove(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan) -> Finding:
     goal, grid = problem.goal, job.grid
     assert problem.discrete and job.dynamics.rigorous and diffusion.rigorous and problem.system.uncertain is None
-    assert goal.kind in ("stay", "eventually") and goal.cost is None and goal.steps and goal.risk
+    assert job.plant is problem and not goal.has_horizon and goal.cost is None and goal.steps and goal.risk
+    require_traced(problem, dynamics=job.dynamics, noise=diffusion)
     job.placement.require_sound(diffusion.operations)
     safe = cells.safe(problem, grid)
     unsafe = _failing(safe)

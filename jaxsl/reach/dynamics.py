@@ -5,7 +5,7 @@ import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ from jaxsl.reach.comparison import Comparison, Disagreement
 from jaxsl.reach.unknowns import Unknowns, at_middle, is_jump, is_parameter, outputs_from
 
 _MOST_COMPARED = 32
+Traced = TypeVar("Traced", "Dynamics", "Quantity")
+_ORIGINS: weakref.WeakKeyDictionary[object, tuple[weakref.ref, str]] = weakref.WeakKeyDictionary()
 _KNOWN: weakref.WeakKeyDictionary[Plant, tuple[tuple, "Dynamics"]] = weakref.WeakKeyDictionary()
 
 
@@ -204,9 +206,29 @@ def dynamics_of(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknow
 
 def of_plant(plant: Plant, *, allow_estimates: bool = False, unknowns: Unknowns | None = None) -> Dynamics:
     """The dynamics on the whole unwrapped space, where reachable sets lie. A map is never estimated from samples."""
-    unknowns, estimates = unknowns or Unknowns.of(plant), allow_estimates and not plant.discrete
+    own, estimates = unknowns or Unknowns.of(plant), allow_estimates and not plant.discrete
     build = functools.partial(of_system, plant.system, plant.dimension, allow_estimates=estimates, region=plant.safe)
-    return _periodic(plant, lambda wrap: build(wrap=wrap, unknowns=unknowns), is_map=plant.discrete)
+    traced = _periodic(plant, lambda wrap: build(wrap=wrap, unknowns=own), is_map=plant.discrete)
+    return traced if unknowns else traced_from(plant, "dynamics", traced)
+
+
+def noise_of(plant: Plant, *, allow_estimates: bool = False) -> Dynamics:
+    """The plant's diffusion matrices, on its safe set."""
+    traced = of_noise(plant.system, plant.dimension, allow_estimates=allow_estimates, region=plant.safe)
+    return traced_from(plant, "noise", traced)
+
+
+def traced_from(plant: Plant, role: str, traced: Traced) -> Traced:
+    """Notes that this is the plant's own "dynamics", "noise" or "cost"."""
+    _ORIGINS[traced] = weakref.ref(plant), role
+    return traced
+
+
+def require_traced(plant: Plant, **by_role: Dynamics | Quantity | None) -> None:
+    """Proofs are handed traces, which are slow to make. This refuses any but the plant's own, and altered copies."""
+    for role, traced in by_role.items():
+        if traced is not None and _ORIGINS.get(traced) != (weakref.ref(plant), role):
+            raise AssertionError(f"A proof was given {role} that was not traced from its problem.")
 
 
 def of_condition(domain: Domain, condition: Field) -> Quantity:

@@ -51,7 +51,7 @@ def test_a_periods_deviation_holds_per_state(matrix):
     matrix, spread = np.array(matrix, float), np.array([[0.0], [0.2]])
     system = System([lambda x: matrix @ x], noise=lambda x: spread)
     problem = Problem(system=system, period=1, safe=Box([-9, -9], [9, 9]), goal=Goal("stay", 2, risk=0.1))
-    constants = deviation.constants_of(problem, dynamics.of_plant(problem), dynamics.of_noise(system, 2))
+    constants = deviation.constants_of(problem, dynamics.of_plant(problem), dynamics.noise_of(problem))
     most, own = farthest(expm(matrix / 200), spread / 200**0.5, 200), deviation.by_state(problem, constants)
     for reach in (own, deviation.in_norm(problem, constants, Norm(np.diag([2.0, 1.0])))):
         assert np.mean(np.any(most > reach, axis=1)) < 0.05
@@ -89,7 +89,7 @@ def test_the_c_counts_them_too(tmp_path):
 
 def test_contraction_keeps_the_thermostats_margin_small():
     problem = jaxsl.load_problem("thermostat", ['goal.kind="recur"', "goal.risk=1e-3", "target.T=[19.5, 22.5]"])
-    drift, diffusion = float64(lambda: (dynamics.of_plant(problem), dynamics.of_noise(problem.system, 1)))()
+    drift, diffusion = float64(lambda: (dynamics.of_plant(problem), dynamics.noise_of(problem)))()
     assert 0.8 < float64(margin.margin_of)(problem, drift, diffusion, Norm(np.eye(1))).radius < 0.91
 
 

@@ -11,7 +11,7 @@ from jaxsl.model.plant import Plant
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import Placement
 from jaxsl.reach import shapes
-from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics, require_traced
 from jaxsl.reach.flow import Algorithm, BoxImage, Coverage, Flow, FlowProblem
 from jaxsl.reach.geometry import Shape
 from jaxsl.runtime.monitor import Monitor
@@ -50,7 +50,8 @@ def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
 
 
 def tabulated(job: Job, flow: Flow[BoxImage], landings: dict[int, np.ndarray] | None = None) -> BoxTables:
-    plant, _, grid, _, placement, monitor = job
+    plant, dynamics, grid, _, placement, monitor = job
+    require_traced(plant, dynamics=dynamics)
     with monitor.stage("tables") as advance:
         layout, table = windows.build(
             boxes.build(flow, plant, grid, placement, advance, landings or {}), grid, placement
@@ -60,7 +61,8 @@ def tabulated(job: Job, flow: Flow[BoxImage], landings: dict[int, np.ndarray] | 
 
 def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: bool) -> tuple[Balls, Coverage]:
     """For patterns. With a `margin`, tubes must keep that distance from every unsafe state."""
-    plant, _, grid, algorithm, placement, monitor = job
+    plant, dynamics, grid, algorithm, placement, monitor = job
+    require_traced(plant, dynamics=dynamics)
     with monitor.stage("constants"):
         flow = algorithm.balls(_flow_problem(job, None, continuous), norm, margin)
     with monitor.stage("tables") as advance:

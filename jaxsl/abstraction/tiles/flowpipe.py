@@ -10,7 +10,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.setting import Setting
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arithmetic import Interval
-from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics, require_traced
 from jaxsl.reach.flow import Algorithm, ZonotopeFlow
 from jaxsl.reach.nagumo import Faces
 from jaxsl.reach.zonotopes import zonotope
@@ -55,6 +55,7 @@ class Propagator:
         devices: tuple[jax.Device, ...],
         check: Callable[..., None],
     ) -> "Propagator":
+        require_traced(problem, dynamics=dynamics)
         flow = algorithm.zonotopes(problem, dynamics, devices)
         return Propagator(Setting(problem), flow, Faces(problem, dynamics), check)
 

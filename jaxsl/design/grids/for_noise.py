@@ -44,7 +44,7 @@ def route(problem: Problem, settings: Settings) -> Route:
 
 def diffusion_of(problem: Problem, settings: Settings) -> Dynamics:
     estimates = settings.allow_estimates and not problem.discrete
-    diffusion = dynamics.of_noise(problem.system, problem.dimension, allow_estimates=estimates, region=problem.safe)
+    diffusion = dynamics.noise_of(problem, allow_estimates=estimates)
     require_defined(problem, diffusion.value, "noise", search=diffusion.rigorous)
     return diffusion
 

@@ -16,7 +16,7 @@ from jaxsl.numerics import matrices, pads
 from jaxsl.numerics.arithmetic import Interval, point, up
 from jaxsl.numerics.norm import Norm
 from jaxsl.reach import geometry
-from jaxsl.reach.dynamics import Dynamics, Quantity
+from jaxsl.reach.dynamics import Dynamics, Quantity, require_traced
 from jaxsl.reach.euler.growth import box_growth
 from jaxsl.reach.noise import margin
 
@@ -27,6 +27,7 @@ _NUMBERS = 1 << 18
 class Constants(NamedTuple):
     """Enclosures on blocks that cover the safe set, obstacles included, of shape (modes, blocks, n, ...)."""
 
+    problem: Problem
     jacobian: Interval
     diffusion: Interval
     everywhere: bool
@@ -48,6 +49,7 @@ class Bound(NamedTuple):
 
         Any norms and any widths are sound: a period uses one mode, and so one of these bounds.
         """
+        assert constants.problem is problem
         candidates = np.array([by_state(problem, constants), *(in_norm(problem, constants, norm) for norm in norms)])
         reaches = np.where(candidates < margin.ENDLESS, candidates, margin.ENDLESS)
         return Bound(problem, constants, reaches[(reaches / widths).sum(-1).argmin(0), np.arange(reaches.shape[1])])
@@ -55,11 +57,12 @@ class Bound(NamedTuple):
 
 def constants_of(problem: Problem, drift: Dynamics, diffusion: Dynamics) -> Constants:
     assert problem.system.uncertain is None
+    require_traced(problem, dynamics=drift, noise=diffusion)
     jacobian, rigorous = on_blocks(problem, drift.jacobian), drift.rigorous and diffusion.rigorous
     if drift.seams:
         jacobian = point(np.full_like(jacobian.lo, np.nan))
     everywhere = rigorous and all(problem.wraps[axis] for axis in (*drift.jacobian.axes, *diffusion.value.axes))
-    return Constants(jacobian, on_blocks(problem, diffusion.value), everywhere, rigorous)
+    return Constants(problem, jacobian, on_blocks(problem, diffusion.value), everywhere, rigorous)
 
 
 def on_blocks(problem: Problem, quantity: Quantity) -> Interval:

@@ -18,7 +18,7 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.matrices import phi
 from jaxsl.numerics.norm import Norm
 from jaxsl.reach import lipschitz
-from jaxsl.reach.dynamics import Dynamics
+from jaxsl.reach.dynamics import Dynamics, require_traced
 
 ENDLESS = 1e30
 """Stands for a margin without a bound. It is wider than any set, in the norms that are used."""
@@ -27,6 +27,7 @@ ENDLESS = 1e30
 class Margin(NamedTuple):
     """But for the goal's risk, the noisy path of a pattern stays within `radius` of the noise-free one."""
 
+    problem: Problem
     norm: Norm
     radius: float
     rigorous: bool
@@ -35,6 +36,7 @@ class Margin(NamedTuple):
 def margin_of(problem: Problem, drift: Dynamics, diffusion: Dynamics, norm: Norm) -> Margin:
     """From constants that are proved on the safe set for all modes. So it holds while both paths are in that set."""
     assert problem.goal.steps is not None and problem.goal.risk is not None and problem.system.uncertain is None
+    require_traced(problem, dynamics=drift, noise=diffusion)
     steps, risk = problem.goal.steps, spendable(problem.goal.risk)
 
     def largest(dynamics: Dynamics, constant: str) -> float:
@@ -46,7 +48,7 @@ def margin_of(problem: Problem, drift: Dynamics, diffusion: Dynamics, norm: Norm
     else:
         radius = float(of_flow(largest(drift, "osl"), size, up(steps * problem.period), rarity(risk)))
     bounded = radius < ENDLESS and not drift.seams
-    return Margin(norm, radius if bounded else ENDLESS, drift.rigorous and diffusion.rigorous)
+    return Margin(problem, norm, radius if bounded else ENDLESS, drift.rigorous and diffusion.rigorous)
 
 
 def rarity(risk: float, events: float = 1) -> float:
