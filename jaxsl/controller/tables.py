@@ -74,8 +74,9 @@ class Table(Policy):
         if isinstance(self.partition, Tiling):
             return self.partition.locate(states, root)
         cell = self.partition.locate(states)
-        xp, last = namespace(cell, root), self.memory.count - 1
-        return xp.where(cell < 0, cell, cell + xp.clip(root, 0, last).astype(np.int32) * self.partition.size)
+        xp = namespace(cell, root)
+        root = xp.minimum(xp.maximum(root, 0), self.memory.count - 1).astype(np.int32)
+        return xp.where(cell < 0, cell, cell + root * self.partition.size)
 
     def strategy(self, evader_mode: Array | None) -> tuple[np.ndarray, Array | None]:
         """The table of modes, and its row if the evader's mode decides that."""
@@ -90,7 +91,8 @@ class Table(Policy):
             raise InputError(f"evader_mode has shape {row.shape}. Give one mode, or one per state.")
         xp = namespace(states, *memory, row)
         eager, xp = xp is np, Scalars if xp is np and states.ndim == 1 else xp
-        states, memory = xp.asarray(states), Memory(*map(xp.asarray, memory))
+        if not eager:
+            states, memory = xp.asarray(states), Memory(*map(xp.asarray, memory))
         with np.errstate(all="ignore"):
             valid, looks, part = self._is_valid(xp, memory), memory.elapsed == 0, memory.part
             if eager and np.count_nonzero(~valid):
