@@ -135,8 +135,8 @@ class BuchiGame:
         A goal is an edge out of the component, or an accepting one into the set. Each round finds the parts that can
         force a goal. When a round leaves the goals as they were, so would the next.
         """
-        goals = {m: [e for e in self.edges[m] if e.accepting or e.target not in component] for m in component}
-        inner = {m: [e for e in self.edges[m] if not e.accepting and e.target in component] for m in component}
+        goals = {q: [e for e in self.edges[q] if e.accepting or e.target not in component] for q in component}
+        inner = {q: [e for e in self.edges[q] if not e.accepting and e.target in component] for q in component}
         if any(edge.target in component for state in component for edge in goals[state]):
             self._keep_safe(component)
         before = np.zeros(0)
@@ -154,7 +154,7 @@ class BuchiGame:
             self._set(state, self.safe)
         for rounds in itertools.count():
             at_once = rounds >= _SINGLE_ROUNDS or len(self.safe) >= _MANY_PARTS
-            shrunk = self._kept if at_once else lambda m: self._via(self.edges[m])
+            shrunk = self._kept if at_once else lambda q: self._via(self.edges[q])
             changed = [self._set(state, shrunk(state)) for state in component]
             if not any(changed) or at_once and len(component) == 1:  # A lone state's exits cannot change.
                 return
@@ -181,8 +181,8 @@ class BuchiGame:
         while pending:
             state = pending.pop(0)
             if self._extend(state, inner[state], state in unsolved):
-                feeders = (m for m in seeds if m != state and any(edge.target == state for edge in inner[m]))
-                pending += [m for m in feeders if m not in pending]
+                feeders = (q for q in seeds if q != state and any(edge.target == state for edge in inner[q]))
+                pending += [q for q in feeders if q not in pending]
             unsolved.discard(state)
 
     def _extend(self, state: int, edges: list[Edge], first: bool) -> bool:
@@ -207,9 +207,8 @@ class BuchiGame:
                 self.ranks[state, here] = self.next_state[state, here] = self.steps[state, here] = 0
             else:
                 self.ranks[state, here], self.next_state[state, here] = self._pre_of(edge.target)[here], edge.target
-                self.steps[state, here] = 1 + (
-                    0 if edge.accepting else self._slowest(edge.target, self.codes[edge.target])
-                )
+                further = 0 if edge.accepting else self._slowest(edge.target, self.codes[edge.target])
+                self.steps[state, here] = 1 + further
 
     def _slowest(self, state: int, codes: np.ndarray) -> int:
         return int(np.max(self.steps[state], where=codes & CERTAINLY > 0, initial=0))
@@ -248,7 +247,4 @@ def _components(edges: Sequence[Sequence[Edge]]) -> list[list[int]]:
     for through in range(len(edges)):
         leads |= leads[:, through, None] & leads[through]
     components = {tuple(np.flatnonzero(both)[::-1].tolist()) for both in (leads & leads.T)[leads[0]]}
-    return [
-        list(component)
-        for component in sorted(components, key=lambda component: (leads[component[0]].sum(), component))
-    ]
+    return [list(own) for own in sorted(components, key=lambda own: (leads[own[0]].sum(), own))]

@@ -150,7 +150,7 @@ def _floors(job: Job, lattice: Lattice, noise: Noise) -> tuple[np.ndarray, np.fl
     """`Numbers.beyond` and `least`. To come back from a distance d outside has at most the probability P(Z > d/σ),
     and to land in a range of width D at most D/(σ·√(2π))."""
     grid, (least, most) = job.grid, noise.deviation
-    distance = down((np.array(lattice.rim) - 1) * grid.spacing - 4 * grid.rounding, pads.SUM)
+    distance = down((np.array(lattice.border) - 1) * grid.spacing - 4 * grid.rounding, pads.SUM)
     beyond = np.where(most > 0, down(1 - normal.tail(np.minimum(distance / most, 40)).hi), 1.0)
     landing = up(grid.box.widths / (least * math.sqrt(math.tau)), pads.FORMULA)
     return beyond, np.maximum(down(1 - np.min(landing, where=~np.array(grid.periodic), initial=1.0)), 0)

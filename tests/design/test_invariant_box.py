@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, Switching, System
-from jaxsl.design.tiles.invariant_box import _least_kept
+from jaxsl.design.tiles.invariant_sets import _least_kept
 
 SIZE, POWERS = 7, np.array([0.0, 1.0, 3.0])
 ROD = np.eye(SIZE, k=1) + np.eye(SIZE, k=-1) - 2.2 * np.eye(SIZE)

@@ -62,7 +62,7 @@ def build(
     advance: Advance,
     enough: float | None = None,
 ) -> Balls:
-    """`enough` is a radius past which `cap` and `escape` are of no use. It pays on a CPU, if the ends need no legs."""
+    """`enough` is a radius past which `cap` and `escape` are of no use. It pays on a CPU, for exact end points."""
     band = None if enough is None or placement.devices[0].platform != "cpu" else bands.band_of(grid, norm, enough)
     frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, shapes.arena_of(domain, norm), band)
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]

@@ -82,7 +82,7 @@ def expected(form: Form, numbers: Numbers, upper: Array, lower: Array) -> jax.Ar
     )
 
     def extended(bounds: Array, axis: int) -> jax.Array:
-        before, after = (sum(reach[side][axis] for reach in form.reaches) + lattice.rim[axis] for side in (1, 2))
+        before, after = (sum(reach[side][axis] for reach in form.reaches) + lattice.border[axis] for side in (1, 2))
         return _extended(bounds, axis, before, after, FAILED, wraps=lattice.periodic[axis])
 
     # Until a filter moves along an axis, the risk beyond the grid is still 1 there. So it need not be stored.

@@ -1,7 +1,7 @@
 """Where a noisy map takes each cell before the filtered noise is added: a box of cells, in a lattice.
 
-The lattice is the grid with a rim of further cells, since noise can bring a state back. Its outermost layers stand for
-all that is beyond them. Periodic axes have no rim.
+The lattice is the grid with a border of further cells, since noise can bring a state back. Its outermost layers stand
+for all that is beyond them. Periodic axes have no border.
 """
 
 import functools
@@ -33,12 +33,12 @@ XLA would compute the image anew for each of two results."""
 class Lattice(NamedTuple):
     cells: tuple[int, ...]
     periodic: tuple[bool, ...]
-    rim: tuple[int, ...]
+    border: tuple[int, ...]
     """Cells on either side of the grid. There are at least two along an axis that is not periodic."""
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(count + 2 * rim for count, rim in zip(self.cells, self.rim, strict=True))
+        return tuple(count + 2 * border for count, border in zip(self.cells, self.border, strict=True))
 
     @property
     def size(self) -> int:
@@ -63,7 +63,9 @@ def build(
     advance: Advance,
 ) -> Means:
     """`quiet` marks the states with no noise in any mode. `choose(widths, uses)` guesses windows for those boxes."""
-    assert all(rim == 0 if wraps else rim >= 2 for rim, wraps in zip(lattice.rim, lattice.periodic, strict=True))
+    assert all(
+        border == 0 if wraps else border >= 2 for border, wraps in zip(lattice.border, lattice.periodic, strict=True)
+    )
     exact = flow.problem.plant.measurement + grid.wrap_error == 0
     rulers = Ruler(grid.box.low, grid.spacing, 2 * grid.rounding * (1 + pads.SUM), exact)
     kernel = functools.partial(_kernel, lattice, tuple(quiet.tolist()))
@@ -89,7 +91,7 @@ def _kernel(
     corner, extent, bounded = jnp.int32(0), jnp.int32(0), image.bounded
     for axis, own in enumerate(chunking.indices(first_row)):
         ruler = Ruler(*(numbers[axis] for numbers in rulers))
-        count, rim, size = lattice.cells[axis], lattice.rim[axis], lattice.shape[axis]
+        count, border, size = lattice.cells[axis], lattice.border[axis], lattice.shape[axis]
         first, last = span(ruler, image.center[axis], image.radii[axis])
         bounded &= (first > -(2.0**52)) & (last < 2.0**52)
         if quiet[axis] and not lattice.periodic[axis] and image.safe is not None:
@@ -100,7 +102,7 @@ def _kernel(
         if lattice.periodic[axis]:
             first, width = first % count, jnp.minimum(last - first, count - 1)
         else:
-            first, last = jnp.clip(first + rim, 0, size - 1), jnp.clip(last + rim, 0, size - 1)
+            first, last = jnp.clip(first + border, 0, size - 1), jnp.clip(last + border, 0, size - 1)
             width = last - first
         corner, extent = corner * size + first.astype(jnp.int32), extent * size + width.astype(jnp.int32)
     packed = extent.astype(jnp.int64) << _EXTENT_SHIFT | corner

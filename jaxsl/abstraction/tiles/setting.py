@@ -40,7 +40,7 @@ class Setting:
         return geometry.gap(shapes.shape_of(self.problem, region), self.arena.space, list(boxes.lo), list(boxes.hi)) > 0
 
     def in_target(self, boxes: Interval) -> np.ndarray:
-        """A goal with no target is at home everywhere."""
+        """With no target, every box counts as within it."""
         if self.target is None:
             return np.ones(boxes.lo.shape[1:], bool)
         return geometry.depth(self.target, self.arena.space, list(boxes.lo), list(boxes.hi)) >= 0

@@ -46,11 +46,11 @@ class BeamSearch:
         setting, self.check = propagator.setting, propagator.check
         self.setting, self.rules, self.probe, self.problem = setting, rules, probe, setting.problem
         assert self.problem.target is not None and self.problem.goal.steps is not None
-        self.steps, self.target = self.problem.goal.steps, cuts.frame_of(setting, self.problem.target)
-        home = self.problem.within_safe(self.target).bounds
+        self.steps, self.target = self.problem.goal.steps, cuts.tight_bounds(setting, self.problem.target)
+        bounds = self.problem.within_safe(self.target).bounds
         self.scale, self.reference = (
-            home.widths,
-            home.center if self.problem.goal.reference is None else self.problem.reference,
+            bounds.widths,
+            bounds.center if self.problem.goal.reference is None else self.problem.reference,
         )
         self.safe = self.problem.checked(self.problem.safe, "The safe set").bounds
         self.generator = np.random.default_rng(0)

@@ -20,23 +20,23 @@ def at_faces(tree: Tree, tiles: np.ndarray, setting: Setting) -> np.ndarray:
     """Cut new roots so that tiles fit the sets exactly, and give the tiles."""
     problem, widths = setting.problem, tree.box.widths
     error = setting.sensor + np.where(setting.sensor > 0, _HAIR * widths, 0.0)
-    frames: list[tuple[Region | None, np.ndarray]] = [(region, error) for region in problem.served_sets]
-    frames += [(None if problem.goal.has_horizon else problem.target, -error), (problem.safe, -error)]
+    fitted: list[tuple[Region | None, np.ndarray]] = [(region, error) for region in problem.served_sets]
+    fitted += [(None if problem.goal.has_horizon else problem.target, -error), (problem.safe, -error)]
     # A tile that touches an obstacle is not safe, and one that sticks out of it is not impossible.
-    frames += [(obstacle, margin) for obstacle in problem.avoid for margin in (error + _HAIR * widths, 0 * error)]
-    regions = problem.regions.values() if problem.goal.kind == "formula" else ()
-    frames += [(region, margin) for region in regions for margin in (error + _HAIR * widths, -error)]
-    for region, margin in frames:
+    fitted += [(obstacle, margin) for obstacle in problem.avoid for margin in (error + _HAIR * widths, 0 * error)]
+    regions = problem.regions.values()
+    fitted += [(region, margin) for region in regions for margin in (error + _HAIR * widths, -error)]
+    for region, margin in fitted:
         if region is not None and len(tiles) < _MOST_TILES:
-            for box in _copies(problem, frame_of(setting, region)):
+            for box in _copies(problem, tight_bounds(setting, region)):
                 tiles = around(tree, tiles, box.low - margin, box.high + margin)
     return tiles
 
 
-def frame_of(setting: Setting, region: Region) -> Box:
+def tight_bounds(setting: Setting, region: Region) -> Box:
     """The region's bounds, less the slabs that its conditions rule out."""
-    frame = setting.problem.within_safe(region).bounds
-    low, high = frame.low.copy(), frame.high.copy()
+    bounds = setting.problem.within_safe(region).bounds
+    low, high = bounds.low.copy(), bounds.high.copy()
     for axis in list(range(len(low))) * 3 if region.where else ():
         edges, slabs = (
             np.linspace(low[axis], high[axis], _SLABS + 1),
@@ -46,7 +46,7 @@ def frame_of(setting: Setting, region: Region) -> Box:
         if (met := np.flatnonzero(~setting.misses(region, Interval(*slabs)))).size:
             low[axis], high[axis] = edges[met[0]], edges[met[-1] + 1]
     stated = region.bounds
-    return Box(np.where(low > frame.low, low, stated.low), np.where(high < frame.high, high, stated.high))
+    return Box(np.where(low > bounds.low, low, stated.low), np.where(high < bounds.high, high, stated.high))
 
 
 def _copies(problem: Problem, box: Box) -> list[Box]:
@@ -113,7 +113,7 @@ def blame_for(sketch: Sketch, misses: np.ndarray) -> np.ndarray:
     return (misses[:, None] * sizes / (sizes.sum(1, keepdims=True) + 1e-300)).sum(0)
 
 
-def sticking_out(boxes: Interval, frame: Box, scale: np.ndarray) -> np.ndarray:
-    """Per state, how far the boxes reach past the frame, in units of `scale`."""
-    low, high, scale = (vector.reshape(-1, *[1] * (boxes.lo.ndim - 1)) for vector in (frame.low, frame.high, scale))
+def sticking_out(boxes: Interval, bounds: Box, scale: np.ndarray) -> np.ndarray:
+    """Per state, how far the boxes reach past the bounds, in units of `scale`."""
+    low, high, scale = (vector.reshape(-1, *[1] * (boxes.lo.ndim - 1)) for vector in (bounds.low, bounds.high, scale))
     return (np.maximum(boxes.hi - high, 0) + np.maximum(low - boxes.lo, 0)) / scale

@@ -12,7 +12,7 @@ _FIRST_TILES = 64
 class FormulaSearch:
     def __init__(self, proof: FormulaProof, survey: Survey) -> None:
         self.proof, self.tree = proof, proof.tree
-        self.strides, self.rim = cuts.strides(survey), 1.0
+        self.strides, self.frontier = cuts.strides(survey), 1.0
         cuts.evenly(self.tree, cuts.at_faces(self.tree, self.tree.roots, proof.moves.setting), _FIRST_TILES)
 
     @property
@@ -41,7 +41,7 @@ class FormulaSearch:
         tiles = np.flatnonzero(self.proof.undecided)
         tiles = tiles[cuts.can_halve(self.tree, tiles).any(0)]
         volumes = self.tree.volumes(tiles)
-        self.rim = float(volumes.sum()) / len(self.tree.roots)
+        self.frontier = float(volumes.sum()) / len(self.tree.roots)
         if tiles.size:
             tiles = tiles[volumes >= cuts.least_to_cut(volumes)]
             lo, hi = self.tree.boxes(tiles)

@@ -13,7 +13,7 @@ from jaxsl.design.tiles.winning_set import WinningSet
 from jaxsl.numerics.arithmetic import Interval
 
 _MODES = 18
-"""The most that a tile tries. Its halves try others."""
+"""The most modes that a tile tries. The halves of a tile that is cut draw theirs anew."""
 _NUMBERS = 1 << 21
 
 
@@ -36,7 +36,7 @@ class Options(NamedTuple):
 
 
 class Prospects(NamedTuple):
-    """Per tile."""
+    """Per tile, what guides the choice of the tiles to cut."""
 
     near: Interval
     """Holds the tile, and where its shortest moves end."""
@@ -45,7 +45,9 @@ class Prospects(NamedTuple):
 
 
 @dataclasses.dataclass
-class Scout:
+class Proposer:
+    """Proposes options for tiles, by following a few of their points in floating point."""
+
     winning: WinningSet
     probe: Probe
     holds: tuple[int, ...]
@@ -53,8 +55,8 @@ class Scout:
 
     def __post_init__(self) -> None:
         problem = self.winning.propagator.setting.problem
-        target = cuts.frame_of(self.winning.propagator.setting, problem.target or problem.safe)
-        self.home = problem.within_safe(target).bounds
+        target = cuts.tight_bounds(self.winning.propagator.setting, problem.target or problem.safe)
+        self.target = problem.within_safe(target).bounds
         self.safe = problem.checked(problem.safe, "The safe set").bounds
         self.stays_in = target if problem.goal.kind == "settle" else self.safe
         # Safety is looked at in between the holds too.
@@ -67,7 +69,7 @@ class Scout:
         self.stops = sorted({*self.holds, *between})
 
     def look(self, tiles: np.ndarray) -> tuple[Options, Prospects]:
-        size = len(self.home.low)
+        size = len(self.target.low)
         chunks = np.array_split(tiles, 1 + len(tiles) * _MODES * size * (size + 1) // _NUMBERS)
         options, prospects = zip(*map(self._look, chunks), strict=True)
         return joined(options), joined(prospects)
@@ -101,7 +103,7 @@ class Scout:
         return joined(options), prospects
 
     def _prospects(
-        self, served: Interval, owners: np.ndarray, sketch: Sketch, box: Interval, home: np.ndarray
+        self, served: Interval, owners: np.ndarray, sketch: Sketch, box: Interval, inside: np.ndarray
     ) -> Prospects:
         near = Interval(served.lo.copy(), served.hi.copy())
         for axis in range(len(near.lo)):
@@ -109,14 +111,14 @@ class Scout:
             np.fmax.at(near.hi[axis], owners, box.hi[axis])
         box = self.winning.propagator.setting.blurred(box)
         misses = np.where(
-            home, *(cuts.sticking_out(box, frame, self.home.widths) for frame in (self.stays_in, self.safe))
+            inside, *(cuts.sticking_out(box, bounds, self.target.widths) for bounds in (self.stays_in, self.safe))
         )
         best, blame = firsts(owners, misses.sum(0)), np.zeros_like(near.lo)
         blame[:, owners[best]] = cuts.blame_for(sketch.take(best), misses[:, best] > 0)
         return Prospects(near, blame)
 
     def _modes(self, tiles: np.ndarray, served: Interval) -> tuple[np.ndarray, np.ndarray]:
-        """Pairs of a tile's place and a mode. Of many modes: those that lead nearest home, the extremes, and some."""
+        """Pairs of a tile's place and a mode. Of many modes: those ending nearest the target, extremes, random ones."""
         rules, size = self.winning.rules, len(served.lo)
         allowed = rules.allowed(rules.turn(self.winning.tree.memory[tiles]), 0)
         if allowed.sum(1).max(initial=0) <= 3 * _MODES:
@@ -124,7 +126,7 @@ class Scout:
         chosen = np.zeros_like(allowed)
         for part in np.array_split(np.arange(len(tiles)), 1 + allowed.size * size // _NUMBERS):
             ends = self.probe.under_every_mode((served.lo + served.hi)[:, part] / 2)
-            offsets = (ends - self.home.center[:, None]) / self.home.widths[:, None]
+            offsets = (ends - self.target.center[:, None]) / self.target.widths[:, None]
             luck, barred = self.generator.random(ends[:, 0].shape), np.where(allowed[part].T, 0, np.inf)
             picks = [np.argpartition((offsets**2).sum(1) + barred, 4, axis=0)[:4]]
             picks += [(side * offsets + (1e-9 * luck + barred)[:, None]).argmin(0) for side in (-1, 1) if size <= 4]

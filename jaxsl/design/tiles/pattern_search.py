@@ -42,7 +42,7 @@ class PatternSearch:
         return self.proof.later
 
     @property
-    def rim(self) -> float:
+    def frontier(self) -> float:
         """The share of the tiles that are still being worked on."""
         return float(self.tree.volumes(np.concatenate([self.waiting, self.failed])).sum())
 

@@ -56,17 +56,17 @@ class Probe:
         families: Families,
         flow: ZonotopeFlow,
         devices: tuple[jax.Device, ...],
-        spend: Callable[[float], None] = lambda _: None,
+        count_work: Callable[[float], None] = lambda _: None,
     ) -> None:
-        """`spend` is told the work of each call."""
-        self.spend = spend
+        """`count_work` is told the work of each call."""
+        self.count_work = count_work
         self.survey, self.plant, self.batches = survey, survey.plant, Batches(devices, 1024)
         self.codes = tuple(codes.value for codes in families.codes)
         self.tables = tuple(((own.value.lo + own.value.hi) / 2, own.member) for own in families.numbers)
         if isinstance(flow, LinearFlow):
-            frame = np.concatenate([flow.step.matrix, flow.step.offset[:, None]], axis=1)[..., :-1]
-            self.maps = np.tile(np.eye(len(frame) + 1), (survey.dynamics.modes, 1, 1))
-            self.maps[:, :-1] = np.moveaxis(frame, -1, 0)
+            step = np.concatenate([flow.step.matrix, flow.step.offset[:, None]], axis=1)[..., :-1]
+            self.maps = np.tile(np.eye(len(step) + 1), (survey.dynamics.modes, 1, 1))
+            self.maps[:, :-1] = np.moveaxis(step, -1, 0)
             self.maps = np.linalg.matrix_power(self.maps, flow.sub_intervals)
             self.power = functools.cache(functools.partial(np.linalg.matrix_power, self.maps))
 
@@ -75,18 +75,18 @@ class Probe:
         if not len(modes):
             return points
         if self.survey.dynamics.affine:
-            self.spend(resources.of_probe(self.survey, points.size, 0))
+            self.count_work(resources.of_probe(self.survey, points.size, 0))
             return _mapped(self.power(periods)[:, :-1], points, modes)
         steps = math.ceil(np.clip(periods * self.survey.stiffness / 1.2, max(periods / 8, 1), 256 * periods))
         step = None if self.plant.discrete else periods * self.plant.period / steps
-        self.spend(resources.of_probe(self.survey, points.size, 4 * steps if step else periods))
+        self.count_work(resources.of_probe(self.survey, points.size, 4 * steps if step else periods))
         run = functools.partial(_kernel, self.codes, self.tables, step, Trips.of(steps if step else periods))
         flat = points.reshape(len(points), -1)
         return self.batches.map(run, flat, np.resize(modes.astype(np.int32), flat.shape[1])).reshape(points.shape)
 
     def under_every_mode(self, points: np.ndarray) -> np.ndarray:
         """Roughly where points of shape (n, count) are a period later, of shape (modes, n, count)."""
-        self.spend(resources.of_probe(self.survey, points.size * self.survey.dynamics.modes, 0))
+        self.count_work(resources.of_probe(self.survey, points.size * self.survey.dynamics.modes, 0))
         if self.survey.dynamics.affine:
             return self.maps[:, :-1, :-1] @ points + self.maps[:, :-1, -1:]
         values = np.swapaxes(self.survey.dynamics.value.at(points.T), 1, 2)

@@ -8,7 +8,11 @@ import numpy as np
 from jaxsl.abstraction.tiles.tree import Tree
 from jaxsl.model.problem import Problem
 from jaxsl.proofs import verdict
+from jaxsl.proofs.tile_refutation import Trial
 
+_MOST_TILES = 4096
+_MOST_PATHS = 1 << 15
+_HOLDS = (1, 2, 4, 8, 16, 32, 64, 128, 256)
 _ENOUGH = 0.005
 """An undecided share that is not worth more work."""
 
@@ -23,7 +27,7 @@ class Search(Protocol):
     @property
     def later(self) -> np.ndarray: ...
     @property
-    def rim(self) -> float: ...
+    def frontier(self) -> float: ...
     @property
     def memory(self) -> int: ...
     def solve(self) -> Iterator[None] | None: ...
@@ -44,7 +48,7 @@ def rounds(search: Search, problem: Problem) -> Iterator[tuple[int, float] | Non
             search.rule_out(last=last)
             impossible = search.impossible[nodes]
             proved, lost = tiling.share(won), tiling.share(impossible)
-            if pays := bool(problem.served_sets) or gains.pay(tiling.size, proved, lost, search.rim):
+            if pays := bool(problem.served_sets) or gains.pay(tiling.size, proved, lost, search.frontier):
                 break
         if not pays or verdict.witness(problem, parts, impossible) is not None:
             return
@@ -68,13 +72,23 @@ class _Gains:
     def __init__(self) -> None:
         self.tiles, self.proved, self.lost = 0, 0.0, 0.0
 
-    def pay(self, tiles: int, proved: float, lost: float, rim: float) -> bool:
+    def pay(self, tiles: int, proved: float, lost: float, frontier: float) -> bool:
         undecided = 1 - proved - lost
         if proved - self.proved > min(0.005, proved / 20) or lost - self.lost > 0.2:
             self.tiles, self.proved, self.lost = tiles, proved, lost
         if undecided < min(_ENOUGH, proved / 50):
             return False
-        # A thick rim means that the won set is still taking shape, as it does around a small target. And where much is
-        # undecided, a passage to it may need finer tiles.
+        # A thick frontier means that the winning set is still taking shape, as around a small target. And where much
+        # is undecided, a passage to it may need finer tiles.
         patience = float(np.interp(undecided, [0.05, 0.2, 0.3], [1.1, 1.4, 3]))
-        return rim > proved / 5 or tiles < (self.tiles + 300) * patience
+        return frontier > proved / 5 or tiles < (self.tiles + 300) * patience
+
+
+def trial_for(search: Search, problem: Problem) -> Trial:
+    """The open tiles on which to try an adversary: first those that the claim needs, and then the large ones."""
+    tiling, nodes = search.tree.tiling()
+    wanted = verdict.needed(problem, verdict.parts_of(tiling)) if problem.served_sets else np.ones(len(nodes), bool)
+    order = np.lexsort((-search.tree.volumes(nodes), ~wanted))
+    order = order[~(search.won | search.impossible)[nodes[order]] & (wanted[order] | (not problem.goal.has_horizon))]
+    tiles, most = nodes[order[:_MOST_TILES]], _MOST_PATHS // problem.system.modes ** min(problem.goal.steps or 0, 64)
+    return Trial(tiles, tiles[:: len(tiles) // most + 1] if most else tiles[:0], _HOLDS)

@@ -16,11 +16,11 @@ from jaxsl.design import algorithms, pace, refuting, resources, step_sizes
 from jaxsl.design.disturbances import plays_for
 from jaxsl.design.schedule import Attempt, Attempts, Judged
 from jaxsl.design.settings import OVERHEAD, Outcome, Settings
-from jaxsl.design.tiles import cuts, progress, tile_advice, trials
+from jaxsl.design.tiles import cuts, progress, tile_advice
 from jaxsl.design.tiles.beam import BeamSearch
 from jaxsl.design.tiles.feedback_search import FeedbackSearch
 from jaxsl.design.tiles.formula_search import FormulaSearch
-from jaxsl.design.tiles.options import Scout
+from jaxsl.design.tiles.options import Proposer
 from jaxsl.design.tiles.pattern_search import PatternSearch
 from jaxsl.design.tiles.probe import Probe
 from jaxsl.design.tiles.winning_set import WinningSet
@@ -136,7 +136,7 @@ class Tiles:
             proof.shield(largest[: _SHIELDED_PAIRS // self.problem.system.modes])
 
         return _Search(
-            FeedbackSearch(Scout(winning, self.probe, holds, np.random.default_rng(0)), refutation, tiles),
+            FeedbackSearch(Proposer(winning, self.probe, holds, np.random.default_rng(0)), refutation, tiles),
             lambda lost: proof.finding(lost or refutation, held=self.held),
             refutation,
             8 * len(tiles) if goal.steps else math.inf,
@@ -194,7 +194,7 @@ class Tiles:
             return None
         if progress.is_decided(search, problem):
             return None
-        trial = trials.trial_for(search, problem)
+        trial = progress.trial_for(search, problem)
         for shares in plays_for(problem):
             found = against_one_value(own.refutation, search.won, shares, trial, self.algorithm, self.devices)
             if progress.is_decided(search, problem, found.impossible):

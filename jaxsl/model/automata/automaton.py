@@ -1,8 +1,9 @@
-"""A formula as a deterministic automaton, which reads what is known of the regions at each sampling instant.
+"""A formula as a deterministic Büchi automaton, which reads what is known of the regions at each sampling instant.
 
-It reads labels: each region certainly holds the true state, certainly does not, or is undecided. After a label it owes
-what any of the label's letters would leave owing, so its state depends on the labels alone, and what it accepts is true
-of the true states. On labels with nothing undecided it is exact.
+It reads labels: each region certainly holds the true state, certainly does not, or is undecided. After a label it
+requires what any of the label's letters would, so its state depends on the labels alone, and what it accepts is true
+of the true states. On labels with nothing undecided it is exact. Recurring parts are awaited in turn, as in the
+breakpoint construction of Miyano and Hayashi (1984).
 
 A run meets the formula if it comes to DONE, or takes accepting transitions again and again. For F G p there is one
 choice: before any label, the run may move to `Table.committed[state]`, and from then on p must hold. No transition
@@ -16,7 +17,7 @@ import numpy as np
 
 from jaxsl import limits
 from jaxsl.model.automata import fragment
-from jaxsl.model.automata.progression import BROKEN, MET, Duty, Label, Progression, refuse_size
+from jaxsl.model.automata.progression import BROKEN, MET, Label, Obligation, Progression, refuse_size
 from jaxsl.model.formula import Formula
 
 DONE, FAILED = -1, -2
@@ -33,14 +34,14 @@ class Table(NamedTuple):
 
 
 class _State(NamedTuple):
-    plain: tuple[Duty, ...]
-    pending: tuple[Duty, ...]
-    """For each recurring part, what the instants so far have left owing."""
+    plain: tuple[Obligation, ...]
+    pending: tuple[Obligation, ...]
+    """For each recurring part, the obligation that the instants so far have left."""
     turn: int
     """The recurring part that is being waited for. A transition accepts when the turns have gone round."""
-    awaited: Duty
-    """What is left of that part's debt, as it was when its turn began."""
-    lasting: tuple[Duty, ...] | None
+    awaited: Obligation
+    """What is left of that part's obligation, as it was when its turn began."""
+    lasting: tuple[Obligation, ...] | None
     """None until the run has committed itself."""
 
 
@@ -52,16 +53,18 @@ class Automaton:
         """The names of a label's columns."""
         self._logic = logic = Progression(self.regions)
         parts = fragment.split(formula)
-        plain, recurring, lasting = ([d for d in map(logic.duty, kind) if not logic.is_valid(d)] for kind in parts)
+        obligations = (map(logic.obligation, kind) for kind in parts)
+        plain, recurring, lasting = ([own for own in kind if not logic.is_valid(own)] for kind in obligations)
         self._recurring, self._lasting = recurring, tuple(lasting)
-        # F p at any later instant pays for all the earlier ones, so for G F p there is no debt to keep.
-        self._forgets = [duty in {logic.duty(f) for f in parts.recurring if _is_eventuality(f)} for duty in recurring]
+        # F p at any later instant serves all the earlier ones, so for G F p no obligation is kept.
+        eventualities = {logic.obligation(part) for part in parts.recurring if _is_eventuality(part)}
+        self._forgets = [own in eventualities for own in recurring]
         self.commits = bool(lasting)
         """Whether there is a choice to make."""
         self._states: list[_State] = []
         self._numbers: dict[_State, int] = {}
         pending = (MET,) * len(recurring)
-        self._number(_State(tuple(plain), pending, 0, self._first_debt(pending), None if lasting else ()))
+        self._number(_State(tuple(plain), pending, 0, self._first_awaited(pending), None if lasting else ()))
 
     def __len__(self) -> int:
         return len(self._states)
@@ -89,12 +92,12 @@ class Automaton:
         return letters[:, None] & bits > 0, (low[:, None] & ~letters | letters & ~high[:, None]) == 0
 
     def describe(self, number: int) -> str:
-        """What a state still owes, as a formula, and which part of that it is waiting for."""
+        """What a state still requires, as a formula, and which part of that it is waiting for."""
         state, formula = self._states[number], self._logic.formula
-        owed = [formula(duty) for duty in (*state.plain, *state.pending, *(state.lasting or ())) if duty != MET]
-        owed += [Formula("G", (formula(duty),)) for duty in self._recurring]
-        owed += [Formula("F", (formula(duty),)) for duty in self._lasting if state.lasting is None]
-        return str(fragment.joined("&", owed)) + f", first {formula(state.awaited)}" * (state.awaited != MET)
+        required = [formula(own) for own in (*state.plain, *state.pending, *(state.lasting or ())) if own != MET]
+        required += [Formula("G", (formula(obligation),)) for obligation in self._recurring]
+        required += [Formula("F", (formula(obligation),)) for obligation in self._lasting if state.lasting is None]
+        return str(fragment.joined("&", required)) + f", first {formula(state.awaited)}" * (state.awaited != MET)
 
     def _number(self, state: _State) -> int:
         if state not in self._numbers:
@@ -104,25 +107,25 @@ class Automaton:
             self._states.append(state)
         return self._numbers[state]
 
-    def _first_debt(self, pending: tuple[Duty, ...]) -> Duty:
+    def _first_awaited(self, pending: tuple[Obligation, ...]) -> Obligation:
         return MET if not pending else self._recurring[0] if self._forgets[0] else pending[0]
 
     def _step(self, state: _State, label: Label) -> tuple[int, bool]:
         logic = self._logic
-        plain = tuple(logic.after(duty, label) for duty in state.plain)
-        lasting = state.lasting and tuple(logic.after(duty, label) for duty in state.lasting)
-        debts = [logic.after(logic.both(two), label) for two in zip(state.pending, self._recurring, strict=True)]
-        pending = tuple(MET if forgets else debt for debt, forgets in zip(debts, self._forgets, strict=True))
+        plain = tuple(logic.after(obligation, label) for obligation in state.plain)
+        lasting = state.lasting and tuple(logic.after(obligation, label) for obligation in state.lasting)
+        due = [logic.after(logic.both(two), label) for two in zip(state.pending, self._recurring, strict=True)]
+        pending = tuple(MET if forgets else own for own, forgets in zip(due, self._forgets, strict=True))
         if BROKEN in (*plain, *pending, *(lasting or ())):
             return FAILED, False
-        if not debts and not self._lasting and all(duty == MET for duty in plain):
+        if not due and not self._lasting and all(obligation == MET for obligation in plain):
             return DONE, False
         counts = lasting is not None and all(map(logic.can_wait, plain))
         turn, awaited = state.turn, logic.after(state.awaited, label)
-        while awaited == MET and (turn := turn + 1) < len(debts):
-            awaited = debts[turn]
+        while awaited == MET and (turn := turn + 1) < len(due):
+            awaited = due[turn]
         if (accepting := counts and awaited == MET) or not counts:
-            turn, awaited = 0, self._first_debt(pending)
+            turn, awaited = 0, self._first_awaited(pending)
         return self._number(_State(plain, pending, turn, awaited, lasting)), accepting
 
 

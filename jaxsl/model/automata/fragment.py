@@ -111,7 +111,7 @@ def _normal(formula: Formula) -> Formula:
 
 
 def _next(formula: Formula) -> Formula:
-    """X(a | b) is X a | X b, and the same for &. In this form, a deadline makes any later one drop out of a duty."""
+    """X(a | b) is X a | X b, and the same for &. In this form, a deadline subsumes any later one."""
     if formula.operator in ("&", "|"):
         return Formula(formula.operator, tuple(map(_next, formula.parts)))
     return Formula("X", (formula,))
