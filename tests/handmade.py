@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from jaxsl import Box, Controller
-from jaxsl.controller.controller_file import assembled
 from jaxsl.model.grid import Grid
 from jaxsl.model.tiling import LEAF, Tiling
 
@@ -44,12 +43,12 @@ def controller_on(partition, kind, patterns, values, modes=4, **fields):
     }
     plain = {"name": "handmade", "period": 0.1, "input_names": (), "source": None, "verdict": "proved"}
     tables = {"patterns": np.array(patterns, np.int16, ndmin=2), "values": np.array(values, float)}
-    return Controller(**assembled({"kind": kind, "partition": partition} | plain | names | tables | fields))
+    return Controller(**{"kind": kind, "partition": partition} | plain | names | tables | fields)
 
 
 def edited(controller, **entries):
     """The controller with other entries in its file."""
-    return Controller(**assembled(controller.entries | entries))
+    return dataclasses.replace(controller, **entries)
 
 
 def random_controller(kind, *, roots=1, held=False, size=2, seed=0, wraps=True):

@@ -23,7 +23,7 @@ from jaxsl.runtime.atomic import PathLike, write_files
 from jaxsl.runtime.memory import explained
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
 class Controller(Description):
     """Made by `synthesize` or `load_controller`. Each entry of its file, such as `patterns`, is an attribute too.
 
@@ -33,9 +33,19 @@ class Controller(Description):
     policy: Policy
     certificate: Certificate
 
+    def __init__(self, *, policy: Policy | None = None, certificate: Certificate | None = None, **entries: Any) -> None:
+        """Entries such as `patterns` make the parts, or change the given ones, as `dataclasses.replace` asks."""
+        if policy is None or certificate is None or entries.keys() & controller_file.ABSENT.keys():
+            given = (policy.entries() if policy else {}) | (certificate.entries() if certificate else {})
+            has_cost = certificate.quantity == "cost" if certificate and certificate.quantity else None
+            entries = controller_file.assembled(given | entries, has_cost=has_cost)
+            policy, certificate = entries.pop("policy"), entries.pop("certificate")
+        super().__init__(**entries)
+        vars(self).update(policy=policy, certificate=certificate)
+
     @functools.cached_property
     def entries(self) -> dict[str, Any]:
-        """What the file holds, by name. `Controller(**controller_file.assembled(entries))` is the inverse."""
+        """What the file holds, by name. `Controller(**entries)` is the inverse."""
         described = {field.name: getattr(self, field.name) for field in dataclasses.fields(Description)}
         return controller_file.ABSENT | described | self.policy.entries() | self.certificate.entries()
 

@@ -15,7 +15,7 @@ from scipy.stats import multivariate_normal
 
 import jaxsl
 from jaxsl import Box, Goal, Problem, System
-from jaxsl.design.grids.for_noisy_maps import steady_columns
+from jaxsl.design.grids.for_noisy_maps import _steady_columns
 from jaxsl.model import probabilities
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.reach.noise import normal
@@ -102,7 +102,7 @@ def test_noise_that_depends_on_the_state_is_bounded():
 def test_noise_whose_enclosure_overflows_is_not_filtered():
     enclosure = Interval(np.array([[[0.0, np.nan, 1e200, 0.1]]]), np.array([[[np.inf, np.nan, 1e200, 0.1]]]))
     with np.errstate(all="ignore"):
-        assert steady_columns(enclosure).tolist() == [[False, False, False, True]]
+        assert _steady_columns(enclosure).tolist() == [[False, False, False, True]]
 
 
 def test_the_bounds_at_the_start_are_about_states_in_play():

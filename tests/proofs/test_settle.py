@@ -81,3 +81,14 @@ def test_what_only_a_hostile_disturbance_prevents_is_refuted_as_that():
 def test_the_converter_settles_from_96_percent_by_default():
     result = jaxsl.synthesize(jaxsl.load_problem("dcdc-settle"))
     assert result.verdict == "proved" and result.proved.mean() >= 0.96
+
+
+def test_leaving_out_the_chunks_beyond_the_target_changes_nothing(monkeypatch):
+    system = jaxsl.System.linear([[0, 1], [-1, -1]], [[0], [1]], inputs=[-1, 0, 1])
+    sets = {"safe": jaxsl.Box([-2, -2], [2, 2]), "target": jaxsl.Box([-0.4, -0.6], [0.3, 0.6])}
+    problem = jaxsl.Problem(system=system, period=0.3, goal=jaxsl.Goal("settle"), **sets)
+    whole = jaxsl.synthesize(problem, cells=64)
+    monkeypatch.setattr("jaxsl.abstraction.grid.chunks.CHUNK_CELLS", 256)
+    cut = jaxsl.synthesize(problem, cells=64)
+    assert whole.proved_share > 0.5 and np.array_equal(cut.impossible, whole.impossible)
+    np.testing.assert_array_equal(cut.controller.values, whole.controller.values)

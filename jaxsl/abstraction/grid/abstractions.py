@@ -16,8 +16,6 @@ from jaxsl.abstraction.interface import CERTAINLY, POSSIBLY, Abstraction, Soluti
 from jaxsl.model.sets import Region
 from jaxsl.numerics.arrays import Array, to_host
 from jaxsl.numerics.cores import in_parallel
-from jaxsl.reach import shapes
-from jaxsl.reach.geometry import Shape
 
 State = TypeVar("State")
 _LEAST_CELLS, _LEAST_MOVES = 80_000, 1 << 20
@@ -33,7 +31,7 @@ class GridAbstraction(Abstraction):
     """Unless its tables are given, they are built when first needed. So `settle` never holds two sets of them."""
 
     def __init__(
-        self, job: Job, built: BoxTables | None = None, *, continuous: bool, confinement: Shape | None = None
+        self, job: Job, built: BoxTables | None = None, *, continuous: bool, confinement: Region | None = None
     ) -> None:
         self.job, self.continuous, self._confinement, self._given = job, continuous, confinement, built
         self.modes, self.check = job.dynamics.modes if built is None else len(built.windows.entries), job.monitor.check
@@ -64,7 +62,7 @@ class GridAbstraction(Abstraction):
     def confined(self, target: Region) -> Abstraction:
         if not self.continuous:
             return self
-        return GridAbstraction(self.job, continuous=True, confinement=shapes.within_safe(self.job.plant, target))
+        return GridAbstraction(self.job, continuous=True, confinement=target)
 
     def least(self, within: np.ndarray, target: np.ndarray, steps: int | None = None) -> Solution:
         with self.job.monitor.stage("recursion"):

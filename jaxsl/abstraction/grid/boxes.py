@@ -60,12 +60,16 @@ def build(
     placement: Placement,
     advance: Advance,
     landings: dict[int, np.ndarray],
+    wanted: np.ndarray | None = None,
 ) -> Boxes:
-    """`flow` must be that of boxes with the `first_radii`. Along clocks, `clocks.landings` replace its images."""
+    """`flow` must be that of boxes with the `first_radii`. Along clocks, `clocks.landings` replace its images.
+
+    The moves of cells that are not `wanted` may be left doomed.
+    """
     blur = domain.measurement + grid.wrap_error
     rulers = Ruler(grid.box.low, grid.spacing, (blur + 2 * grid.rounding) * (1 + pads.SUM), blur == 0)
     fills = (np.int32(0), np.int32(0), np.int8(DOOMED))
-    return Boxes(*tabulate(grid, placement, kernel, (rulers, landings), flow, fills, advance))
+    return Boxes(*tabulate(grid, placement, kernel, (rulers, landings), flow, fills, advance, wanted=wanted))
 
 
 def span(ruler: Ruler, center: Array, radius: Array) -> tuple[Array, Array]:

@@ -113,11 +113,12 @@ def tabulate(
     fills: Sequence[np.generic],
     advance: Advance,
     uniform: Collection[int] = (),
+    wanted: np.ndarray | None = None,
 ) -> list[jax.Array]:
     """Tables of shape (modes, padded cells), from `kernel(chunking, first_row, numbers, move)` for each mode's move.
 
     `fills` gives each table's type and padding. The kernel may give one number for all the cells of a chunk. It must
-    for the tables that are `uniform`, which have one column, on one device.
+    for the tables that are `uniform`, which have one column, on one device. A chunk with no `wanted` cell gets `fills`.
     """
     chunking, share, modes = Chunking.of(grid), placement.share(grid.size), flow.problem.dynamics.modes
     widths = [1 if table in uniform else share for table in range(len(fills))]
@@ -140,12 +141,13 @@ def tabulate(
                         row[max(grid.size - span.start, 0) :] = fill
                     for first_row, kept, place in chunking.cover(span):
                         parts = [row if table in uniform else row[place] for table, row in enumerate(rows)]
-                        yield _Piece(device, (first_row, own_numbers, move), kept, parts)
+                        skipped = wanted is not None and not wanted[span.start :][place].any()
+                        yield _Piece(device, () if skipped else (first_row, own_numbers, move), kept, parts)
             first_mode += len(moves)
 
     def work(piece: _Piece) -> int:
         with jax.default_device(piece.device):
-            columns = kernel(chunking, *piece.arguments)
+            columns: Sequence[Array] = kernel(chunking, *piece.arguments) if piece.arguments else fills
         for table, (row, values) in enumerate(zip(piece.rows, map(to_host, columns), strict=True)):
             assert not (values.ndim and table in uniform)
             row[:] = values.reshape(-1)[piece.kept] if values.ndim else values

@@ -8,6 +8,7 @@ from jaxsl.abstraction.grid import balls, boxes, cells, clocks, windows
 from jaxsl.abstraction.grid.balls import Balls
 from jaxsl.model.grid import Grid
 from jaxsl.model.plant import Plant
+from jaxsl.model.sets import Region
 from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.placement import Placement
 from jaxsl.reach import shapes
@@ -36,11 +37,14 @@ class BoxTables(NamedTuple):
     coverage: Coverage
 
 
-def of_boxes(job: Job, confinement: Shape | None = None, *, continuous: bool) -> BoxTables:
-    """For feedback, and for each player of a game."""
+def of_boxes(job: Job, within: Region | None = None, *, continuous: bool) -> BoxTables:
+    """For feedback, and for each player of a game. With `within`, a move that leaves that region is unsafe."""
     assert job.plant.system.noise is None
     landings = clocks.landings(job.plant, job.dynamics, job.grid)
-    return tabulated(job, box_flow(job, confinement, continuous=continuous), landings)
+    if within is None:
+        return tabulated(job, box_flow(job, continuous=continuous), landings)
+    flow = box_flow(job, shapes.within_safe(job.plant, within), continuous=continuous)
+    return tabulated(job, flow, landings, cells.inside(job.plant, job.grid, within) > 0)
 
 
 def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) -> Flow[BoxImage]:
@@ -49,12 +53,14 @@ def box_flow(job: Job, confinement: Shape | None = None, *, continuous: bool) ->
         return job.algorithm.boxes(_flow_problem(job, confinement, continuous), boxes.first_radii(job.plant, job.grid))
 
 
-def tabulated(job: Job, flow: Flow[BoxImage], landings: dict[int, np.ndarray] | None = None) -> BoxTables:
+def tabulated(
+    job: Job, flow: Flow[BoxImage], landings: dict[int, np.ndarray] | None = None, wanted: np.ndarray | None = None
+) -> BoxTables:
     plant, dynamics, grid, _, placement, monitor = job
     require_traced(plant, dynamics=dynamics)
     with monitor.stage("tables") as advance:
         layout, table = windows.build(
-            boxes.build(flow, plant, grid, placement, advance, landings or {}), grid, placement
+            boxes.build(flow, plant, grid, placement, advance, landings or {}, wanted), grid, placement
         )
         return BoxTables(layout, table, cells.safe(plant, grid), flow.coverage)
 
