@@ -22,12 +22,9 @@ def for_euler(survey: Survey, grid: Grid, substeps: int | None, *, continuous: b
     least_steps = min(4 * survey.stiffness, 1e9)
     if substeps is None:
         error_in_cells = float(np.max(period * survey.accelerations * period / 2 / grid.spacing))
-        # An affine time step is composed in advance, so its substeps cost nothing. Nor do those of a field that reads
-        # few states, which is integrated once for all the cells that agree on them.
+        # A field that reads few states is integrated once for all the cells that agree on them, so it can take more.
         shared = math.prod(n for axis, n in enumerate(grid.cells) if axis not in survey.dynamics.value.axes)
-        wanted = error_in_cells * (256 if affine else 8 * min(shared, 32))
-        wanted = max(min(wanted, 65536 if affine else 1024), min(4 * least_steps, 65536), 16)
-        substeps = power_of_two(wanted)
+        substeps = power_of_two(max(min(error_in_cells * 8 * min(shared, 32), 1024), min(4 * least_steps, 65536), 16))
     if continuous:  # Between the ends of a time step, the path is bounded by a chord, and near obstacles by a box.
         wanted_steps = 32 if has_obstacles(survey) else 8 if substeps < 256 and grid.size < 10**6 else 16
     else:

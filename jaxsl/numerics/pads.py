@@ -54,11 +54,6 @@ def weighted_offset(states: int) -> float:
     return max(CELL_OFFSET, (states + 4) * ARITHMETIC_PAD)
 
 
-def affine_step(states: int) -> float:
-    """Adding a step's displacement to a position, term by term: a sum per state, and four more. Relative to it."""
-    return max(16, states + 4) * ARITHMETIC_PAD
-
-
 def affine_map(states: int) -> float:
     """A·x + b on a device (n + 1 products and sums), and the sums that make a box of it. Relative to |A|·|x| + |b|."""
     return max(32, 2 * states + 8) * ARITHMETIC_PAD

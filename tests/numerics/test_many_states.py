@@ -18,7 +18,6 @@ from jaxsl.numerics.norm import Norm
 from jaxsl.numerics.precision import float64
 from jaxsl.reach import nagumo, shapes
 from jaxsl.reach.affine.exact import rounded
-from jaxsl.reach.euler import local_bounds
 
 exact = np.vectorize(lambda x: Fraction(float(x)), otypes=[object])
 LOST = 0.999 * 2.0**-53
@@ -38,14 +37,6 @@ def test_an_affine_map(size):
     mapping = rounded(point(row[None]), x)
     assert abs(exact(mapping.at(list(x))[0]) - exact(row).sum()) <= exact(mapping.error[0])
     assert DEVICE ** (size + 1) - 1 <= exact(mapping.error[0])
-
-
-@pytest.mark.parametrize("size", [12, 64, 400])
-def test_an_affine_step(size):
-    matrix, rates = np.full((1, size, size), LOST), np.ones((1, size))
-    allowed = exact(local_bounds.affine_rounding(point(matrix), rates, 0 * rates, np.float64(1))[0, 0])
-    assert abs(exact(sum(matrix[0, 0], 1.0)) - 1 - size * Fraction(LOST)) <= allowed
-    assert DEVICE**size - 1 <= allowed
 
 
 @float64

@@ -98,12 +98,6 @@ def test_block_index():
     assert beyond.max() + Fraction(room) <= 1
 
 
-def test_affine_step(draw):
-    y, rate, matrix = draw(1e5, 1e6, COUNT), draw(size=COUNT), np.full((1, 1, 1), 0.3)
-    allowed = local_bounds.affine_rounding(point(matrix), np.ones((1, 1)), np.zeros((1, 1)), np.float64(1e6)).item()
-    assert np.all(abs(exact(y + 0.3 * rate) - exact(y) - Fraction(0.3) * exact(rate)) <= allowed)
-
-
 def test_affine_map(draw):
     matrix, x = draw(-1, 1, (2, 3)), draw(-1, 1, (2, COUNT))
     mapping = rounded(point(matrix), np.ones(2))

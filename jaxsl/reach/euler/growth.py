@@ -106,7 +106,7 @@ def _ball_step(bounds: LocalBounds, norm: Norm, osl: np.ndarray, reach: np.ndarr
     curvature, rate = norm.of_vectors(around.acceleration), norm.of_half_widths(around.perturbation)
     return StepBound(
         gain=up(np.exp(up(osl * stepping.time_step)), pads.FORMULA),
-        drift=ball_drift(osl, curvature, rate, norm.of_half_widths(around.composed_error + rounding), stepping),
+        drift=ball_drift(osl, curvature, rate, norm.of_half_widths(rounding), stepping),
         validity=ia.down((around.validity / norm.extents).min(-1)),  # A ball of radius r reaches r·extent per axis.
         chord_error=up(around.chord_error + rounding),
         trend=around.trend,
@@ -127,7 +127,7 @@ def of_boxes(bounds: LocalBounds) -> tuple[StepBound, Coverage]:
     rate = up(around.perturbation + euler_rate, pads.FORMULA)
     gain, drift = box_growth(metzler, rate, stepping.time_step, plant.safe.bounds.widths)
     valid = np.broadcast_to((around.validity > 0).all(-1) & np.isfinite(drift + gain.sum(-1)).all(-1), bounds.shape)
-    drift, chord_error = up(drift + around.composed_error + rounding), up(around.chord_error + rounding)
+    drift, chord_error = up(drift + rounding), up(around.chord_error + rounding)
     step = StepBound(gain, drift, around.validity, chord_error, around.trend, around.steering)
     coverage = Coverage(float(valid[bounds.over_safe_set].mean()), undefined=bounds.undefined())
     return bounds.flattened(bounds.filled(step, valid, _INVALID)), coverage

@@ -44,23 +44,6 @@ class Stepping(NamedTuple):
         return self.period / self.time_steps
 
 
-def affine_step(dynamics: Dynamics, stepping: Stepping) -> Interval:
-    """Per mode, the matrix Ψ = h·Σ (I + hJ)^i for which y + Ψ·f(y) is the result of a time step's substeps."""
-    size = dynamics.value.shape[0]
-    jacobian = Interval(*(end[:, 0] for end in dynamics.jacobian.enclose([point(np.zeros(1))] * size)))
-    substep = ia.div(point(np.float64(stepping.period)), point(np.float64(stepping.substeps)))
-    one = ia.mul(point(np.broadcast_to(np.eye(size), jacobian.lo.shape)), substep)
-
-    def joined(first: Interval, second: Interval) -> Interval:
-        return ia.add(ia.add(first, second), ia.matmul(second, ia.matmul(jacobian, first)))
-
-    total = one
-    for bit in f"{stepping.repeats:b}"[1:]:
-        total = joined(total, total)
-        total = joined(total, one) if bit == "1" else total
-    return total
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class EulerParameters:
     """They decide how much is proved, and never whether it is true."""
@@ -87,8 +70,6 @@ class Neighbourhood(NamedTuple):
     """J·v, for the velocity v of the Euler path or of an exact one."""
     perturbation: np.ndarray
     """A rate that bounds the disturbance, the parameters' and jumps' share, and the rounding of the Euler steps."""
-    composed_error: np.ndarray
-    """The rounding of a whole time step that is composed in advance."""
     validity: np.ndarray
     chord_error: np.ndarray
     trend: np.ndarray
@@ -118,14 +99,6 @@ def perturbation_bound(
     return up(disturbance + error + pads.STEP * (size / substep + speed))
 
 
-def affine_rounding(matrix: Interval, speed: np.ndarray, error: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """How far y + Ψ·f(y), computed with the matrix's lower end, is from the exact Euler path's end, at most."""
-    matrix = Interval(*(end.reshape(len(end), *[1] * (speed.ndim - 2), *end.shape[1:]) for end in matrix))
-    terms = (matrix.hi - matrix.lo) * speed[..., None, :]
-    terms = terms + ia.magnitude(matrix) * (error + pads.SUM * speed)[..., None, :]
-    return up(terms.sum(-1) + pads.affine_step(terms.shape[-1]) * size, pads.SUM)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class LocalBounds:
     """The rate, its Jacobian and its rounding error on every block, for every mode."""
@@ -136,8 +109,6 @@ class LocalBounds:
     rate: Interval
     jacobian: Interval
     error: np.ndarray
-    composed: Interval | None
-    """For affine dynamics: see `affine_step`."""
     offset: Interval | None
     """For dynamics that are uncertain or may jump: see `offsets`."""
 
@@ -154,9 +125,7 @@ class LocalBounds:
         rate, jacobian, error = (own.enclose(blocks) for own in (dynamics.value, dynamics.jacobian, dynamics.rounding))
         steers = dynamics.uncertain.any() or parameters.crosses_jumps and dynamics.jumps.any()
         offset = offsets(dynamics, blocks, jacobian) if steers else None
-        # A time step that is composed in advance cannot be steered.
-        composed = affine_step(dynamics, parameters.stepping) if dynamics.affine and not steers else None
-        return LocalBounds(problem, parameters, edges, rate, jacobian, error.hi, composed, offset)
+        return LocalBounds(problem, parameters, edges, rate, jacobian, error.hi, offset)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -203,7 +172,6 @@ class LocalBounds:
             jacobian=jacobian,
             acceleration=acceleration,
             perturbation=up(perturbation + spread),
-            composed_error=np.zeros(1) if self.composed is None else affine_rounding(self.composed, speed, error, size),
             validity=np.where(defined, validity, np.nan),
             chord_error=chord_error(ia.magnitude(acceleration), disturbance + spread, time),
             trend=nagumo.trend_of(rate, disturbance),

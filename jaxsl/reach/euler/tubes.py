@@ -76,7 +76,6 @@ class Path(NamedTuple):
     time_steps: Trips
     lattice: Lattice
     numbers: Array
-    composed: Array
     constants: StepBound
     """A row per block."""
 
@@ -90,8 +89,8 @@ def _moves(
     timing = np.float64(stepping.substep), Trips.of(stepping.repeats), Trips.of(stepping.time_steps)
 
     def move(mode: int) -> Move[Image]:
-        piece, composed = field.per_mode[mode], None if bounds.composed is None else bounds.composed.lo[mode]
-        path = Path(*timing, lattice, piece.numbers[:, 0], composed, StepBound(*(c[mode] for c in constants)))
+        piece = field.per_mode[mode]
+        path = Path(*timing, lattice, piece.numbers[:, 0], StepBound(*(c[mode] for c in constants)))
         return Move(code, Form(piece.code, axes, bounds.problem.continuous, stepping.time_steps == 1), (path, shared))
 
     return [move(mode) for mode in range(bounds.problem.dynamics.modes)]
@@ -110,21 +109,16 @@ def _follow(
     def position(state: Axes) -> Axes:
         return [y if axis in form.axes else start[axis] + y for axis, y in enumerate(state)]
 
-    def advance(state: Axes, constants: StepBound) -> Axes:
-        def substep(_: Array, state: Axes) -> Axes:
-            rates = constants.steered(form.field(state, numbers))
-            return [y + path.substep * rate for y, rate in zip(state, rates, strict=True)]
-
-        if path.composed is None:
-            return jax.lax.fori_loop(0, path.repeats.count, substep, state)
-        rates = form.field(state, numbers)
-        return [y + sum(path.composed[i, j] * rate for j, rate in enumerate(rates)) for i, y in enumerate(state)]
-
     def time_step(_: Array, carry: tuple[Axes, Tube]) -> tuple[Axes, Tube]:
         state, tube = carry
         block = path.lattice.block(list(state), form.axes)
         constants = StepBound(*(gather(table, block) for table in path.constants))
-        moved = advance(state, constants)
+
+        def substep(_: Array, state: Axes) -> Axes:
+            rates = constants.steered(form.field(state, numbers))
+            return [y + path.substep * rate for y, rate in zip(state, rates, strict=True)]
+
+        moved = jax.lax.fori_loop(0, path.repeats.count, substep, state)
         return moved, grow(tube, constants, position(state), position(moved))
 
     shape = jnp.broadcast_shapes(*(start[axis].shape for axis in form.axes))
