@@ -23,7 +23,6 @@ from jaxsl.numerics.arithmetic import Interval, down, up
 from jaxsl.numerics.arrays import Array, narrowest_int
 from jaxsl.proofs import costs, diffusions, verdict
 from jaxsl.proofs.findings import Finding, controller_of
-from jaxsl.reach.affine import affine_maps
 from jaxsl.reach.dynamics import Dynamics, require_traced
 from jaxsl.reach.noise import normal, widening
 from jaxsl.runtime.monitor import Advance
@@ -107,8 +106,6 @@ def _sweeps(problem: Problem, job: Job, diffusion: Dynamics, plan: Plan, unsafe:
         factors = np.where(split.filtered | ~np.any(np.array(enclosure) != 0, (0, 2)), 0.0, split.bound_cut)
         quiet = ~np.any(np.array(enclosure) != 0, (0, 1, 3))
     flow = tables.box_flow(job, continuous=False)
-    if job.dynamics.affine and not quiet.any():  # Only a state without noise can rest on a face.
-        flow = affine_maps.of_boxes(flow.problem, radii)
     with job.monitor.stage("tables") as advance:
         flow = widening.of_map_boxes(flow, problem, radii, diffusion.value, factors)
         table = means.build(flow, grid, lattice, quiet, plan.windows, placement, advance)
