@@ -66,7 +66,7 @@ Shape: TypeAlias = Outline | Cut
 
 
 class Arena(NamedTuple):
-    """The safe set and the obstacles, as arguments for a kernel."""
+    """The state constraints: the safe set and the obstacles, as arguments for a kernel."""
 
     space: Space
     safe: Outline

@@ -1,4 +1,4 @@
-"""Images under maps x⁺ = f(x) + w, with |w| ≤ W. There is nothing between two instants, and nothing to integrate.
+"""Images of balls and boxes under maps x⁺ = f(x) + w, with |w| ≤ W, by the mean value form (Moore).
 
 Only safe states move on, so f is read in the safe set's box alone. That box is convex, as mean values need.
 """
@@ -79,11 +79,8 @@ class MeanValue(Algorithm):
                 boxes = around(*blocks, up(radius * norm.extents + slop), limits)
                 own = np.maximum(matrices.spectral_norm(norm.conjugate(part.dynamics.jacobian.enclose(boxes))), 1e-30)
                 merit = np.where(own < 1e30, self.merit(own, radius), -np.inf)
-                gain, validity = (
-                    np.where(merit > most, own, gain),
-                    np.where(merit > most, radius if axes else np.inf, validity),
-                )
-                most = np.fmax(merit, most)
+                better, most = merit > most, np.fmax(merit, most)
+                gain, validity = np.where(better, own, gain), np.where(better, radius if axes else np.inf, validity)
             moves = [
                 Move(_ball_image, (value.code, axes), (value.numbers[:, 0], gains.ravel(), validities.ravel(), shared))
                 for value, gains, validities in zip(part.dynamics.value.per_mode, gain, validity, strict=True)

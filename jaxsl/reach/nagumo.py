@@ -3,9 +3,9 @@
 Enclosures stick out of a set that paths only touch, if only by rounding. Without this, no cell or tile on the border of
 the safe set could be safe. `repels` states the condition, and three things apply it:
 
-    trend_of    to every face at once, where the rate of a state has one sign along a whole path
-    Faces       to the part of a face that a flowpipe of zonotopes meets
-    Walls       to the faces of the safe box under affine dynamics, where the rate on a face is known exactly
+    trend_of       to every face at once, where the rate of a state has one sign along a whole path
+    Faces          to the part of a face that a flowpipe of zonotopes meets
+    AffineFaces    to the faces of the safe box under affine dynamics, where the rate on a face is known exactly
 """
 
 import functools
@@ -38,7 +38,7 @@ _RATIONAL = {"state", "number", "add", "sub", "mul", "div", "neg"}
 def repels(rate: Interval, sign: Array, disturbance: Array) -> Array:
     """Whether f + w never points out of a low face (sign −1: f ≥ W) or of a high face (sign 1: f ≤ −W).
 
-    `rate` encloses f across the face, on the face. Unless it also does so just outside, f must be Lipschitz there.
+    `rate` encloses the component of f across the face. If it does so only on the face, f must be Lipschitz around it.
     """
     return _inward(rate, sign) >= disturbance
 
@@ -121,31 +121,28 @@ class Faces:
         """Whether each face repels where its swept box meets it, with a rate that is Lipschitz on that box."""
         if not faces.size:
             return np.zeros(0, bool)
-        region, entries = (
-            Interval(*(side[:, times, boxes] for side in swept)),
-            (self.axes[faces], np.arange(len(faces))),
-        )
+        region = Interval(*(side[:, times, boxes] for side in swept))
+        entries = self.axes[faces], np.arange(len(faces))
         on_face = Interval(region.lo.copy(), region.hi.copy())
         on_face.lo[entries] = on_face.hi[entries] = self.places[faces]
         rates = self.families.enclose("value", on_face, modes[boxes])
         found = repels(Interval(rates.lo[entries], rates.hi[entries]), self.signs[faces], self.disturbance[entries[0]])
         if found.any():
-            slopes = self.families.enclose(
-                "jacobian", Interval(*(side[:, found] for side in region)), modes[boxes[found]]
-            )
+            around = Interval(region.lo[:, found], region.hi[:, found])
+            slopes = self.families.enclose("jacobian", around, modes[boxes[found]])
             bounded = np.isfinite(ia.magnitude(slopes)).reshape(len(region.lo), len(region.lo), -1).all(1)
             found[found] = bounded[entries[0][found], np.arange(bounded.shape[1])]
         return found
 
 
-class Walls(NamedTuple):
+class AffineFaces(NamedTuple):
     """The faces of the safe box under affine dynamics, per mode.
 
     Let s be the distance from a face across state i. Then s' = J_ii·s + g, where g is the inward rate with x_i put on
     the face. While g ≥ 0, s cannot become negative.
     """
 
-    faces: BoxShape
+    crossable: BoxShape
     """The safe box, without the faces that no path can cross."""
     push: Array
     """At most g, less the disturbance, where the other states are 0. A row for the low faces, and one for the high."""
@@ -154,7 +151,7 @@ class Walls(NamedTuple):
     coupling_error: Array
 
 
-def walls_of(problem: FlowProblem) -> Walls:
+def affine_faces(problem: FlowProblem) -> AffineFaces:
     plant, (jacobian, constant) = problem.plant, coefficients(problem.dynamics)
     box, diagonal, wraps = plant.safe.bounds, np.eye(plant.dimension, dtype=bool), np.array(plant.wraps)
     coupling = Interval(*(np.where(diagonal, 0.0, end) for end in jacobian))
@@ -177,7 +174,8 @@ def walls_of(problem: FlowProblem) -> Walls:
         shut &= wraps | ~ia.magnitude(coupling).any(-1) | shut.all((0, 2), keepdims=True)
     middle, radius = middle_and_radius(coupling)
     faces = BoxShape(np.where(shut[0], -np.inf, box.low), np.where(shut[1], np.inf, box.high))
-    return Walls(faces, np.stack(pushes, 1), middle, up(radius + pads.affine_map(plant.dimension) * np.abs(middle)))
+    error = up(radius + pads.affine_map(plant.dimension) * np.abs(middle))
+    return AffineFaces(faces, np.stack(pushes, 1), middle, error)
 
 
 def _exact_least(piece: Piece, low: np.ndarray, high: np.ndarray, axis: int, sign: int) -> Fraction | None:
@@ -195,18 +193,18 @@ def _exact_least(piece: Piece, low: np.ndarray, high: np.ndarray, axis: int, sig
     return rate(corner)
 
 
-def depth_within(walls: Walls, space: Space, lo: Axes, hi: Axes) -> Array:
+def depth_within(faces: AffineFaces, space: Space, lo: Axes, hi: Axes) -> Array:
     """By how much the box can be widened, in the norm, while no path within it leaves the safe box.
 
     For each face, either the widened box does not reach it, or g ≥ 0 all over the widened box.
     """
-    size, least = len(lo), jnp.float64(jnp.inf)
+    size, box, least = len(lo), faces.crossable, jnp.float64(jnp.inf)
     for i in range(size):
-        others = [(walls.coupling[i, j], walls.coupling_error[i, j], j) for j in range(size) if j != i]
+        others = [(faces.coupling[i, j], faces.coupling_error[i, j], j) for j in range(size) if j != i]
         error = sum(spread * jnp.maximum(-lo[j], hi[j]) for _, spread, j in others)
         leverage = sum((jnp.abs(slope) + spread) * space.extents[j] for slope, spread, j in others) + 1e-200
-        for side, (sign, distance) in enumerate(((1, lo[i] - walls.faces.low[i]), (-1, walls.faces.high[i] - hi[i]))):
+        for side, (sign, distance) in enumerate(((1, lo[i] - box.low[i]), (-1, box.high[i] - hi[i]))):
             pull = sum(sign * slope * jnp.where(sign * slope > 0, lo[j], hi[j]) for slope, _, j in others)
-            inward = (walls.push[side, i] + pull - error) / leverage
+            inward = (faces.push[side, i] + pull - error) / leverage
             least = jnp.minimum(least, jnp.maximum(distance / space.extents[i], inward))
     return least * (1 - pads.DISTANCE)

@@ -130,7 +130,7 @@ def test_a_face_is_a_wall_only_if_the_rate_on_it_never_points_out():
     def closed(rest, continuous=True, **changes):
         system = System([lambda x: jnp.array([-3 * x[0] + 3 * rest, x[0] - x[1]])])
         problem = Problem(system=system, period=1, safe=Box([0, 0], [1, 1]), goal=Goal("stay"), **changes)
-        return np.isinf(nagumo.walls_of(motion_of(problem, continuous)).faces)[:, 0].tolist()
+        return np.isinf(nagumo.affine_faces(motion_of(problem, continuous)).crossable)[:, 0].tolist()
 
     assert closed(1.0) == closed(1.0, continuous=False) == [[True, True], [True, True]]
     assert closed(1 + 1e-15) == closed(1.0, disturbance=[1e-30, 0]) == [[True, True], [False, True]]

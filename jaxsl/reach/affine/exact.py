@@ -25,7 +25,7 @@ from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.euler.growth import box_growth
 from jaxsl.reach.flow import Algorithm, BallImage, BoxImage, Coverage, Flow, FlowProblem, Image, Move
 from jaxsl.reach.geometry import Arena, Axes, BoxShape, Shape, widened
-from jaxsl.reach.nagumo import Walls
+from jaxsl.reach.nagumo import AffineFaces
 from jaxsl.reach.safety import all_clear, all_lost
 
 
@@ -46,7 +46,7 @@ class Exact(Algorithm):
         shared = shapes.arena_of(problem.plant), problem.confinement
 
         def make(part: FlowProblem) -> tuple[list[Move[BoxImage]], Coverage]:
-            period = _period(part, self.sub_intervals, with_walls=True)
+            period = _period(part, self.sub_intervals, with_faces=True)
             at_end = up(box_after(period.whole.transition, radii, period.whole.pushed) + period.numbers.end.error)
             at_steps = box_after(period.transitions, radii, period.pushed)
             on_steps = box_after(_per_step(period.step.passing), at_steps, period.step.pushed[:, None])
@@ -60,7 +60,7 @@ class Exact(Algorithm):
         shared = shapes.arena_of(plant, norm), first_error, np.float64(margin or 0)
 
         def make(part: FlowProblem) -> tuple[list[Move[BallImage]], Coverage]:
-            period = _period(part, self.sub_intervals, with_walls=margin is None)
+            period = _period(part, self.sub_intervals, with_faces=margin is None)
             osl, push = matrices.log_norm(norm.conjugate(period.jacobian)), norm.of_half_widths(period.disturbance)
 
             def pushed(box: np.ndarray, time: Array) -> np.ndarray:
@@ -133,7 +133,7 @@ class _Mode(NamedTuple):
     path: CenterPath | None
     on_steps: Any
     """Per sub-interval, a bound on e for all of it."""
-    walls: Walls | None
+    faces: AffineFaces | None
     trend: Array
 
 
@@ -163,7 +163,7 @@ def peak_gain(step: Propagator, osl: np.ndarray, time: float, norm: Norm) -> np.
     return np.fmin(by_rate, matrices.spectral_norm(norm.conjugate(step.passing)))
 
 
-def _period(problem: FlowProblem, sub_intervals: int, *, with_walls: bool) -> _Period:
+def _period(problem: FlowProblem, sub_intervals: int, *, with_faces: bool) -> _Period:
     plant, box, steps = problem.plant, problem.plant.safe.bounds, sub_intervals if problem.continuous else 1
     assert steps.bit_count() == 1 and problem.dynamics.affine and not plant.discrete
     jacobian, constant, disturbance = centred(problem.dynamics, plant.disturbance)
@@ -191,7 +191,7 @@ def _period(problem: FlowProblem, sub_intervals: int, *, with_walls: bool) -> _P
         at_end=None,
         path=center_path(field, step, maps, time, scale) if problem.continuous else None,
         on_steps=None,
-        walls=nagumo.walls_of(problem) if with_walls and isinstance(plant.safe, Box) else None,
+        faces=nagumo.affine_faces(problem) if with_faces and isinstance(plant.safe, Box) else None,
         trend=nagumo.trend_of(rates, plant.disturbance),
     )
     return _Period(jacobian, disturbance, whole, step, time, transitions, pushed, numbers)
@@ -207,13 +207,13 @@ def _moves(code: Any, numbers: _Mode, shared: Any) -> list[Move[Image]]:
 
 
 def _depth_at_end(mode: _Mode, arena: Arena, lo: Axes, hi: Axes) -> Array:
-    return geometry.depth(arena.safe if mode.walls is None else mode.walls.faces, arena.space, lo, hi)
+    return geometry.depth(arena.safe if mode.faces is None else mode.faces.crossable, arena.space, lo, hi)
 
 
 def _depth_on_step(mode: _Mode, arena: Arena, arc: Segment) -> Array:
     """How far from the segment a path that begins safe may stray, and not leave the safe set."""
-    if mode.walls is not None:
-        return nagumo.depth_within(mode.walls, arena.space, *arc.swept)
+    if mode.faces is not None:
+        return nagumo.depth_within(mode.faces, arena.space, *arc.swept)
     depth = geometry.depth(arena.safe, arena.space, *arc.swept)
     if isinstance(arena.safe, BoxShape):
         return depth

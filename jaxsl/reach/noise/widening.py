@@ -1,4 +1,4 @@
-"""Noise-free images, widened by a bound on what the noise adds. They hold for as long as the noise keeps to it."""
+"""Noise-free images, widened by a bound on what the noise adds. They hold while the noise is within that bound."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ class Clearance:
 
 
 def confinement(plant: Plant) -> Cut:
-    """Keeps a path clear of every unsafe state. `of_diffusion` puts in each mode's reach."""
+    """The states that are further from every unsafe state than noise can carry them. `of_diffusion` sets how far."""
     free = np.full(plant.dimension, np.inf)
     return Cut(BoxShape(-free, free), (Clearance(shapes.arena_of(plant), free),))
 
@@ -63,14 +63,14 @@ def _diffused_box(form: tuple[bool, bool], numbers: tuple[Move[BoxImage], Arena,
     """Noise can carry a state over any face, and clear of any obstacle between two samples. So no trend is left, and
     a move is doomed only by where it ends."""
     (confined, everywhere), (move, arena, reach) = form, numbers
-    calm = move.image(start)
-    radii = [up(radius + more) for radius, more in zip(calm.radii, reach, strict=True)]
-    lo, hi = geometry.widened(calm.center, radii)
+    nominal = move.image(start)
+    radii = [up(radius + more) for radius, more in zip(nominal.radii, reach, strict=True)]
+    lo, hi = geometry.widened(nominal.center, radii)
     lo, hi = list(map(down, lo)), list(map(up, hi))
-    clear = calm.safe if confined else True
-    bounded = calm.bounded & (everywhere or clear)
+    clear = nominal.safe if confined else True
+    bounded = nominal.bounded & (everywhere or clear)
     safe = clear & (geometry.depth(arena.safe, arena.space, lo, hi) >= 0)
-    return BoxImage(calm.center, radii, bounded, safe, bounded & all_lost(arena, None, lo, hi), nagumo.NONE)
+    return BoxImage(nominal.center, radii, bounded, safe, bounded & all_lost(arena, None, lo, hi), nagumo.NONE)
 
 
 class _Cells(NamedTuple):
@@ -101,8 +101,8 @@ def _spread_box(form: tuple[Code, tuple[bool, ...]], numbers: Any, start: Axes) 
         whole = Interval(cells.box.low[axis], cells.box.high[axis])
         at_seam = (box[axis].lo <= whole.lo) | (box[axis].hi >= whole.hi)
         box[axis] = ia.select(point(at_seam * 1.0), whole, box[axis])
-    entries, calm, radii = iter(diffusion.enclose(box, list(own))), move.image(start), []
-    for radius in calm.radii:
+    entries, nominal, radii = iter(diffusion.enclose(box, list(own))), move.image(start), []
+    for radius in nominal.radii:
         squares = sum((factor * ia.magnitude(next(entries))) ** 2 for factor in factors)
         radii.append(up(radius + jnp.sqrt(up(squares, len(factors) * pads.SUM)), pads.FORMULA))
-    return calm._replace(radii=radii, bounded=calm.bounded & jnp.isfinite(sum(radii)))
+    return nominal._replace(radii=radii, bounded=nominal.bounded & jnp.isfinite(sum(radii)))
