@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsl
 from jaxsl import Box, Game, Goal, Player, Problem, System
-from jaxsl.proofs import board, horizon
+from jaxsl.proofs import game, horizon
 
 TABLES = ("patterns", "values", "allowed", "successors", "gain", "slack", "replies", "risks")
 found = {}
@@ -20,7 +20,7 @@ def spy_on_budgets(table, *arguments, budgets=horizon.budgets, **options):
     return budgets(table, *arguments, **options)
 
 
-def spy_on_capture(*arguments, capture=board.capture, **options):
+def spy_on_capture(*arguments, capture=game.capture, **options):
     result, count = capture(*arguments, **options), options["mesh"].size
     found[f"game on {count}"] = [table.addressable_shards[0].data.size for table in result[:3]]
     if count == 4:
@@ -54,7 +54,7 @@ def cases():
     yield "game", Game(pursuer=pursuer, evader=evader, period=0.25, goal=goal), (61, 47)
 
 
-horizon.budgets, board.capture = spy_on_budgets, spy_on_capture
+horizon.budgets, game.capture = spy_on_budgets, spy_on_capture
 for name, problem, cells in cases():
     one, four = (jaxsl.synthesize(problem, cells=cells, devices=jax.devices()[:count]) for count in (1, 4))
     assert one.proved.any() and one.impossible.size % 2, name
