@@ -12,6 +12,7 @@ from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics import pads
 from jaxsl.numerics.arithmetic import Interval, down, point, up
 from jaxsl.numerics.arrays import Array
+from jaxsl.numerics.loops import stored
 from jaxsl.reach import geometry, maps, nagumo, shapes
 from jaxsl.reach.dynamics import Code, Quantity
 from jaxsl.reach.flow import BoxImage, Flow, Move
@@ -101,7 +102,8 @@ def _spread_box(form: tuple[Code, tuple[bool, ...]], numbers: Any, start: Axes) 
         whole = Interval(cells.box.low[axis], cells.box.high[axis])
         at_seam = (box[axis].lo <= whole.lo) | (box[axis].hi >= whole.hi)
         box[axis] = ia.select(point(at_seam * 1.0), whole, box[axis])
-    entries, nominal, radii = iter(diffusion.enclose(box, list(own))), move.image(start), []
+    nominal = stored(lambda: move.image(start), cells.radii[0] >= 0)  # Or XLA repeats it for each use of the radii.
+    entries, radii = iter(diffusion.enclose(box, list(own))), []
     for radius in nominal.radii:
         squares = sum((factor * ia.magnitude(next(entries))) ** 2 for factor in factors)
         radii.append(up(radius + jnp.sqrt(up(squares, len(factors) * pads.SUM)), pads.FORMULA))
