@@ -7,7 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "jaxsl"
-ROWS = re.findall(r"^\| (`.*?) \| (yes|no) \|", (ROOT / "docs" / "architecture.md").read_text("utf-8"), re.MULTILINE)
+ARCHITECTURE = ROOT / "docs" / "architecture.md"
+ROWS = re.findall(r"^\| (`.*?) \| (yes|no) \|", ARCHITECTURE.read_text("utf-8"), re.MULTILINE)
 TRUSTED = {name: answer == "yes" for names, answer in ROWS for name in re.findall(r"`(\w+)", names)}
 """In the table's order: whether each part can make a verdict false."""
 
@@ -61,7 +62,7 @@ def test_tests_lie_in_folders_named_like_the_source():
 
 
 def test_the_functions_that_the_guarantees_name_exist():
-    theory = "".join(page.read_text("utf-8") for page in (ROOT / "docs" / "theory").glob("*.md"))
+    theory = "".join(page.read_text("utf-8") for page in [*(ROOT / "docs" / "theory").glob("*.md"), ARCHITECTURE])
     named = re.findall(r"`(\w+(?:\.\w+)+)\.(\w+)`", theory)
     assert len(named) > 20
     for module, function in named:
@@ -77,3 +78,12 @@ def test_no_module_imports_itself_through_others():
         graph[module] = (names | {name.rpartition(".")[0] for name in names}) & set(paths)
     assert "jaxsl.controller.policy" in graph["jaxsl.controller.tables"]
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_the_files_that_the_docs_name_exist():
+    pages = "".join(path.read_text("utf-8") for path in (ROOT / "docs").rglob("*.md"))
+    named = set(re.findall(r"`((?:\w+/)+\w+\.py)`", pages))
+    assert (
+        len(named) > 20
+        and {name for name in named if not (PACKAGE / name).exists() and not (ROOT / name).exists()} == set()
+    )

@@ -18,7 +18,7 @@ def of(survey: Survey, *, holds: bool, could_hold: bool) -> list[str]:
     problem = survey.plant
     assert isinstance(problem, Problem)
     found = _stiffness(survey)
-    if problem.goal.kind in ("stay", "settle") and problem.goal.steps is None:
+    if problem.goal.remains_for_ever:
         found += overpowered(survey) + _narrow_set(survey, problem, _LONG_HOLD if holds else 1)
     if not problem.goal.has_horizon and problem.goal.steps is None and not holds:
         found += _sensor(survey, problem, could_hold)
@@ -53,9 +53,9 @@ def _sensor(survey: Survey, problem: Problem, could_hold: bool) -> list[str]:
     """A proof goes from measured states to measured states, so it pays the sensor's error at both ends of a period."""
     loss = (1 + _memory(survey)) * problem.measurement
     rising, falling = problem.period * survey.rates.max((0, 1)), -problem.period * survey.rates.min((0, 1))
-    travel = np.minimum(rising, falling) if problem.goal.kind in ("stay", "settle") else np.maximum(rising, falling)
+    travel = np.minimum(rising, falling) if problem.goal.remains else np.maximum(rising, falling)
     counts = ~np.array(problem.wraps) & (loss > 0) & (travel >= 0)
-    if problem.goal.kind not in ("stay", "settle"):  # Only a state that must travel to a target counts.
+    if not problem.goal.remains:  # Only a state that must travel to a target counts.
         counts &= problem.within_safe(problem.target or problem.safe).bounds.widths < problem.safe.bounds.widths
     hold = f", or {option('method', 'tiles')}, which holds a mode for several periods" * could_hold
     return [

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxsl.design import causes as model_causes
-from jaxsl.design.pairings import may_suggest_tiles
+from jaxsl.design.pairings import holds_modes, may_suggest_tiles
 from jaxsl.design.schedule import Judged, Standing
 from jaxsl.design.settings import Settings
 from jaxsl.design.supervision import Stop
@@ -21,8 +21,7 @@ def causes(claim: Claim, settings: Settings) -> list[str]:
     """What in the model itself would explain that nothing is proved."""
     if not isinstance(claim, Problem) or settings.method == "paper":
         return []
-    holds = settings.method == "tiles" or claim.switching is not None
-    holds |= claim.goal.kind == "settle" and settings.cells is None and claim.goal.cost is None
+    holds = holds_modes(claim, settings)
     return model_causes.of(settings.survey(claim), holds=holds, could_hold=may_suggest_tiles(claim, settings))
 
 

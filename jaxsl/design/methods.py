@@ -2,7 +2,7 @@
 
 from jaxsl.design import pace, refuting
 from jaxsl.design.grids import for_feedback
-from jaxsl.design.pairings import against_tiles, require_supported
+from jaxsl.design.pairings import against_tiles, holds_modes, insists_on_tiles, require_supported
 from jaxsl.design.refinement import Refinement
 from jaxsl.design.schedule import Attempts, Judged, Method
 from jaxsl.design.settings import Route, Settings
@@ -27,17 +27,15 @@ def methods_for(claim: Claim, settings: Settings) -> list[Method]:
 
 
 def _provers(claim: Claim, settings: Settings) -> list[Method]:
-    """`plan` cannot express a mode that is held for several periods. So tiles hold modes only for `settle`, for
-    switching rules and for `method="tiles"`.
-    """
-    insists = settings.method == "tiles" or getattr(claim, "switching", None) is not None
+    """Grids, tiles or both, in the order in which they are likely to succeed."""
+    insists = insists_on_tiles(claim, settings)
     if (obstacle := against_tiles(claim, settings)) is not None and insists:
         raise InputError(f"{'Tiles' if settings.method == 'tiles' else 'Switching rules'} {obstacle}")
     grids = _grids(claim, settings)
     if obstacle is not None or settings.cells is not None and not insists:
         return [Method(grids)]
     assert isinstance(claim, Problem)
-    size, held, shared = claim.dimension, insists or claim.goal.kind == "settle", settings.monitor.agree is not None
+    size, held, shared = claim.dimension, holds_modes(claim, settings), settings.monitor.agree is not None
     if not insists and size <= _GRID_STATES and (shared or for_feedback.is_hopeless(claim, settings.survey(claim))):
         return [Method(grids)]
     tiles = _tiles(claim, settings, held=held)

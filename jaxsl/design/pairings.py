@@ -36,11 +36,21 @@ def _refusals(claim: Claim, settings: Settings) -> Iterator[str]:
         yield "The paper's method knows no `where` conditions. Use the default method."
 
 
+def insists_on_tiles(claim: Claim, settings: Settings) -> bool:
+    return settings.method == "tiles" or getattr(claim, "switching", None) is not None
+
+
+def holds_modes(claim: Claim, settings: Settings) -> bool:
+    """Whether tiles are tried that hold a mode for several periods. `plan` cannot express that, so they are only for
+    `settle`, for switching rules and for `method="tiles"`.
+    """
+    return insists_on_tiles(claim, settings) or claim.goal.kind == "settle" and settings.cells is None
+
+
 def may_suggest_tiles(claim: Claim, settings: Settings) -> bool:
     """Whether `method="tiles"` would be accepted, and would do something else than the options in force."""
-    tried = settings.method == "tiles" or claim.goal.kind == "settle" and settings.cells is None
-    tried |= claim.goal.kind == "stay" and claim.goal.steps is not None  # No mode is held where periods are counted.
-    return not tried and getattr(claim, "switching", None) is None and against_tiles(claim, settings) is None
+    counts = claim.goal.remains_for_steps  # No mode is held where periods are counted.
+    return not (counts or holds_modes(claim, settings)) and against_tiles(claim, settings) is None
 
 
 def against_tiles(problem: Claim, settings: Settings) -> str | None:
@@ -53,7 +63,7 @@ def against_tiles(problem: Claim, settings: Settings) -> str | None:
         return "are no part of the paper's method. Use the default one."
     if settings.allow_estimates and not settings.survey(problem).dynamics.rigorous:
         return "need dynamics that can be enclosed, and these can only be estimated. Rewrite them."
-    if problem.goal.kind == "stay" and problem.goal.steps is not None and problem.switching is not None:
+    if problem.goal.remains_for_steps and problem.switching is not None:
         return "do not serve 'stay' with steps under [switching]. Remove the steps, or the rules."
     if problem.goal.cost is not None:
         return "are not supported with goal.cost. Remove it, or use the default method and no [switching]."

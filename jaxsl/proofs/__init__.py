@@ -1,4 +1,4 @@
-"""For each kind of claim, the steps from a plant to proved and impossible cells; and the verdict.
+"""From an abstraction to a controller and a verdict. Start with `goals.py`, which solves each feedback goal once.
 
 A proof depends on this folder.
 """

@@ -81,7 +81,7 @@ def route(problem: Problem, settings: Settings, diffusion: Dynamics) -> Route:
 
 def _advice(problem: Problem, finding: Finding, enclosure: Interval, plan: noisy_maps.Plan) -> list[str]:
     advice = [] if _steady_columns(enclosure).all() else [_BOUNDED]
-    if problem.goal.kind == "eventually" and finding.details["sweeps"] > plan.most_tables:
+    if problem.goal.arrives and finding.details["sweeps"] > plan.most_tables:
         advice.append(f"The controller keeps tables for {plan.most_tables:,} periods only, and uses no more.")
     finer = option("cells", tuple(2 * count for count in finding.controller.grid.cells))
     advice.append(f"The bounds on the probability close in on finer cells: try {finer}.")
@@ -119,7 +119,7 @@ def _plan(goal: Goal, diffusion: Interval, grid: Grid) -> Plan:
     deviation = np.linalg.norm(np.where(filtered[:, None], sizes, 0.0), axis=-1).max(0) / grid.spacing
     border = np.where(grid.periodic, 0, np.minimum(np.ceil(_BORDER * deviation), grid.cells) + 2)
     lattice = Lattice(grid.cells, grid.periodic, tuple(border.astype(int).tolist()))
-    tables = max(_TABLE_ENTRIES // grid.size, _STAY_TABLES) if goal.kind == "eventually" else _STAY_TABLES
+    tables = max(_TABLE_ENTRIES // grid.size, _STAY_TABLES) if goal.arrives else _STAY_TABLES
     split = Split(filtered, filter_cut, 8 * np.array(grid.cells), bound_cut)
     return Plan(split, lattice, functools.partial(windows, most=_most_windows(lattice)), tables)
 
@@ -155,7 +155,7 @@ def _pooled_size(own: Plan) -> int:
 def _memory(goal: Goal, diffusion: Interval, grid: Grid, own: Plan) -> float:
     """In bytes: the images, the bounds on the lattice as they are filtered and pooled, and the controller."""
     tables = min(goal.steps or 0, own.most_tables) + 1
-    if goal.kind == "stay" and (goal.steps or 0) > own.most_tables:
+    if goal.remains and (goal.steps or 0) > own.most_tables:
         tables = 1
     widest = _filtered_size(diffusion, grid, own)[0]
     return grid.size * (12 * len(diffusion.lo) + 16 * tables + 100) + 48 * widest + 32 * _pooled_size(own)

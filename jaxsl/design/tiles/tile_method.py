@@ -61,7 +61,7 @@ class Tiles:
 
     def __init__(self, problem: Problem, settings: Settings, *, held: bool) -> None:
         self.claim = problem
-        if problem.goal.kind == "stay" and problem.goal.steps is not None:  # Tiles prove it for ever.
+        if problem.goal.remains_for_steps:  # Tiles prove it for ever.
             problem, held = dataclasses.replace(problem, goal=dataclasses.replace(problem.goal, steps=None)), False
         self.problem, self.settings, self.held, self.monitor = problem, settings, held, settings.monitor
         self.monitor.label, self.work, self.nodes = "", 0.0, 0
