@@ -31,7 +31,7 @@ _STANDING = {
     "The state is measured exactly": "sensor",
     "The system has noise, so": "risk",  # The row on the probability says it.
 }
-"""How the assumptions begin that share one line. Any other is given in full."""
+"""Assumptions that begin like this are merged into one line of the report. Any other is given in full."""
 
 
 def text(summary: dict[str, Any], claim: Claim, controller: Controller, folder: Path | None = None) -> str:

@@ -65,8 +65,8 @@ def synthesize(
         local_constants: False gives each mode one λ for the whole safe set.
         allow_estimates: go on from sampled constants if the dynamics cannot be enclosed. The verdict is then at best
             "estimated".
-        time_limit: in seconds, after which the best result so far is given. By default 60, or none if cells or an
-            effort are given.
+        time_limit: in seconds, after which the best result so far is given. By default 60, or none for a given grid
+            or a given effort.
         effort: the most attempts to make. A result's `effort` and `options` give its controller again.
         memory_limit: in GiB; by default 85% of what the machine, a cgroup, ulimit or the GPU allows.
         devices: a platform such as "cpu" or "gpu", or a list of JAX devices; by default all of JAX's default platform.

@@ -1,4 +1,4 @@
-"""What a table policy remembers from one period to the next, and the three rules by which its `root` moves on."""
+"""What a table policy remembers: the move under way, and nothing else, an automaton's state or a count of periods."""
 
 import dataclasses
 import functools

@@ -3,6 +3,7 @@
 A policy maps a measured state and its memory to a mode, and is all that runs on the chip. A certificate shows that the
 closed loop meets the claim, and only proofs, reports and the checker read it. For a new kind, write a frozen dataclass
 that extends `Policy` (as in tables.py) or `Certificate` (certificates.py), and list it in controller_file.py.
+The verdict and the file read a partition of the states, so today they need a subclass of `Table`.
 """
 
 import abc

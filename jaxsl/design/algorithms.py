@@ -84,7 +84,7 @@ def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndar
 def _mean_value_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MeanValue:
     """As `euler_balls`, for a map."""
     plant, read = survey.plant, len(survey.dynamics.jacobian.axes)
-    start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.period * survey.strays)
+    start = norm.of_box(grid.half_widths + plant.measurement) + norm.of_box(plant.period * survey.perturbation)
     sampled = norm.weights @ (np.eye(plant.dimension) + plant.period * survey.jacobians) @ norm.inverse.lo
     gain = np.linalg.norm(sampled, 2, axis=(-2, -1)).max()
     widest = min(1.25 * radius_after(start, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
@@ -110,7 +110,7 @@ def euler_balls(
     start = norm.of_box(grid.half_widths + plant.measurement)
     sampled = norm.weights @ survey.jacobians @ norm.inverse.lo
     gain = np.exp(min(plant.period * np.linalg.eigvalsh(sampled + np.swapaxes(sampled, -1, -2)).max() / 2, 50))
-    drift = plant.period * norm.of_half_widths(survey.strays + survey.euler_rate(stepping.substep))
+    drift = plant.period * norm.of_half_widths(survey.perturbation + survey.euler_rate(stepping.substep))
     widest = min(1.25 * radius_after(start + drift, gain, steps), max(norm.of_box(grid.box.widths) / 4, 2 * start))
     lattice, needed = _lattice(survey, grid, stepping, max(widest / 2, 2 * start) * norm.extents, continuous)
     radii = np.geomspace(widest, min(widest, 3 * start), _CANDIDATES)

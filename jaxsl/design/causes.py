@@ -13,7 +13,7 @@ _STIFF = 64
 """From this many time constants in a period, following a nonlinear flow takes most of the time."""
 
 
-def of(survey: Survey, *, holds: bool, could_hold: bool) -> list[str]:
+def diagnose(survey: Survey, *, holds: bool, could_hold: bool) -> list[str]:
     """`holds` says whether a mode is held for several periods where that helps, and `could_hold` if it may be."""
     problem = survey.plant
     assert isinstance(problem, Problem)
@@ -43,7 +43,7 @@ def _stiffness(survey: Survey) -> list[str]:
     ]
 
 
-def _memory(survey: Survey) -> np.ndarray:
+def _error_decay(survey: Survey) -> np.ndarray:
     """Per state, the least share of an error in it that is left after a period."""
     own = survey.plant.period * np.diagonal(survey.jacobians, axis1=2, axis2=3)
     return np.abs(1 + own).min((0, 1)).clip(0, 1) if survey.plant.discrete else np.exp(own.min((0, 1)).clip(-50, 0))
@@ -51,7 +51,7 @@ def _memory(survey: Survey) -> np.ndarray:
 
 def _sensor(survey: Survey, problem: Problem, could_hold: bool) -> list[str]:
     """A proof goes from measured states to measured states, so it pays the sensor's error at both ends of a period."""
-    loss = (1 + _memory(survey)) * problem.measurement
+    loss = (1 + _error_decay(survey)) * problem.measurement
     rising, falling = problem.period * survey.rates.max((0, 1)), -problem.period * survey.rates.min((0, 1))
     travel = np.minimum(rising, falling) if problem.goal.remains else np.maximum(rising, falling)
     counts = ~np.array(problem.wraps) & (loss > 0) & (travel >= 0)
@@ -71,7 +71,7 @@ def _narrow_set(survey: Survey, problem: Problem, hold: int) -> list[str]:
     home, name = problem.within_safe(problem.target or problem.safe), "target" if problem.target else "safe set"
     widths, points = home.bounds.widths, spread(home, 64)
     bounded = ~np.array(problem.wraps) | (widths < problem.safe.bounds.widths)
-    blur = 2 * (2 + _memory(survey) ** hold) * problem.measurement
+    blur = 2 * (2 + _error_decay(survey) ** hold) * problem.measurement
     found = [
         f"The {name} is {widths[axis]:.3g} wide along {problem.states[axis]!r}, and a proof needs {blur[axis]:.3g} "
         f"there for the sensor's error alone. Use a better sensor, or widen the {name}."

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsl.design import causes as model_causes
+from jaxsl.design.causes import diagnose
 from jaxsl.design.pairings import holds_modes, may_suggest_tiles
 from jaxsl.design.schedule import Judged, Standing
 from jaxsl.design.settings import Settings
@@ -22,7 +22,7 @@ def causes(claim: Claim, settings: Settings) -> list[str]:
     if not isinstance(claim, Problem) or settings.method == "paper":
         return []
     holds = holds_modes(claim, settings)
-    return model_causes.of(settings.survey(claim), holds=holds, could_hold=may_suggest_tiles(claim, settings))
+    return diagnose(settings.survey(claim), holds=holds, could_hold=may_suggest_tiles(claim, settings))
 
 
 def advice(claim: Claim, standing: Standing, causes: Sequence[str], stop: Stop | None) -> tuple[str, ...]:

@@ -16,7 +16,7 @@ _FEW_VOTES = 0.02
 
 
 def plays_for(plant: Plant) -> np.ndarray:
-    """Rows of shares, for `Unknowns.adversarial`: those that most often push the rate furthest in a direction."""
+    """The adversary's values, a row each and scaled to [0, 1]: those that most often push the rate furthest."""
     generator, modes = np.random.default_rng(0), plant.system.modes
     shares = _candidates(plant, generator)
     points = spread(plant.safe, int(np.clip(256 // modes, 2, 32)))

@@ -2,7 +2,7 @@
 
 from jaxsl.design import pace, refuting
 from jaxsl.design.grids import for_feedback
-from jaxsl.design.pairings import against_tiles, holds_modes, insists_on_tiles, require_supported
+from jaxsl.design.pairings import holds_modes, insists_on_tiles, require_supported, why_not_tiles
 from jaxsl.design.refinement import Refinement
 from jaxsl.design.schedule import Attempts, Judged, Method
 from jaxsl.design.settings import Route, Settings
@@ -29,7 +29,7 @@ def methods_for(claim: Claim, settings: Settings) -> list[Method]:
 def _provers(claim: Claim, settings: Settings) -> list[Method]:
     """Grids, tiles or both, in the order in which they are likely to succeed."""
     insists = insists_on_tiles(claim, settings)
-    if (obstacle := against_tiles(claim, settings)) is not None and insists:
+    if (obstacle := why_not_tiles(claim, settings)) is not None and insists:
         raise InputError(f"{'Tiles' if settings.method == 'tiles' else 'Switching rules'} {obstacle}")
     grids = _grids(claim, settings)
     if obstacle is not None or settings.cells is not None and not insists:
@@ -44,7 +44,7 @@ def _provers(claim: Claim, settings: Settings) -> list[Method]:
         return [Method(tiles)]
 
     def leaves_some(best: Judged) -> bool:
-        return _leaves_open(claim, best, pace.MUCH * (1 - best.impossible))
+        return _leaves_open(claim, best, pace.TOLERATED * (1 - best.impossible))
 
     def leaves_much(best: Judged) -> bool:
         return _leaves_open(claim, best, max(best.proved, 0.1))

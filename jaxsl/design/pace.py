@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-MUCH = 0.02
+TOLERATED = 0.02
 """The share of what is not impossible that may be left undecided."""
 _AIM = 0.005
 """The same, for a grid that is refined anyway."""
@@ -44,7 +44,7 @@ def cost_factor(growth: float) -> float:
 
 def pays(last: Round, before: Round | None, dimension: int) -> bool:
     """Whether much is undecided, and the next grid should prove enough of it for its work."""
-    if last.open_share <= MUCH:
+    if last.open_share <= TOLERATED:
         return False
     shrinking = 0.5
     if before is not None and not last.stalled:

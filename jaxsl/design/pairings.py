@@ -50,11 +50,11 @@ def holds_modes(claim: Claim, settings: Settings) -> bool:
 def may_suggest_tiles(claim: Claim, settings: Settings) -> bool:
     """Whether `method="tiles"` would be accepted, and would do something else than the options in force."""
     counts = claim.goal.remains_for_steps  # No mode is held where periods are counted.
-    return not (counts or holds_modes(claim, settings)) and against_tiles(claim, settings) is None
+    return not (counts or holds_modes(claim, settings)) and why_not_tiles(claim, settings) is None
 
 
-def against_tiles(problem: Claim, settings: Settings) -> str | None:
-    """The end of a sentence about tiles, if the claim or the options ask for what only a grid serves."""
+def why_not_tiles(problem: Claim, settings: Settings) -> str | None:
+    """Why tiles cannot serve this claim with these options, worded to follow "Tiles"; or None if they can."""
     if not isinstance(problem, Problem):
         return "are not supported in games. Use the default method."
     if problem.system.noise is not None:

@@ -25,7 +25,7 @@ _FIRST_ROWS = 1 << 19
 _GIVEN_ROWS = 1 << 23
 """A given grid with more is made coarser, until its tables are no larger than the proof's."""
 _LEAST_GAIN, _LONG_STRIDE = 0.002, 8
-"""Larger grids end once one adds less than this share, and a period can cross so many of its cells."""
+"""Refinement stops once the lost share grows by less than this, and each moving state can cross so many cells."""
 _GRID_STATES = 6
 _FORMULA_BYTES = 400
 _USUAL_SWEEPS = 50
@@ -95,7 +95,9 @@ class _Game:
                 proportions.for_boxes(survey, proportions.aimed_shares(problem).clip(1e-3)), first * pace.GROWTH**number
             )
         size = math.prod(counts)
-        need = resources.of_feedback(survey, settings.placement, size) + size * _FORMULA_BYTES * bool(problem.regions)
+        need = resources.bytes_for_feedback(survey, settings.placement, size) + size * _FORMULA_BYTES * bool(
+            problem.regions
+        )
         if need + OVERHEAD > settings.memory_limit.size or size > windows.MOST_POOLED >> len(problem.periodic):
             return None
         try:

@@ -16,7 +16,7 @@ from jaxsl.reach.flow import BATCH_NUMBERS, Algorithm
 from jaxsl.reach.zonotopes.linearised import Linearisation
 
 
-def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
+def bytes_for_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, cells: float) -> float:
     """The bytes for `reach` and `recur` on that many cells."""
     modes, local, devices = survey.dynamics.modes, len(placement.local), len(placement.devices)
     tables, kept = 24 * modes + 24, 16 * modes + 10 * steps + 32
@@ -24,19 +24,19 @@ def of_horizon(survey: Survey, steps: int, placement: Placement, exact: bool, ce
     return _constants(survey, exact) + cells * (max(tables, kept) * local / devices + gathered)
 
 
-def of_feedback(survey: Survey, placement: Placement, cells: float) -> float:
+def bytes_for_feedback(survey: Survey, placement: Placement, cells: float) -> float:
     """The bytes for a feedback goal on that many cells."""
     tables = 14 * survey.dynamics.modes * len(placement.local) / len(placement.devices)
     pooled = min(cells * _pooled(survey.plant), 12 * windows.MOST_POOLED)
     return _constants(survey) + cells * (tables + 32) + pooled * len(placement.local)
 
 
-def of_value_iteration(survey: Survey, cells: float) -> float:
-    """The bytes that a cost needs beyond `of_feedback`."""
+def bytes_for_value_iteration(survey: Survey, cells: float) -> float:
+    """The bytes that a cost needs beyond `bytes_for_feedback`."""
     return cells * (48 * survey.dynamics.modes + windows.LANES * _pooled(survey.plant))
 
 
-def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
+def bytes_for_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: float) -> float:
     """The bytes for `capture` on that many pairs of cells."""
     pursuer, evader = (plant.system.modes for plant in game.plants)
     replies = evader * game.goal.pursuer_sees_move
@@ -45,7 +45,7 @@ def of_game(game: Game, surveys: Sequence[Survey], placement: Placement, cells: 
     return max(map(_constants, surveys)) + cells * (split * len(placement.local) / len(placement.devices) + gathered)
 
 
-def of_paper_game(game: Game, cells: float) -> float:
+def bytes_for_paper_game(game: Game, cells: float) -> float:
     """The same by the paper's method."""
     modes = game.pursuer.system.modes
     return cells * (36 + 4 * (game.goal.steps or 1) + 4 * modes * (modes > 8))
@@ -56,27 +56,27 @@ def work(survey: Survey, algorithm: Algorithm, cells: int, sweeps: int) -> float
     return cells * survey.dynamics.modes * (algorithm.work(survey.dynamics, cells) + sweeps)
 
 
-def of_round(nodes: int, dimension: int) -> float:
+def work_for_round(nodes: int, dimension: int) -> float:
     """The work of a round of a search on tiles, apart from its pieces. See `work`."""
     return 1e6 + 100.0 * nodes * dimension
 
 
-def of_piece(nodes: int) -> float:
+def work_for_piece(nodes: int) -> float:
     """The work of searching a tree of tiles for one batch of boxes."""
     return 2e5 + 20.0 * nodes
 
 
-def of_visits(nodes: int) -> float:
+def work_for_visits(nodes: int) -> float:
     """The work of taking boxes to that many nodes of a tree, and of the fixed points over what they meet."""
     return 4e3 + 30.0 * nodes
 
 
-def of_overlaps(pairs: int) -> float:
+def bytes_for_overlaps(pairs: int) -> float:
     """The bytes for that many pairs of a box and a node."""
     return 60.0 * pairs
 
 
-def of_period(survey: Survey, algorithm: Linearisation, boxes: int) -> float:
+def work_for_period(survey: Survey, algorithm: Linearisation, boxes: int) -> float:
     """The work of following boxes for one period."""
     size = survey.plant.dimension
     parts, steps = (1, 1) if survey.plant.discrete else (algorithm.sub_intervals, algorithm.time_steps)
@@ -85,7 +85,7 @@ def of_period(survey: Survey, algorithm: Linearisation, boxes: int) -> float:
     return 64 * math.ceil(boxes / 64) * (parts * 20.0 * size + steps * (survey.dynamics.cost + 4 * size**3))
 
 
-def of_probe(survey: Survey, numbers: int, evaluations: int) -> float:
+def work_for_probe(survey: Survey, numbers: int, evaluations: int) -> float:
     """The work of moving points with that many coordinates in all, in floating point."""
     return 1e5 + numbers * (10 + evaluations * survey.dynamics.cost / survey.plant.dimension / 20)
 

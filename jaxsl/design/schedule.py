@@ -1,8 +1,8 @@
 """Shares the effort of a synthesis among the methods that apply, one attempt at a time, and judges each outcome.
 
 Work is counted and never timed, so the sequence of attempts is the same on every machine. A limit only chooses where
-it ends. The attempt that would finish first on its method's own clock goes next, as in weighted fair queuing (Demers,
-Keshav and Shenker). Attempts grow, and so do the turns.
+it ends. Each method has a virtual clock, as in weighted fair queuing (Demers, Keshav and Shenker), and the attempt
+that would be half done first goes next. Attempts grow, and so do the turns.
 """
 
 import dataclasses
@@ -79,7 +79,7 @@ Attempts: TypeAlias = Generator[Attempt, Judged | None, str | None]
 class Method:
     attempts: Attempts
     clock: float = 0.0
-    """The work that it has counted, over its share. A method that begins with more waits for longer."""
+    """Its virtual time: its counted work, divided by its weight. A method that begins with more waits for longer."""
     share: float = 1.0
     """Of the effort."""
     is_wanted: Callable[[Judged], bool] = lambda best: best.word == "unknown"
@@ -105,7 +105,7 @@ class Method:
 
     @property
     def due(self) -> float:
-        return self.clock + (self.upcoming.work / self.weight if self.upcoming else 0.0)
+        return self.clock + (self.upcoming.work / 2 / self.weight if self.upcoming else 0.0)
 
 
 class Standing(NamedTuple):

@@ -47,7 +47,7 @@ def for_patches(survey: Survey, grid: Grid, substeps: int | None, *, continuous:
     """Sub-intervals and time steps. Within a time step, a path should bend, or cross a jump, by less than a cell."""
     period, stiffness = survey.plant.period, survey.stiffness
     parts = max(32 if has_obstacles(survey) else 8, min(4 * stiffness, 32)) if continuous else 1
-    in_cells = np.max((period * period * survey.accelerations + 2 * period * survey.leaps) / grid.spacing)
+    in_cells = np.max((period * period * survey.accelerations + 2 * period * survey.half_jumps) / grid.spacing)
     steps = substeps or max(float(np.clip(in_cells, 8, 64)), min(8 * stiffness, max(3 * stiffness, 64), 4096), parts)
     return min(parts, steps), steps
 

@@ -29,25 +29,25 @@ class Survey:
     """f, of shape (modes, samples, n). For a map, the step that it takes over the period; and `jacobians` are its."""
     jacobians: np.ndarray
     """J, of shape (modes, samples, n, n), and like f, zero where it is not finite or is absurdly large."""
-    doubts: np.ndarray
+    parameter_spread: np.ndarray
     """Shaped like `rates`: how far the uncertain parameters move f from there."""
-    leaps: np.ndarray
+    half_jumps: np.ndarray
     """Per state, half the largest jump in its rate. For a map it is 0."""
 
     @property
-    def pushes(self) -> np.ndarray:
+    def disturbance_rates(self) -> np.ndarray:
         """The disturbance, as a rate."""
         return self.plant.disturbance / (self.plant.period if self.plant.discrete else 1)
 
     @functools.cached_property
-    def strays(self) -> np.ndarray:
+    def perturbation(self) -> np.ndarray:
         """The most that the disturbance, the parameters and a jump add to each rate."""
-        return self.pushes + self.doubts.max((0, 1)) + self.leaps
+        return self.disturbance_rates + self.parameter_spread.max((0, 1)) + self.half_jumps
 
     @functools.cached_property
     def speeds(self) -> np.ndarray:
         """The fastest that each state moves."""
-        return (np.abs(self.rates) + self.doubts).max((0, 1)) + self.pushes
+        return (np.abs(self.rates) + self.parameter_spread).max((0, 1)) + self.disturbance_rates
 
     @functools.cached_property
     def accelerations(self) -> np.ndarray:
@@ -76,7 +76,7 @@ class Survey:
 
     @functools.cached_property
     def wrapping(self) -> float:
-        """The logarithm of how much faster, per period, a box around paths grows than they part."""
+        """The wrapping effect: the logarithm of the factor by which a box outgrows its set in one period."""
         own = self.plant.period * self.jacobians[:, :16]
         boxed = matrices.metzler(ia.point(own))
         return float(np.max(np.linalg.eigvals(boxed).real.max(-1) - np.linalg.eigvals(own).real.max(-1)))
@@ -102,7 +102,7 @@ def sampled(plant: Plant, dynamics: Dynamics) -> Survey:
         rates = np.where(np.isfinite(doubts), values.lo + doubts, rates)
         ends = np.where(np.arange(len(points))[:, None, None] % 2, *slopes)  # Samples take the two in turn.
         jacobians = np.where(np.isfinite(ends), ends, jacobians)
-    samples = rates, jacobians, doubts, _leaps(plant, dynamics, points)
+    samples = rates, jacobians, doubts, _half_jumps(plant, dynamics, points)
     if plant.discrete:
         steps, turns = rates - points, plant.safe.bounds.widths
         steps = np.where(plant.wraps, steps - turns * np.round(steps / turns), steps)
@@ -128,8 +128,8 @@ def _require_bounded_over_ranges(plant: Plant, dynamics: Dynamics) -> None:
         )
 
 
-def _leaps(plant: Plant, dynamics: Dynamics, points: np.ndarray) -> np.ndarray:
-    """Halves the lines between samples, keeping a half on which a slope has no bound, and measures f on the rest."""
+def _half_jumps(plant: Plant, dynamics: Dynamics, points: np.ndarray) -> np.ndarray:
+    """Half the largest jump in each rate. Jumps are located by bisecting the lines between samples."""
     if plant.discrete or not dynamics.jumps.any():
         return np.zeros(plant.dimension)
 

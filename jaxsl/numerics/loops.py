@@ -50,18 +50,18 @@ def repeated(step: Callable[[Array, Carry], Carry], count: Array, carry: Carry) 
     return jax.lax.fori_loop(0, count, step, carry)
 
 
-def either(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
-    """A GPU computes both."""
+def branch(condition: Array, chosen: Callable[[], Carry], otherwise: Callable[[], Carry]) -> Carry:
+    """`lax.cond` on a CPU. A GPU computes both sides and selects one, so that it need not wait for the host."""
     if on_cpu():
         return jax.lax.cond(condition, chosen, otherwise)
     return jax.tree.map(functools.partial(jnp.where, condition), chosen(), otherwise())
 
 
-def briefly(going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry, most: int) -> Carry:
+def bounded_while(going: Callable[[Carry], Array], step: Callable[[Carry], Carry], carry: Carry, most: int) -> Carry:
     """Repeats `step` while `going`, which must end within `most` trips. A GPU throws away those past the end."""
     if on_cpu():
         return jax.lax.while_loop(going, step, carry)
-    return jax.lax.fori_loop(0, most, lambda _, old: either(going(old), lambda: step(old), lambda: old), carry)
+    return jax.lax.fori_loop(0, most, lambda _, old: branch(going(old), lambda: step(old), lambda: old), carry)
 
 
 def swept(sweep: Callable[[Carry], tuple[Carry, Array]], carry: Carry, allowed: Callable[[Carry], Array]) -> Carry:
@@ -73,7 +73,7 @@ def swept(sweep: Callable[[Carry], tuple[Carry, Array]], carry: Carry, allowed: 
     def once(state: tuple[Carry, Array]) -> tuple[Carry, Array]:
         return sweep(state[0])
 
-    several = once if on_cpu() else functools.partial(briefly, going, once, most=SWEEPS_PER_WAIT)
+    several = once if on_cpu() else functools.partial(bounded_while, going, once, most=SWEEPS_PER_WAIT)
     return jax.lax.while_loop(going, several, (carry, jnp.bool_(True)))[0]
 
 

@@ -66,6 +66,7 @@ class Placement:
 
     def require_sound(self, operations: frozenset[str]) -> None:
         """Refuse a device on which these operations err by more than the pads allow."""
+        assert jax.config.jax_enable_x64, "Proofs run under `precision.float64`."  # type: ignore[attr-defined]
         for device in self.local:
             if faulty := faulty_operations(device, operations):
                 raise InputError(

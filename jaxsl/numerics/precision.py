@@ -82,7 +82,7 @@ def fresh_traces() -> contextlib.AbstractContextManager:
 
 @functools.cache
 def _require_freshness() -> None:
-    """Try the means against stale models on this JAX and this Python, since they rest on the internals of both."""
+    """Test that JAX reads changed variables and arrays again, which rests on its internals and on Python's."""
     try:
         fault = _what_stays_stale()
     except Exception as error:

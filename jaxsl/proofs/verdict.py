@@ -75,7 +75,9 @@ def _cells_of(grid: Grid) -> Parts:
 
 
 def judge(claim: Claim, finding: Finding) -> Verdict:
-    controller = finding.controller
+    controller, goal = finding.controller, claim.goal
+    if any(getattr(controller, key) != getattr(goal, key) for key in ("kind", "steps", "formula", "risk")):
+        raise AssertionError("The finding is about another goal than the claim's.")
     parts = parts_of(controller.partition)
     word, state = "proved" if controller.rigorous else "estimated", None
     wanted = needed(claim, parts) if claim.served_sets else None

@@ -29,7 +29,7 @@ def line(**changes):
 
 @pytest.fixture(autouse=True)
 def grids_only(monkeypatch):
-    monkeypatch.setattr(methods, "against_tiles", lambda *_: "are left out here.")
+    monkeypatch.setattr(methods, "why_not_tiles", lambda *_: "are left out here.")
 
 
 @pytest.fixture

@@ -50,7 +50,7 @@ def test_the_adversary_gives_up_once_finer_grids_gain_nothing(monkeypatch):
         **LINE | {"goal": Goal("stay", 2)},
     )
     monkeypatch.setattr("jaxsl.design.refinement.Refinement._finer", lambda *_: "No more grids.")
-    monkeypatch.setattr("jaxsl.design.methods.against_tiles", lambda *_: "are left out here.")
+    monkeypatch.setattr("jaxsl.design.methods.why_not_tiles", lambda *_: "are left out here.")
     assert synthesize(problem).verdict == "unknown" and 2 <= len(sizes) <= 3
 
 

@@ -1,11 +1,15 @@
 """Problems built to get a false verdict, a crash or a needless refusal."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsl
 from jaxsl import Ball, Box, Goal, Problem, System
+from jaxsl.proofs.findings import nothing
+from jaxsl.proofs.verdict import judge
 
 CIRCLE = {"safe": Box([-np.pi], [np.pi]), "periodic": ["x1"], "period": 1.0}
 
@@ -110,3 +114,10 @@ def test_six_states_fit_in_little_memory_and_twelve_are_refused():
     assert jaxsl.synthesize(ring(6), cells=4, memory_limit=1).verdict == "proved"
     with pytest.raises(jaxsl.InputError, match="memory limit"):
         jaxsl.synthesize(ring(12), cells=2, memory_limit=1)
+
+
+def test_a_finding_for_another_goal_gets_no_verdict():
+    problem = jaxsl.load_problem("dcdc")
+    weaker = dataclasses.replace(problem, goal=jaxsl.Goal("stay", 3))
+    with pytest.raises(AssertionError, match="another goal"):
+        judge(weaker, nothing(problem, problem.grid(2)))

@@ -7,7 +7,7 @@ A sweep first pools again the blocks whose patch has changed. It then visits the
 have a cell that could still gain or lose the changed bit. Every other cell would get the code that it has. So after
 each sweep the codes are those of the plain one, and so are the steps and the ranks of the cells that are won.
 
-What has changed is exits per block as a code: its CERTAINLY and POSSIBLY bits. Blocks go in rising order, so where two
+What has changed is kept per block as a code: its CERTAINLY and POSSIBLY bits. Blocks go in rising order, so where two
 overlap, the owner makes each change and tells its readers, and the other writes the same values again.
 
 The two bits are tracked apart. That needs codes in which CERTAINLY implies POSSIBLY, or codes with one bit alone.

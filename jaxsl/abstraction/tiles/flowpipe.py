@@ -10,6 +10,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.setting import Setting
 from jaxsl.model.problem import Problem
 from jaxsl.numerics.arithmetic import Interval
+from jaxsl.numerics.placement import Placement
 from jaxsl.reach.dynamics import Dynamics, require_traced
 from jaxsl.reach.flow import Algorithm, ZonotopeFlow
 from jaxsl.reach.nagumo import Faces
@@ -56,6 +57,7 @@ class Propagator:
         check: Callable[..., None],
     ) -> "Propagator":
         require_traced(problem, dynamics=dynamics)
+        Placement(devices).require_sound(dynamics.operations)
         flow = algorithm.zonotopes(problem, dynamics, devices)
         return Propagator(Setting(problem), flow, Faces(problem, dynamics), check)
 

@@ -51,8 +51,10 @@ class GridRun(NamedTuple):
         """By how many cells the disturbance, the parameters and the sensor, a row each, widen an image on each side."""
         plant, survey = self.survey.plant, self.survey
         damping = np.maximum(-np.diagonal(survey.jacobians, axis1=2, axis2=3).max((0, 1)), 1 / plant.period)
-        doubts = np.median(survey.doubts, axis=(0, 1))
-        return np.array([survey.pushes / damping, doubts / damping, 2 * plant.measurement]) / self.grid.spacing
+        doubts = np.median(survey.parameter_spread, axis=(0, 1))
+        return (
+            np.array([survey.disturbance_rates / damping, doubts / damping, 2 * plant.measurement]) / self.grid.spacing
+        )
 
     @property
     def blur(self) -> np.ndarray:
@@ -102,9 +104,9 @@ def _why_missing(run: GridRun, euler: Euler) -> str:
 def overpowered(survey: Survey) -> list[str]:
     """The states that the disturbance can keep moving one way, at every sample and in every mode."""
     plant, least, most = survey.plant, survey.rates.min((0, 1)), survey.rates.max((0, 1))
-    lost = (least <= 0) & (most >= 0) & (survey.pushes > np.minimum(-least, most)) & ~np.array(plant.wraps)
+    lost = (least <= 0) & (most >= 0) & (survey.disturbance_rates > np.minimum(-least, most)) & ~np.array(plant.wraps)
     return [
-        f"The disturbance on {plant.states[axis]!r}, up to {survey.pushes[axis]:.3g}, outweighs the fastest "
+        f"The disturbance on {plant.states[axis]!r}, up to {survey.disturbance_rates[axis]:.3g}, outweighs the fastest "
         f"opposing rate that was seen in any mode, {abs(min(-least[axis], most[axis])):.3g}. More cells do not change "
         "that. Use stronger inputs, or a smaller bound."
         for axis in np.flatnonzero(lost).tolist()
@@ -115,10 +117,10 @@ def _outweighed(run: GridRun) -> list[str]:
     """Why more cells are of no use, if they are not."""
     survey, plant = run.survey, run.survey.plant
     authority = np.ptp(survey.rates, axis=0).max(0) / 2
-    weak = (authority > 0) & (survey.pushes >= authority) & (run.blur > 1)
+    weak = (authority > 0) & (survey.disturbance_rates >= authority) & (run.blur > 1)
     return overpowered(survey) or [
-        f"The disturbance on {plant.states[axis]!r}, up to {survey.pushes[axis]:.3g}, outweighs what the choice of "
-        f"mode does to its rate, {authority[axis]:.3g} either way. {_UNDECIDABLE}"
+        f"The disturbance on {plant.states[axis]!r}, up to {survey.disturbance_rates[axis]:.3g}, outweighs what "
+        f"the choice of mode does to its rate, {authority[axis]:.3g} either way. {_UNDECIDABLE}"
         for axis in np.flatnonzero(weak).tolist()
     ]
 
@@ -165,9 +167,9 @@ def for_jumps(run: GridRun, *, could_tile: bool) -> list[str]:
     crosses = run.euler is not None and run.euler.crosses_jumps and run.coverage.share > 0
     remedy = f"{option('method', 'tiles')} follows a jump more closely." if could_tile else "Use a shorter period."
     return [
-        f"The rate of {run.survey.plant.states[axis]!r} may jump by {2 * run.survey.leaps[axis]:.2g}, and near "
+        f"The rate of {run.survey.plant.states[axis]!r} may jump by {2 * run.survey.half_jumps[axis]:.2g}, and near "
         f"the jump a tube widens by half of that, whatever the cells. {remedy}"
-        for axis in np.flatnonzero(run.survey.leaps * crosses).tolist()
+        for axis in np.flatnonzero(run.survey.half_jumps * crosses).tolist()
     ]
 
 
@@ -178,7 +180,7 @@ def for_balls(run: GridRun, norm: Norm, radius: float, horizon: int, target_widt
     if not run.coverage.share:
         return advice
     euler = float(norm.of_half_widths(run.euler_error))
-    pushed = plant.period * float(norm.of_half_widths(run.survey.strays))
+    pushed = plant.period * float(norm.of_half_widths(run.survey.perturbation))
     gain = math.exp(np.clip(osl * plant.period, -50, 50))
     depth = float(np.min(target_widths / 2 / norm.extents))
     share = float(radius_after(radius + euler + pushed, gain, horizon)) / depth

@@ -51,8 +51,8 @@ def route(problem: Problem, settings: Settings) -> Route:
         return outcome._replace(final=is_hopeless(problem, survey))
 
     def memory(size: float) -> float:
-        for_cost = 0.0 if cost is None else resources.of_value_iteration(survey, size)
-        return resources.of_feedback(survey, settings.placement, size) + for_cost
+        for_cost = 0.0 if cost is None else resources.bytes_for_value_iteration(survey, size)
+        return resources.bytes_for_feedback(survey, settings.placement, size) + for_cost
 
     return Route(run, memory, proportions.for_boxes(survey, shares), most_cells(problem))
 
@@ -108,11 +108,11 @@ def formula_route(problem: Problem, settings: Settings) -> Route:
         earned.append((grid.size, grid.share((periods > 0) & (periods < np.inf))))
         return outcome._replace(
             advice=thin + outcome.advice + [_FORESIGHT] * game.automaton.commits,
-            promising=problem.start_set is None and _next_gain(earned, grid.dimension) > pace.MUCH,
+            promising=problem.start_set is None and _next_gain(earned, grid.dimension) > pace.TOLERATED,
         )
 
     def memory(size: float) -> float:
-        return resources.of_feedback(survey, settings.placement, size) + size * memories * _BYTES_PER_MEMORY
+        return resources.bytes_for_feedback(survey, settings.placement, size) + size * memories * _BYTES_PER_MEMORY
 
     most = min(windows.MOST_POOLED >> len(problem.periodic), limits.CELLS // memories)
     return Route(run, memory, shape, most, int(np.clip(_FIRST_PARTS // memories, 1 << 14, 1 << 17)))

@@ -73,7 +73,7 @@ def route(game: Game, settings: Settings) -> Route:
             details=details,
         )
 
-    memory = functools.partial(resources.of_game, game, surveys, settings.placement)
+    memory = functools.partial(resources.bytes_for_game, game, surveys, settings.placement)
     shape = np.concatenate(list(map(proportions.for_boxes, surveys)))
     return Route(run, memory, shape, windows.MOST_POOLED >> len(game.domain.periodic))
 
@@ -99,7 +99,7 @@ def is_open(board: Board, won: np.ndarray, impossible: np.ndarray, starts: np.nd
     """Whether a start is not won, or with no start set, whether much is undecided."""
     if board.game.start is not None:
         return bool(np.any(starts & ~won))
-    return bool(np.count_nonzero(~won & ~impossible) > pace.MUCH * np.count_nonzero(~impossible))
+    return bool(np.count_nonzero(~won & ~impossible) > pace.TOLERATED * np.count_nonzero(~impossible))
 
 
 def without_play(board: Board, among: np.ndarray) -> tuple[int, int]:

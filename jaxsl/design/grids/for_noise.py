@@ -99,7 +99,7 @@ def _for_feedback(problem: Problem, settings: Settings, diffusion: Dynamics) -> 
             details={"risk": problem.goal.risk, "noise_margin": bounded.max(0).tolist() if len(bounded) else None},
         )
 
-    memory = functools.partial(resources.of_feedback, survey, settings.placement)
+    memory = functools.partial(resources.bytes_for_feedback, survey, settings.placement)
     return Route(run, memory, proportions.for_boxes(survey, shares), for_feedback.most_cells(problem))
 
 

@@ -79,5 +79,5 @@ def pursuit_game(game: Game, settings: Settings) -> Route:
         return Outcome(finding, substeps, [hint], final=True)
 
     shape = np.concatenate(list(map(proportions.for_boxes, surveys)))
-    memory = functools.partial(resources.of_paper_game, game)
+    memory = functools.partial(resources.bytes_for_paper_game, game)
     return Route(run, memory, shape, windows.MOST_POOLED >> len(game.domain.periodic))

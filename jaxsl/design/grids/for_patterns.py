@@ -83,7 +83,7 @@ def in_norm(
 
     def memory(size: float) -> float:
         running = 0 if cost is None else 12 * survey.dynamics.modes * size
-        return resources.of_horizon(survey, steps, settings.placement, exact, size) + running
+        return resources.bytes_for_horizon(survey, steps, settings.placement, exact, size) + running
 
     return Route(run, memory, proportions.for_balls(problem, norm), limits.CELLS)
 

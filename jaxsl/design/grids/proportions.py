@@ -51,7 +51,7 @@ def for_boxes(survey: Survey, shares: np.ndarray | None = None) -> np.ndarray:
     steps_across = plant.safe.bounds.widths / (plant.period * survey.speeds)
     steps_across = np.where(steps_across < 1e9, steps_across, 1.0)  # A state that stands still loses nothing.
     # As far as the parameters blur a step, finer cells along it are wasted.
-    steps_across *= np.maximum(1 - survey.doubts.min(1).max(0) / np.maximum(survey.speeds, 1e-300), 0.5)
+    steps_across *= np.maximum(1 - survey.parameter_spread.min(1).max(0) / np.maximum(survey.speeds, 1e-300), 0.5)
     travelled = np.clip(np.maximum(steps_across, 1 / shares), 4, 1e5) / 2
     counts = np.where(needed_axes(survey, shares < 1), travelled, np.sqrt(np.clip(steps_across, 4, 256)))
     # Across a cell of a harmless phase, a step of another state should change by half a cell.

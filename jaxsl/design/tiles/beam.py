@@ -139,14 +139,12 @@ class BeamSearch:
         )
 
     def _burdens(self, turn: Turn) -> np.ndarray:
-        """A pattern had better leave the next one free, or at least need no new memory."""
+        """A penalty for ending a pattern in another switching state than the first, or with dwell time left."""
         memory = self.rules.remember(turn, new=False)
         return 1.0 * (memory != 0) + (memory < 0) + (turn.wait > 0)
 
     def _premature(self, beam: _Beam, boxes: Interval) -> np.ndarray:
-        """A pattern that ends within a dwell time may leave the next one no way out. So a large box takes none, and a
-        smaller one takes none if its centre can do without.
-        """
+        """For `recur`: a penalty for ending within a dwell time, if the box is large or its centre has a choice."""
         center, count = Interval(beam.sketch.center, beam.sketch.center), boxes.lo.shape[1]
         bound = (beam.turn.wait > 0) & self.problem.goal.repeats
         free = ~bound & (beam.center_unsafety == 0) & self.setting.in_target(center)
@@ -169,7 +167,7 @@ class BeamSearch:
         return out.sum(0) + 1e-3 * distance if last else np.einsum("ij,ij->j", out, out) + 0.1 * distance
 
     def _repeats(self, beam: _Beam, box: Interval, count: int) -> np.ndarray:
-        """A large cost for each place that a better one stands for as well."""
+        """A penalty for near duplicates of better entries of the beam."""
         cells = np.floor(beam.sketch.center / self.scale[:, None] * _LATTICE + self.generator.random((len(box.lo), 1)))
         keys = self.generator.random(len(cells)) @ cells + np.pi * beam.turn.wait
         if self.rules.switching.reads_last or self.rules.dwell > 1:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.abstractions import joined, taken
 from jaxsl.abstraction.tiles.tree import columns, extended
 from jaxsl.design.tiles import cuts, invariant_sets
-from jaxsl.design.tiles.options import Options, Proposer, descend, firsts, obstacles
+from jaxsl.design.tiles.options import Options, Proposer, blocking_nodes, descend, firsts
 from jaxsl.design.tiles.probe import Sketch
 from jaxsl.numerics.arithmetic import Interval
 from jaxsl.proofs.tile_refutation import Refutation
@@ -57,7 +57,7 @@ class FeedbackSearch:
 
     @property
     def later(self) -> np.ndarray:
-        """None: a move is taken only if it ends in won tiles."""
+        """All false: a move is taken only if it ends in won tiles, so it obliges no other tile to be won."""
         return np.zeros(len(self.tree), bool)
 
     @property
@@ -184,7 +184,7 @@ class FeedbackSearch:
         awake = awake[
             options.tried[awake] | (self.failures[self._hold_numbers(awake), options.moves.tiles[awake]] < _FAILURES)
         ]
-        found = obstacles(
+        found = blocking_nodes(
             tree, columns(options.box, awake), self.winning.memory_after[options.moves.modes[awake]], some, every
         )
         options.watch[awake[found >= 0]] = found[found >= 0]
@@ -265,5 +265,5 @@ def _misses(proposer: Proposer, options: Options) -> np.ndarray:
         for along in np.eye(len(box.lo), dtype=bool)
     )
     return np.array(
-        [obstacles(tree, line, winning.memory_after[options.moves.modes], some, every) >= 0 for line in lines]
+        [blocking_nodes(tree, line, winning.memory_after[options.moves.modes], some, every) >= 0 for line in lines]
     )

@@ -35,7 +35,7 @@ class FormulaSearch:
         self.proof.solve()
 
     def rule_out(self, *, last: bool = False) -> None:
-        """`solve` has done that too."""
+        """Does nothing, since `solve` finds the impossible tiles too."""
 
     def refine(self) -> bool:
         tiles = np.flatnonzero(self.proof.undecided)

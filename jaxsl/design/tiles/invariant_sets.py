@@ -11,7 +11,7 @@ import numpy as np
 from jaxsl.abstraction.tiles.abstractions import Moves, taken
 from jaxsl.abstraction.tiles.tree import columns
 from jaxsl.design.tiles import cuts
-from jaxsl.design.tiles.options import Options, Proposer, descend, firsts, obstacles
+from jaxsl.design.tiles.options import Options, Proposer, blocking_nodes, descend, firsts
 from jaxsl.design.tiles.winning_set import WinningSet
 from jaxsl.model.sets import Box
 from jaxsl.numerics.arithmetic import Interval, point
@@ -146,7 +146,7 @@ def _within(inner: Interval, outer: Interval) -> np.ndarray:
 
 
 def keep_tiles(winning: WinningSet, options: Options, target: Box, candidates: np.ndarray) -> None:
-    """Wins the candidates that are left once those with no option ending among the others are dropped."""
+    """Prunes the candidates to a controlled invariant set, and marks that as won."""
     tree = winning.tree
     live = np.flatnonzero(options.kept & candidates[options.moves.tiles])
     lo, hi = columns(options.box, live)
@@ -168,7 +168,7 @@ def keep_tiles(winning: WinningSet, options: Options, target: Box, candidates: n
         tested = np.flatnonzero(alive)
         tested = tested[np.arange(len(tested)) - np.searchsorted(owners[tested], owners[tested]) < width]
         some, every = tree.upward(good, np.logical_or), tree.upward(good, np.logical_and)
-        found = obstacles(tree, columns(options.box, live[tested]), memories[tested], some, every)
+        found = blocking_nodes(tree, columns(options.box, live[tested]), memories[tested], some, every)
         if np.any(found >= 0):
             alive[tested[found >= 0]] = False
             width = 4

@@ -155,9 +155,12 @@ def descend(tree: Tree, nodes: np.ndarray, points: np.ndarray, ends: np.ndarray)
     return nodes
 
 
-def obstacles(tree: Tree, boxes: Interval, memories: np.ndarray, some: np.ndarray, every: np.ndarray) -> np.ndarray:
-    """Per box, a node that it meets and that is not all good, or −1. Below `some` nodes a tile is good; below
-    `every` all are.
+def blocking_nodes(
+    tree: Tree, boxes: Interval, memories: np.ndarray, some: np.ndarray, every: np.ndarray
+) -> np.ndarray:
+    """Per box, a node that it meets and that holds a tile which is not won, or −1.
+
+    `some` marks the nodes with a won tile below them, and `every` those with no other.
     """
     numbers, nodes = tree.cover(boxes, memories, every | ~some)
     found = np.full(len(memories), -1, np.int32)

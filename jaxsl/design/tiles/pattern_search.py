@@ -12,7 +12,7 @@ from jaxsl.proofs.tile_refutation import Refutation
 _WIDTHS = (16, 256)
 _ROUND = 1 << 22
 """About how many successors a round looks at."""
-_DIVERS = 8
+_WORST_FIRST = 8
 """The tiles that do worst go first whatever their size, since a witness is most likely among them."""
 _BRANCHES = 4096
 """Up to this many patterns are each followed, to refute a tile."""
@@ -62,8 +62,8 @@ class PatternSearch:
         cost = self.beam.branching * self.beam.steps
         width = int(np.clip(_ROUND // (cost * len(self.waiting)), *_WIDTHS))
         count = max(_ROUND // (cost * min(width, self.beam.branching ** min(self.beam.steps - 1, 8))), 1)
-        divers = np.argsort(-self.center_miss[self.waiting], kind="stable")[: min(_DIVERS, count // 2)]
-        chosen = np.union1d(np.argsort(-tree.volumes(self.waiting), kind="stable")[: min(count, 8192)], divers)
+        worst_first = np.argsort(-self.center_miss[self.waiting], kind="stable")[: min(_WORST_FIRST, count // 2)]
+        chosen = np.union1d(np.argsort(-tree.volumes(self.waiting), kind="stable")[: min(count, 8192)], worst_first)
         tiles, self.waiting = self.waiting[chosen], np.delete(self.waiting, chosen)
         self.tried[tiles] = True
         guesses = self.beam.search(self.setting.blurred(tree.boxes(tiles)), tree.memory[tiles], width)

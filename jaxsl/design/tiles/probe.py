@@ -38,7 +38,7 @@ class Sketch:
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """How far each first axis (the second index) now reaches along each state (the first)."""
+        """Entry [i, j] is the extent, along state i, of the box's propagated half-axis j."""
         return np.abs(self.points[:, 1:] - self.points[:, :1])
 
     def box(self, blur: Array = 0.0) -> Interval:
@@ -75,18 +75,18 @@ class Probe:
         if not len(modes):
             return points
         if self.survey.dynamics.affine:
-            self.count_work(resources.of_probe(self.survey, points.size, 0))
+            self.count_work(resources.work_for_probe(self.survey, points.size, 0))
             return _mapped(self.power(periods)[:, :-1], points, modes)
         steps = math.ceil(np.clip(periods * self.survey.stiffness / 1.2, max(periods / 8, 1), 256 * periods))
         step = None if self.plant.discrete else periods * self.plant.period / steps
-        self.count_work(resources.of_probe(self.survey, points.size, 4 * steps if step else periods))
+        self.count_work(resources.work_for_probe(self.survey, points.size, 4 * steps if step else periods))
         run = functools.partial(_kernel, self.codes, self.tables, step, Trips.of(steps if step else periods))
         flat = points.reshape(len(points), -1)
         return self.batches.map(run, flat, np.resize(modes.astype(np.int32), flat.shape[1])).reshape(points.shape)
 
     def under_every_mode(self, points: np.ndarray) -> np.ndarray:
         """Roughly where points of shape (n, count) are a period later, of shape (modes, n, count)."""
-        self.count_work(resources.of_probe(self.survey, points.size * self.survey.dynamics.modes, 0))
+        self.count_work(resources.work_for_probe(self.survey, points.size * self.survey.dynamics.modes, 0))
         if self.survey.dynamics.affine:
             return self.maps[:, :-1, :-1] @ points + self.maps[:, :-1, -1:]
         values = np.swapaxes(self.survey.dynamics.value.at(points.T), 1, 2)
@@ -96,7 +96,7 @@ class Probe:
         """Of shape (n, 1): the least that the disturbance and the parameters add in that time, less a hair, so that a
         box which stands on a face does not seem to cross it.
         """
-        rate = (self.survey.pushes + self.survey.doubts.min((0, 1)))[:, None]
+        rate = (self.survey.disturbance_rates + self.survey.parameter_spread.min((0, 1)))[:, None]
         pushed = rate * (self.plant.period if self.plant.discrete else 0.6 * self._lasting(periods))
         return pushed - 1e-10 * self.plant.safe.bounds.widths[:, None]
 

@@ -44,8 +44,8 @@ def for_tiles(survey: Survey, propagator: Propagator, finding: Finding) -> list[
             f"is stiff, with rates of up to {survey.stiffness:.3g} per period. Use a shorter period."
         )
     blur = (1 if problem.discrete else problem.period) * problem.disturbance + 2 * problem.measurement
-    blur = blur + problem.period * np.median(survey.doubts, axis=(0, 1))
-    parameters = ", the parameters" * bool(survey.doubts.any())
+    blur = blur + problem.period * np.median(survey.parameter_spread, axis=(0, 1))
+    parameters = ", the parameters" * bool(survey.parameter_spread.any())
     if np.any(outweighs := blur > np.median(high - low, axis=0)):
         names = ", ".join(repr(problem.states[axis]) for axis in np.flatnonzero(outweighs).tolist())
         advice.append(

@@ -1,4 +1,4 @@
-"""The method of tiles: a search proposes cuts and moves, and `tiles/` proves them."""
+"""The method of tiles: a search proposes cuts and moves, and `proofs/tile_*.py` prove them."""
 
 import dataclasses
 import functools
@@ -34,7 +34,7 @@ from jaxsl.runtime.invocation import option
 from jaxsl.runtime.monitor import Advance
 
 _LEAST_TURN, _TURN = pace.SECOND / 4, 0.1
-"""An attempt is as many rounds of a search as count this much work, and this share of all the work so far."""
+"""An attempt on tiles runs for this much work, or for this share of the work so far if that is more."""
 _BEFORE_THE_ADVERSARY = 4 * pace.SECOND
 _SHIELDED_PAIRS = 1 << 17
 """Tiles times modes, for which `stay` lists all the safe modes."""
@@ -68,7 +68,6 @@ class Tiles:
         self.ended = self.full = False
         with self.monitor.stage("constants"):
             self.survey, self.devices = settings.survey(problem), tuple(settings.placement.local)
-            settings.placement.require_sound(self.survey.dynamics.operations)
             self.algorithm = algorithms.for_tiles(self.survey, settings.substeps)
             self.propagator = Propagator.of(problem, self.survey.dynamics, self.algorithm, self.devices, self._count)
             self.probe = Probe(
@@ -180,7 +179,7 @@ class Tiles:
                 self.full = 2 * own.search.memory + OVERHEAD > self.settings.memory_limit.size
                 if self.full or tiles > own.most_tiles:
                     return False
-                self.work += resources.of_round(self.nodes, self.problem.dimension)
+                self.work += resources.work_for_round(self.nodes, self.problem.dimension)
                 self.monitor.label = f"{tiles:,} "
                 advance(min(decided, 1.0))
             if self.work > until:
@@ -203,12 +202,15 @@ class Tiles:
 
     def _count(self, boxes: int = 0, periods: int = 0) -> None:
         """Called between two pieces of work, with the boxes that the next one follows."""
-        self._spend(resources.of_piece(self.nodes) + periods * resources.of_period(self.survey, self.algorithm, boxes))
+        self._spend(
+            resources.work_for_piece(self.nodes)
+            + periods * resources.work_for_period(self.survey, self.algorithm, boxes)
+        )
 
     def _count_nodes(self, visited: int, found: int) -> None:
-        if resources.of_overlaps(visited + found) + OVERHEAD > self.settings.memory_limit.size:
+        if resources.bytes_for_overlaps(visited + found) + OVERHEAD > self.settings.memory_limit.size:
             raise _Full
-        self._spend(resources.of_visits(visited))
+        self._spend(resources.work_for_visits(visited))
 
     def _spend(self, work: float) -> None:
         self.work += work

@@ -20,7 +20,7 @@ from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.loops import repeated
 from jaxsl.numerics.norm import Norm
 from jaxsl.reach import geometry, nagumo, shapes
-from jaxsl.reach.affine.exponential import Propagator, centred, coefficients, middle_and_radius, product, propagator
+from jaxsl.reach.affine.exponential import Discretisation, centred, coefficients, middle_and_radius, product, propagator
 from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.euler.growth import box_growth
 from jaxsl.reach.flow import Algorithm, BallImage, BoxImage, Coverage, Flow, FlowProblem, Image, Move
@@ -143,8 +143,8 @@ class _Period(NamedTuple):
     jacobian: Interval
     disturbance: np.ndarray
     """Per mode, with what the uncertain parameters add."""
-    whole: Propagator
-    step: Propagator
+    whole: Discretisation
+    step: Discretisation
     step_time: float
     transitions: Interval
     pushed: np.ndarray
@@ -157,7 +157,7 @@ def box_after(transition: Interval, radii: np.ndarray, pushed: np.ndarray) -> np
     return up((ia.magnitude(transition) @ radii[..., None])[..., 0] + pushed, pads.SUM)
 
 
-def peak_gain(step: Propagator, osl: np.ndarray, time: float, norm: Norm) -> np.ndarray:
+def peak_gain(step: Discretisation, osl: np.ndarray, time: float, norm: Norm) -> np.ndarray:
     """‖e^{tJ}‖ ≤ e^{max(λ, 0)·h} for every t within a sub-interval, and it is at most the norm of their enclosure."""
     by_rate = up(np.exp(up(np.maximum(osl, 0) * time)), pads.FORMULA)
     return np.fmin(by_rate, matrices.spectral_norm(norm.conjugate(step.passing)))
@@ -169,7 +169,7 @@ def _period(problem: FlowProblem, sub_intervals: int, *, with_faces: bool) -> _P
     jacobian, constant, disturbance = centred(problem.dynamics, plant.disturbance)
     scale = np.maximum(-box.low, box.high) + problem.rounding
 
-    def over(time: float) -> Propagator:
+    def over(time: float) -> Discretisation:
         found = propagator(problem.dynamics, time, plant.disturbance, box.widths)
         if not disturbance.any():
             return found
@@ -276,7 +276,7 @@ def rounded(exact: Interval, scale: np.ndarray) -> Map:
     return Map(middle, up((radius + pads.affine_map(len(scale)) * np.abs(middle)) @ np.append(scale, 1.0), pads.SUM))
 
 
-def powers(step: Propagator, steps: int) -> Interval:
+def powers(step: Discretisation, steps: int) -> Interval:
     """The maps over 0, 1, ..., `steps` steps, of shape (modes, steps + 1, n + 1, n + 1)."""
     one = joined(step.transition, step.offset)
     identity = np.broadcast_to(np.eye(one.lo.shape[-1]), (len(one.lo), 1, *[one.lo.shape[-1]] * 2))
@@ -287,7 +287,7 @@ def powers(step: Propagator, steps: int) -> Interval:
     return Interval(*(np.concatenate([identity, end], 1) for end in maps))
 
 
-def center_path(field: Interval, step: Propagator, maps: Interval, time: float, scale: np.ndarray) -> CenterPath:
+def center_path(field: Interval, step: Discretisation, maps: Interval, time: float, scale: np.ndarray) -> CenterPath:
     """`field` is [J | b], `maps` are the `powers` of `step`, and `time` is its length."""
     positions = Interval(maps.lo[..., :-1, :], maps.hi[..., :-1, :])
     rates = product(Interval(field.lo[:, None], field.hi[:, None]), maps)

@@ -19,7 +19,7 @@ _PIECES = 32
 _COEFFICIENTS: weakref.WeakKeyDictionary[Dynamics, tuple[Interval, Interval]] = weakref.WeakKeyDictionary()
 
 
-class Propagator(NamedTuple):
+class Discretisation(NamedTuple):
     """Per mode, over a time h. Entries are NaN where the flow overflows.
 
     x(h) = transition·x(0) + offset + d, and x(t) = x(0) + Ψ(t)·f(x(0)) + d for t ≤ h, each with some |d| ≤ pushed.
@@ -83,7 +83,7 @@ def centred(dynamics: Dynamics, disturbance: np.ndarray) -> Centred:
     return Centred(jacobian, fixed, np.where(moves, up(radius + disturbance), disturbance))
 
 
-def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths: np.ndarray) -> Propagator:
+def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths: np.ndarray) -> Discretisation:
     """By scaling and squaring. `time` is taken as exact. `widths` are typical sizes of the states, to scale them by."""
     jacobian, constant, disturbance = centred(dynamics, disturbance)
     units = 2.0 ** np.round(np.log2(widths))
@@ -104,7 +104,7 @@ def propagator(dynamics: Dynamics, time: float, disturbance: np.ndarray, widths:
     offset = product(integral, Interval(constant.lo[..., None], constant.hi[..., None]))
     pushed = up(np.fmin(pushed, span.pushed) * units)
     offset = Interval(offset.lo[..., 0], offset.hi[..., 0])
-    return Propagator(transition, offset, integral, partial, pushed, ia.mul(span.passing, back))
+    return Discretisation(transition, offset, integral, partial, pushed, ia.mul(span.passing, back))
 
 
 def middle_and_radius(a: Interval) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,7 @@ from jaxsl.numerics import arithmetic as ia
 from jaxsl.numerics.arithmetic import ARITHMETIC_PAD, Interval, point
 from jaxsl.numerics.arrays import Array
 from jaxsl.numerics.cores import Batches
-from jaxsl.numerics.loops import Trips, briefly, either
+from jaxsl.numerics.loops import Trips, bounded_while, branch
 from jaxsl.reach.dynamics import Dynamics
 from jaxsl.reach.flow import Algorithm, ZonotopeFlow
 from jaxsl.reach.zonotopes import families
@@ -135,7 +135,7 @@ def kernel(
                 families.evaluated, getattr(own, part), getattr(values, part), values.member, box, jnp
             )
             empty = jnp.full((len(getattr(own, part).outputs), *values.member.shape), jnp.inf)
-            return either(values.member.any(), run, lambda: Interval(empty, -empty))
+            return branch(values.member.any(), run, lambda: Interval(empty, -empty))
 
         return functools.reduce(lambda a, b: families.hull(a, b, jnp), map(of_family, codes, numbers))
 
@@ -204,13 +204,13 @@ class OdeStep:
 
         zeros = jnp.zeros_like(radii)
         first = LinearModel(zeros, zeros, slopes, jnp.zeros_like(slopes))
-        found = briefly(pending, attempt, _Attempt(0, first, at_center, zeros > 0, zeros, zeros[0] > 0), most)
+        found = bounded_while(pending, attempt, _Attempt(0, first, at_center, zeros > 0, zeros, zeros[0] > 0), most)
         deviation = jnp.where(found.contained[None], found.deviation, jnp.nan)
         moved = solved(found.model, stepping, sets, radii + deviation)
         box = swept(h, sets, found.model.velocity, deviation)
         if self.jumping:
             clipped = functools.partial(self._clipped, field, stepping, sets, box, found, moved)
-            return either(found.rough.any(), clipped, lambda: moved), found.model.size, box
+            return branch(found.rough.any(), clipped, lambda: moved), found.model.size, box
         return moved, found.model.size, box
 
     def _clipped(
