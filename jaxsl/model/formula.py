@@ -95,14 +95,14 @@ class _Parser:
             parts.append(self.joined(level + 1, depth))
         return Formula(_LEVELS[level][0], tuple(parts)) if len(parts) > 1 else parts[0]
 
-    def operand(self, depth: int) -> Formula:
+    def operand(self, depth: int, outer: str = "") -> Formula:
         if depth > limits.FORMULA_DEPTH:
             raise InputError(f"goal.formula is nested more than {limits.FORMULA_DEPTH} deep. Simplify it.")
         if operator := self.take("!", *_TEMPORAL):
             word, bracketed = self.typed[len(self.tokens)], self.tokens[-1:] == ["("]
-            inner = self.operand(depth + 1)
+            inner = self.operand(depth + 1, operator)
             if operator != "!" and word != operator and word.isalpha():
-                self._require_clear_reach(word, operator, bracketed=bracketed)
+                self._require_clear_reach(word, always="G" in (outer, operator), bracketed=bracketed)
             return Formula(operator, (inner,))
         if self.take("("):
             inner = self.joined(0, depth + 1)
@@ -111,13 +111,13 @@ class _Parser:
             return inner
         return Formula(self.take("true", "false", *self.regions) or self.refuse("a region"))
 
-    def _require_clear_reach(self, word: str, operator: str, *, bracketed: bool) -> None:
+    def _require_clear_reach(self, word: str, *, always: bool, bracketed: bool) -> None:
         """`G a -> b` is `(G a) -> b`, but in English and in PSL `always a -> b` is `always (a -> b)`."""
         following = self.tokens[:-3:-1]
         if len(following) < 2 or not any(following[0] in level for level in _LEVELS):
             return
-        listed = following[1] == operator or following[0] == "&" and {operator, following[1]} == {"F", "G"}
-        if following[0] in "&|" and (bracketed or listed):  # As in "always safe and eventually home".
+        listed = always and following in (["&", "F"], ["&", "G"])  # As in "always safe and eventually home".
+        if listed or bracketed and following[0] in "&|" and following[1] != "(":
             return
         joiner = self.typed[len(self.tokens) - 1]
         raise InputError(

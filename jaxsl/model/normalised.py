@@ -33,7 +33,9 @@ def _snapshot(value: Any) -> Any:
     """A copy that later changes to the user's lists and arrays do not reach. Functions stay the same objects."""
     if isinstance(value, Mapping):
         return {key: _snapshot(item) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(map(_snapshot, value))
+    if isinstance(value, list):
+        return [_snapshot(item) for item in value]
+    if type(value) is tuple:
+        return tuple(map(_snapshot, value))
     is_array = hasattr(value, "__array__") or isinstance(value, Sequence) and not isinstance(value, (str, tuple))
     return np.array(value) if is_array and not isinstance(value, np.generic) and not callable(value) else value

@@ -60,9 +60,10 @@ class Problem(Plant, Claim):
 
     @float64
     def __post_init__(self) -> None:
-        carried = self._restore_given()
+        conditions, carried = self.where, self._restore_given()
         if isinstance(self.where, TargetsOwn) and "where" in carried and "target" not in carried:
-            doubts = [_DROPPED] * bool(self.where and self.target is not None)
+            kept = getattr(self.target, "where", conditions)
+            doubts = [_DROPPED] if any(condition not in kept for condition in conditions) else []
             warn_of_doubts(doubts)
             vars(self).update(where=(), warnings=(*self.warnings, *doubts))
         super().__post_init__()

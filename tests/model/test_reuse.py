@@ -44,6 +44,8 @@ def test_a_files_where_goes_with_its_target():
         assert len(moved.warnings) == len(problem.warnings) + 1
         assert (moved.target.where, moved.where, moved.source) == ((), (), None)
         assert dataclasses.replace(problem, target=None, goal=Goal("stay")).target is None
+    kept = dataclasses.replace(loaded, target=Box([0, 0], [1, 1], where=loaded.where))
+    assert (kept.target.where, kept.warnings) == (loaded.where, loaded.warnings)
     both = dataclasses.replace(loaded, target=Box([0, 0], [1, 1]), where=[lambda x: x[0] - 7])
     assert [condition(np.zeros(2)) for condition in both.target.where] == [-7]
     assert not dataclasses.replace(loaded, where=()).target.where
@@ -63,6 +65,14 @@ def test_sets_are_fitted_anew_to_another_safe_set():
     first, second = (dataclasses.replace(problem, safe=Box([0], [20])) for problem in (first, second))
     assert [region.high[0] for region in (first.start, first.target, second.regions["a"])] == [10, 10, 10]
     assert first.avoid[0].high[0] == 20
+
+
+def test_a_subclass_of_list_is_carried_over():
+    class Obstacles(list):
+        pass
+
+    first = Problem(target=Box([4], [8]), avoid=Obstacles([Box([1], [2])]), **FIELDS)
+    assert dataclasses.replace(first, name="other").avoid[0].high.tolist() == [2]
 
 
 def test_defaults_are_filled_in_anew():
