@@ -102,7 +102,7 @@ class _Parser:
             word, bracketed = self.typed[len(self.tokens)], self.tokens[-1:] == ["("]
             inner = self.operand(depth + 1, operator)
             if operator != "!" and word != operator and word.isalpha():
-                self._require_clear_reach(word, always="G" in (outer, operator), bracketed=bracketed)
+                self._require_clear_reach(word, operator, outer, bracketed=bracketed)
             return Formula(operator, (inner,))
         if self.take("("):
             inner = self.joined(0, depth + 1)
@@ -111,13 +111,14 @@ class _Parser:
             return inner
         return Formula(self.take("true", "false", *self.regions) or self.refuse("a region"))
 
-    def _require_clear_reach(self, word: str, *, always: bool, bracketed: bool) -> None:
+    def _require_clear_reach(self, word: str, operator: str, outer: str, *, bracketed: bool) -> None:
         """`G a -> b` is `(G a) -> b`, but in English and in PSL `always a -> b` is `always (a -> b)`."""
         following = self.tokens[:-3:-1]
         if len(following) < 2 or not any(following[0] in level for level in _LEVELS):
             return
-        listed = always and following in (["&", "F"], ["&", "G"])  # As in "always safe and eventually home".
-        if listed or bracketed and following[0] in "&|" and following[1] != "(":
+        if (operator, *following) in (("G", "&", "G"), ("G", "&", "F")) or (outer, *following) == ("G", "&", "G"):
+            return  # A list of demands, as in "always safe and eventually home".
+        if bracketed and following in (["&", operator], ["|", operator]):  # As in "always (a) or always (b)".
             return
         joiner = self.typed[len(self.tokens) - 1]
         raise InputError(

@@ -84,7 +84,7 @@ def test_a_search_that_takes_every_move_for_a_win_proves_nothing_false(kind, mon
     believed = []
     monkeypatch.setattr(WinningSet, "attempt", credulous)
     monkeypatch.setattr(
-        "jaxsl.design.tiles.feedback_search.obstacles", lambda _, boxes, *__: np.full(boxes.lo.shape[1], -1)
+        "jaxsl.design.tiles.feedback_search.blocking_nodes", lambda _, boxes, *__: np.full(boxes.lo.shape[1], -1)
     )
     result = jaxsl.synthesize(line(kind), method="tiles", effort=2)
     assert believed[-1] >= 0.5 > result.proved_share > 0 and jaxsl.verify(result.controller)

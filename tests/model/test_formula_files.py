@@ -73,7 +73,7 @@ def test_operators_bind_as_usual(text, bracketed):
         ("NOT a AND True", "!a & true"),
         (r"~a /\ b \/ a => b", "!a & b | a -> b"),
         ("always eventually a and always (a implies next b)", "G F a & G(a -> X b)"),
-        ("eventually (a) or not a until b", "F a | !a U b"),
+        ("(eventually a) or not a until b", "F a | !a U b"),
     ],
 )
 def test_operators_may_be_spelt_as_in_other_tools(text, plain):
@@ -114,6 +114,8 @@ def test_a_formula_in_other_signs_is_stored_verified_and_exported(tmp_path):
         ("G F a", "eventually a and always b", "how far 'eventually' reaches"),
         ("G F a", "eventually a and eventually b", "how far 'eventually' reaches"),
         ("G F a", "always (not a) or (eventually b)", "how far 'always' reaches"),
+        ("G F a", "always (not a) or eventually b", "how far 'always' reaches"),
+        ("G F a", "always eventually a and eventually b", "how far 'eventually' reaches"),
         ("G F a", "a R b", r"b W \(a & b\)"),
         ("G F a", "GFa", "G F a, with spaces"),
         ("G F a", "F[0,3] a", "no time bounds"),
