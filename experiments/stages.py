@@ -43,9 +43,9 @@ def _waited(function: Callable[..., Any], *arguments: Any, **options: Any) -> Ca
 def _tank_tables(side: int) -> Callable[[], balls.Balls]:
     problem: Any = jaxsl.load_problem("two-tank")
     surveyed, grid, norm = survey(problem, dynamics.of_plant(problem)), problem.grid(side), Norm.euclidean(2)
-    plan = algorithms.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
+    plan: Any = algorithms.for_balls(surveyed, grid, None, norm, problem.goal.steps, continuous=True)
     flow = plan.balls(FlowProblem(problem, surveyed.dynamics, True, grid.rounding), norm)
-    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None)
+    return _waited(balls.build, flow, problem, grid, norm, placement_on(None), lambda _: None, plan.enough)
 
 
 def _tank_ends(side: int) -> tuple[np.ndarray, np.ndarray]:

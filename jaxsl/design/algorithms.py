@@ -39,6 +39,8 @@ _LOSS = 0.01
 """The share of a cell that may be lost to a patch's length, along an axis in which the dynamics are linear."""
 _MOST_NUMBERS = 1 << 21
 """Patches times sub-intervals times n², in one mode."""
+_BANDED_CELLS = 1 << 19
+"""With fewer, `grid.bands` saves less time than it takes to compile."""
 
 
 def for_balls(
@@ -48,7 +50,11 @@ def for_balls(
     if survey.plant.discrete:
         return _mean_value_balls(survey, grid, norm, steps)
     if survey.dynamics.affine:
-        return Exact(step_sizes.for_exact(survey, grid, continuous=continuous))
+        time_steps, banded = (
+            step_sizes.for_exact(survey, grid, continuous=continuous),
+            continuous and grid.size >= _BANDED_CELLS,
+        )
+        return Exact(time_steps, _ample_radius(survey, grid, norm, steps) if banded else None)
     euler = euler_balls(survey, grid, substeps, norm, steps, continuous=continuous, local=local)
     return dataclasses.replace(euler, crosses_jumps=survey.plant.system.noise is None)
 
@@ -79,6 +85,14 @@ def radius_after(radius: float, gain: np.ndarray | float, steps: int) -> np.ndar
     """The radius after some periods, each of which multiplies it by `gain` and adds `radius`."""
     exponent = np.log(np.maximum(gain, TINY))
     return radius * (steps + 1) * phi(1, np.minimum(exponent * (steps + 1), 600)) / phi(1, exponent)
+
+
+def _ample_radius(survey: Survey, grid: Grid, norm: Norm, steps: int) -> float:
+    """Three times the widest tube of an affine flow. To prove failure takes wider ones than to prove success."""
+    plant, scaled = survey.plant, norm.weights @ survey.jacobians[:, 0] @ norm.inverse.lo
+    gain = np.exp(np.clip(plant.period * np.linalg.eigvalsh(scaled + scaled.swapaxes(-1, -2)).max() / 2, 0, 50))
+    start = norm.of_box(grid.half_widths + plant.measurement) + gain * plant.period * norm.of_box(plant.disturbance)
+    return 3 * float(radius_after(start, gain, steps))
 
 
 def _mean_value_balls(survey: Survey, grid: Grid, norm: Norm, steps: int) -> MeanValue:

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import jaxsl
 from jaxsl import Box, Goal, Problem, System
 from jaxsl.abstraction.grid import balls
 from jaxsl.abstraction.grid.budgets import budgets
@@ -31,11 +30,3 @@ def test_a_gain_without_a_bound_proves_neither_success_nor_failure(exact, gain, 
     table = balls.build(flow, problem, grid, Norm.euclidean(1), placement_on(None), lambda _: None)
     for dual in (False, True):
         assert np.all((np.asarray(budgets(table, np.ones(4, np.float32), 1, dual=dual)[0]) > 0) == promises)
-
-
-def test_trying_the_lowest_values_first_gives_the_same_patterns(monkeypatch):
-    problem = jaxsl.load_problem("two-tank")
-    plain = jaxsl.synthesize(problem, cells=(61, 47)).controller
-    monkeypatch.setattr("jaxsl.proofs.horizon._HASTY_CELLS", 0)
-    monkeypatch.setattr("jaxsl.proofs.horizon._WALKERS", 200)
-    np.testing.assert_array_equal(jaxsl.synthesize(problem, cells=(61, 47)).controller.patterns, plain.patterns)

@@ -44,7 +44,7 @@ def test_the_distance_to_a_cell_allows_for_a_sum_that_cancels():
     size = 64
     domain, weights = Domain(safe=Box([-1e-9] * size, [1e-9] * size)), np.zeros((size, size))
     grid, weights[0] = domain.grid(1), 1
-    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, weights, shapes.arena_of(domain))
+    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, weights, shapes.arena_of(domain), None)
     position = np.array([1, *[LOST] * (size - 2), -1])
     distance = exact(balls.snap(grid.cells, frame, list(position))[1])
     assert distance >= exact(position).sum() + DEVICE ** (size - 1) - 1

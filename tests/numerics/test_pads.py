@@ -82,7 +82,7 @@ def test_cell_index():
 @float64
 def test_cell_offset(draw):
     grid, x = circle().grid(10), draw(1e5, 1e6, COUNT)
-    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), shapes.arena_of(circle()))
+    frame = balls.Frame(grid.box.low, grid.spacing, grid.rounding, np.eye(1), shapes.arena_of(circle()), None)
     cell, distance = map(np.asarray, balls.snap(grid.cells, frame, [x]))
     turn = Fraction(2 * np.pi)
     offset = exact(x) - Fraction(-np.pi) - (exact(cell) + Fraction(1, 2)) * turn / 10

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsl.abstraction.grid import bands
 from jaxsl.abstraction.grid.chunks import Chunking, tabulate
 from jaxsl.model.domain import Domain
 from jaxsl.model.grid import Grid
@@ -49,12 +50,21 @@ class Frame(NamedTuple):
     rounding: Array
     weights: Array
     arena: Arena
+    band: bands.Band | None
 
 
 def build(
-    flow: Flow[BallImage], domain: Domain, grid: Grid, norm: Norm, placement: Placement, advance: Advance
+    flow: Flow[BallImage],
+    domain: Domain,
+    grid: Grid,
+    norm: Norm,
+    placement: Placement,
+    advance: Advance,
+    enough: float | None = None,
 ) -> Balls:
-    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, shapes.arena_of(domain, norm))
+    """`enough` is a radius past which `cap` and `escape` are of no use. It pays on a CPU, for exact end points."""
+    band = None if enough is None or placement.devices[0].platform != "cpu" else bands.band_of(grid, norm, enough)
+    frame = Frame(grid.box.low, grid.spacing, grid.rounding, norm.weights, shapes.arena_of(domain, norm), band)
     fills = [np.int32(-1), *np.array([1, np.inf, -1, -1, -1], np.float32)]
     uniform = [Balls._fields.index(name) for name in ("gain", "valid") if flow.uniform and len(placement.devices) == 1]
     return Balls(*tabulate(grid, placement, kernel, frame, flow, fills, advance, uniform))
@@ -78,7 +88,11 @@ def narrow_up(radius: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnums=0, compiler_options=ON_ONE_CORE)
 def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallImage]) -> list[jax.Array]:
-    image = move.image(chunking.centers(first_row, frame.low, frame.spacing))
+    def image_at(places: list[Array] | None) -> BallImage:
+        return move.image(chunking.centers(first_row, frame.low, frame.spacing, places))
+
+    image = image_at(None)
+    cap, escape = (image.cap, image.escape) if frame.band is None else bands.limits(chunking, frame.band, image_at)
     cell, distance = snap(chunking.cells, frame, image.center)
     slack = image.error + distance
     known = (image.valid > 0) & (slack < 1e30) & (image.gain < 1e30)
@@ -87,9 +101,9 @@ def kernel(chunking: Chunking, first_row: Array, frame: Frame, move: Move[BallIm
         next=jnp.where(inside, cell, ~cell),
         gain=narrow_up(jnp.where(image.gain < 1e30, image.gain, 1)),
         slack=narrow_up(jnp.where(known, slack, jnp.inf)),
-        cap=narrow_down(jnp.where(known, jnp.minimum(image.cap, image.valid), -1)),
+        cap=narrow_down(jnp.where(known, jnp.minimum(cap, image.valid), -1)),
         valid=narrow_down(image.valid),  # Where nothing is known, the slack is infinite and promises nothing.
-        escape=narrow_down(image.escape),
+        escape=narrow_down(escape),
     )
     return [jnp.broadcast_to(column, chunking.shape) if column.ndim else column for column in columns]
 

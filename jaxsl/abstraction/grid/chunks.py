@@ -41,10 +41,10 @@ class Chunking(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return (self.rows, *self.cells[self.leading :])
 
-    def indices(self, first_row: Array) -> list[Array]:
-        """Per axis, the index of each cell. Rows past the grid's end repeat its last."""
+    def indices(self, first_row: Array, places: list[Array] | None = None) -> list[Array]:
+        """Per axis, the index of each cell, or of those at some places. Rows past the grid's end repeat its last."""
         xp = namespace(first_row)
-        row, *trailing = (
+        row, *trailing = places or (
             xp.arange(count, dtype=np.int32).reshape([-1 if i == axis else 1 for i in range(len(self.shape))])
             for axis, count in enumerate(self.shape)
         )
@@ -53,8 +53,8 @@ class Chunking(NamedTuple):
             row // math.prod(self.cells[i + 1 : self.leading]) % self.cells[i] for i in range(self.leading)
         ] + trailing
 
-    def centers(self, first_row: Array, low: Array, spacing: Array) -> list[Array]:
-        return [low[i] + (index + 0.5) * spacing[i] for i, index in enumerate(self.indices(first_row))]
+    def centers(self, first_row: Array, low: Array, spacing: Array, places: list[Array] | None = None) -> list[Array]:
+        return [low[i] + (index + 0.5) * spacing[i] for i, index in enumerate(self.indices(first_row, places))]
 
     def cover(self, span: range) -> Iterator[tuple[np.int32, slice, slice]]:
         """For each chunk that meets `span`: its first row, the part of it to keep, and where in `span` that goes."""

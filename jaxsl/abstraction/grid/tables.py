@@ -72,7 +72,8 @@ def of_balls(job: Job, norm: Norm, margin: float | None = None, *, continuous: b
     with monitor.stage("constants"):
         flow = algorithm.balls(_flow_problem(job, None, continuous), norm, margin)
     with monitor.stage("tables") as advance:
-        return balls.build(flow, plant, grid, norm, placement, advance), flow.coverage
+        enough = getattr(algorithm, "enough", None)
+        return balls.build(flow, plant, grid, norm, placement, advance, enough), flow.coverage
 
 
 def _flow_problem(job: Job, confinement: Shape | None, continuous: bool) -> FlowProblem:

@@ -33,6 +33,8 @@ from jaxsl.reach.safety import all_clear, all_lost
 class Exact(Algorithm):
     sub_intervals: int
     """A power of two. Under continuous safety, a path is bounded on each of so many parts of the period."""
+    enough: float | None = None
+    """A guess at a radius that no tube exceeds. With one, a grid follows only the cells near a border of safety."""
     failure = "In {:.1%} of the modes, a period's growth overflows. Use a shorter period."
 
     @property
