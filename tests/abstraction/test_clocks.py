@@ -1,5 +1,6 @@
 """States that only count time lose no cell from period to period."""
 
+import dataclasses
 from fractions import Fraction
 from pathlib import Path
 
@@ -87,3 +88,19 @@ def test_landings_hold_the_exact_images_and_half_of_them_are_one_cell(rate, more
         low, high = (end + Fraction(rate) * Fraction(0.1) for end in edges[cell : cell + 2])
         assert edge(first[cell]) <= low - error and high + error < edge(last[cell] + 1)
     assert grid.size <= 32 * 64 and np.mean(np.equal(first, last)) > 0.45
+
+
+@pytest.mark.parametrize(
+    ("step", "sensor", "push"),
+    [(1.9375 - 1e-12, 0, 0), (2.1, 0.1, 0), (2.1, 0, 0.2)],
+    ids=["rounding", "sensor", "disturbance"],
+)
+def test_landings_hold_on_edges_that_were_not_fitted_to_the_errors(step, sensor, push):
+    """In each case, that error alone takes the first cell's image over the edge at 1.9375."""
+    lines = f'dynamics = {{ x = "u", t = "t + {step!r}" }}\nmeasurement.t = {sensor}\ndisturbance.t = {push}'
+    problem = problem_of('time = "discrete"', lines, 'safe.t = [1000000, 1000004]\ngoal.kind = "stay"')
+    edges = 1e6 + np.array([0, 1, 1.9375, 3, 4])
+    grid = dataclasses.replace(problem.grid((1, 4)), uneven=np.concatenate([[-2, 2], edges]))
+    first = float64(clocks.landings)(problem, float64(dynamics_of)(problem), grid)[1][0, 0]
+    lowest = Fraction(edges[0]) + Fraction(step) - 2 * Fraction(sensor) - Fraction(push)
+    assert first == 1 and Fraction(edges[1]) <= lowest < Fraction(edges[2])
